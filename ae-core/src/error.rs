@@ -1,0 +1,226 @@
+//! What can go wrong, and how it reads.
+
+use std::os::fd::RawFd;
+use std::{fmt, io};
+
+use crate::Mask;
+
+/// The result of a call on the loop.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failed call. It changed nothing.
+///
+/// The message says what failed, on which descriptor, and what to do. `?` converts it to an
+/// [`io::Error`] with the same message.
+pub struct Error(Box<Cause>);
+
+/// The class of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The key's descriptor, timer or hook is gone, or belongs to another loop.
+    StaleKey,
+    /// The descriptor is negative, at or above the set size, or beyond the backend's capacity.
+    OutOfRange,
+    /// The descriptor is in the loop already, or stands in the way of a smaller set size.
+    InUse,
+    /// The request makes no sense, such as interest in a direction that has no handler.
+    InvalidInput,
+    /// The system refused. See [`Error::raw_os_error`].
+    System,
+}
+
+#[derive(Debug)]
+pub(crate) enum Cause {
+    StaleIo(RawFd),
+    Stale(&'static str),
+    Negative(RawFd),
+    AboveSetSize(RawFd, usize),
+    AboveCapacity(RawFd, usize, &'static str),
+    AlreadyAdded(RawFd),
+    SetSizeTooSmall(RawFd, usize),
+    NoHandler(RawFd, Mask),
+    NoDirection(RawFd),
+    System(&'static str, Option<RawFd>, io::Error),
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn new(cause: Cause) -> Error {
+        Error(Box::new(cause))
+    }
+
+    /// `action` completes "cannot ...", and is followed by the descriptor if there is one.
+    #[cold]
+    pub(crate) fn system(action: &'static str, fd: Option<RawFd>, source: io::Error) -> Error {
+        Error::new(Cause::System(action, fd, source))
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        match *self.0 {
+            Cause::StaleIo(_) | Cause::Stale(_) => ErrorKind::StaleKey,
+            Cause::Negative(_) | Cause::AboveSetSize(..) | Cause::AboveCapacity(..) => {
+                ErrorKind::OutOfRange
+            }
+            Cause::AlreadyAdded(_) | Cause::SetSizeTooSmall(..) => ErrorKind::InUse,
+            Cause::NoHandler(..) | Cause::NoDirection(_) => ErrorKind::InvalidInput,
+            Cause::System(..) => ErrorKind::System,
+        }
+    }
+
+    /// The descriptor concerned, if there is one.
+    pub fn fd(&self) -> Option<RawFd> {
+        match *self.0 {
+            Cause::StaleIo(fd)
+            | Cause::Negative(fd)
+            | Cause::AboveSetSize(fd, _)
+            | Cause::AboveCapacity(fd, ..)
+            | Cause::AlreadyAdded(fd)
+            | Cause::SetSizeTooSmall(fd, _)
+            | Cause::NoHandler(fd, _)
+            | Cause::NoDirection(fd) => Some(fd),
+            Cause::System(_, fd, _) => fd,
+            Cause::Stale(_) => None,
+        }
+    }
+
+    /// The `errno` behind an [`ErrorKind::System`] error, also where a backend has wrapped it in
+    /// an explanation.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        let Cause::System(_, _, source) = &*self.0 else {
+            return None;
+        };
+        let first: &(dyn std::error::Error + 'static) = source;
+        std::iter::successors(Some(first), |error| error.source())
+            .find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error())
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &*self.0 {
+            Cause::StaleIo(fd) => write!(
+                f,
+                "the key for descriptor {fd} is stale: it was removed, or belongs to another loop"
+            ),
+            Cause::Stale(what) => write!(
+                f,
+                "the {what}'s key is stale: it has ended, was removed, or belongs to another loop"
+            ),
+            Cause::Negative(fd) => write!(
+                f,
+                "descriptor {fd} is negative: check the result of the call that opened it"
+            ),
+            Cause::AboveSetSize(fd, size) => write!(
+                f,
+                "descriptor {fd} does not fit the set size of {size}: raise it with `resize`"
+            ),
+            Cause::AboveCapacity(fd, capacity, backend) => write!(
+                f,
+                "descriptor {fd} is out of range: {backend} only watches descriptors below \
+                 {capacity}, so use another backend"
+            ),
+            Cause::AlreadyAdded(fd) => write!(
+                f,
+                "descriptor {fd} is in the loop already: use its key, or add a duplicate of it"
+            ),
+            Cause::SetSizeTooSmall(fd, size) => {
+                write!(f, "cannot shrink the set size to {size}: remove descriptor {fd} first")
+            }
+            Cause::NoHandler(fd, missing) => {
+                let direction = if missing.is_readable() { "readable" } else { "writable" };
+                write!(
+                    f,
+                    "descriptor {fd} has no {direction} handler: set one with `on_{direction}`"
+                )
+            }
+            Cause::NoDirection(fd) => {
+                write!(f, "no direction given for descriptor {fd}: pass READABLE, WRITABLE or both")
+            }
+            Cause::System(action, fd, source) => {
+                write!(f, "cannot {action}")?;
+                if let Some(fd) = fd {
+                    write!(f, " descriptor {fd}")?;
+                }
+                write!(f, ": {source}{}", advice(source))
+            }
+        }
+    }
+}
+
+fn advice(source: &io::Error) -> &'static str {
+    match source.raw_os_error() {
+        Some(libc::EMFILE) => "; close some descriptors or raise `ulimit -n`",
+        Some(libc::EBADF) => "; remove a descriptor from the loop before closing it",
+        Some(libc::ENOMEM | libc::ENOSPC | libc::ENFILE) => {
+            "; the system is at a limit, so free something and try again"
+        }
+        _ => "",
+    }
+}
+
+/// The message, because this is what `unwrap` and `main` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        let kind = match (&*error.0, error.kind()) {
+            (Cause::System(_, _, source), _) => source.kind(),
+            (_, ErrorKind::StaleKey) => io::ErrorKind::NotFound,
+            (_, ErrorKind::InUse) => io::ErrorKind::ResourceBusy,
+            _ => io::ErrorKind::InvalidInput,
+        };
+        io::Error::new(kind, error)
+    }
+}
+
+/// A refusal that gives the object back. `?` converts it to an [`Error`] or an [`io::Error`].
+pub struct AddError<T> {
+    pub(crate) error: Error,
+    pub(crate) object: T,
+}
+
+impl<T> AddError<T> {
+    /// Why the object was refused.
+    pub fn error(&self) -> &Error {
+        &self.error
+    }
+
+    /// The object, untouched.
+    pub fn into_inner(self) -> T {
+        self.object
+    }
+}
+
+impl<T> fmt::Debug for AddError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.error, f)
+    }
+}
+
+impl<T> fmt::Display for AddError<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.error, f)
+    }
+}
+
+impl<T> std::error::Error for AddError<T> {}
+
+impl<T> From<AddError<T>> for Error {
+    fn from(refusal: AddError<T>) -> Error {
+        refusal.error
+    }
+}
+
+impl<T> From<AddError<T>> for io::Error {
+    fn from(refusal: AddError<T>) -> io::Error {
+        refusal.error.into()
+    }
+}

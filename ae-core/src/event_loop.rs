@@ -1,0 +1,162 @@
+//! The loop's state, and the calls that concern all of it.
+
+use std::cell::Cell;
+use std::fmt;
+
+use crate::backend::Fired;
+use crate::error::Cause;
+use crate::file::Files;
+use crate::hook::Hooks;
+use crate::serial::Serials;
+use crate::timer::Timers;
+use crate::{ApiState, Error, Result, Time};
+
+/// An event loop on the backend `B`, whose handlers share a state `S`.
+///
+/// Every handler gets `(&mut EventLoop, &mut S, event)`, and may do anything with the loop: add,
+/// remove or replace any event, its own included, or run a nested [`turn`](Self::turn). If it
+/// panics, the panic unwinds to the caller and the loop stays usable, with nothing lost.
+///
+/// | to | call |
+/// | --- | --- |
+/// | watch a descriptor | [`add`](Self::add), then [`on_readable`](Self::on_readable) or [`on_writable`](Self::on_writable) |
+/// | run something later | [`add_timer`](Self::add_timer) |
+/// | run something in every turn | [`before_sleep`](Self::before_sleep), [`after_sleep`](Self::after_sleep) |
+/// | start and end | [`run`](Self::run), [`stop`](Self::stop) |
+///
+/// Dropping the loop (`aeDeleteEventLoop`) drops its handlers and closes the objects that it owns.
+#[doc(alias = "aeEventLoop", alias = "aeDeleteEventLoop")]
+pub struct EventLoop<S, B> {
+    // Fields drop in order, and the backend has to let go of the descriptors before they close.
+    pub(crate) backend: B,
+    pub(crate) files: Files<S, B>,
+    pub(crate) timers: Timers<S, B>,
+    pub(crate) hooks: Hooks<S, B>,
+    pub(crate) serials: Serials,
+    /// Batches that no turn is using. There come to be as many as turns have been nested deep.
+    pub(crate) spare_batches: Vec<Fired>,
+    pub(crate) cached_now: Cell<Option<Time>>,
+    pub(crate) set_size: usize,
+    pub(crate) dont_wait: bool,
+    pub(crate) stop: bool,
+}
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Makes a loop with nothing in it, and with a set size that is no obstacle.
+    ///
+    /// # Errors
+    ///
+    /// If the system refuses the backend.
+    #[doc(alias = "aeCreateEventLoop")]
+    pub fn new() -> Result<Self> {
+        let backend = B::create().map_err(|e| Error::system("create the event loop", None, e))?;
+        Ok(Self::with_backend(backend))
+    }
+
+    /// Makes a loop on a backend that you have configured, and that watches nothing yet.
+    pub fn with_backend(backend: B) -> Self {
+        EventLoop {
+            timers: Timers::new(backend.now()),
+            backend,
+            files: Files::new(),
+            hooks: Hooks::new(),
+            serials: Serials::default(),
+            spare_batches: Vec::new(),
+            cached_now: Cell::new(None),
+            set_size: i32::MAX as usize,
+            dont_wait: false,
+            stop: false,
+        }
+    }
+
+    /// The backend.
+    pub fn backend(&self) -> &B {
+        &self.backend
+    }
+
+    /// The multiplexer's name, such as `"epoll"`.
+    #[doc(alias = "aeGetApiName")]
+    pub fn backend_name(&self) -> &'static str {
+        self.backend.name()
+    }
+
+    /// Reads the clock that timers run on.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.backend.now()
+    }
+
+    /// The clock as this call first read it since the last poll.
+    ///
+    /// This is cheaper than [`now`](Self::now), and behind it by as long as handlers have run
+    /// since. It suits timeouts that are pushed back on every message:
+    /// `el.reset_timer_at(timer, el.cached_now() + IDLE)`.
+    #[inline]
+    pub fn cached_now(&self) -> Time {
+        self.cached_now.get().unwrap_or_else(|| {
+            let now = self.now();
+            self.cached_now.set(Some(now));
+            now
+        })
+    }
+
+    /// The bound on descriptor numbers: [`add`](Self::add) refuses one at or above it.
+    #[doc(alias = "aeGetSetSize")]
+    pub fn set_size(&self) -> usize {
+        self.set_size
+    }
+
+    /// Changes the [set size](Self::set_size). A large one costs no memory.
+    ///
+    /// # Errors
+    ///
+    /// If a descriptor in the loop would not fit, or the backend refuses.
+    #[doc(alias = "aeResizeSetSize")]
+    pub fn resize(&mut self, set_size: usize) -> Result<()> {
+        if let Some(fd) = self.files.highest().filter(|&fd| fd as usize >= set_size) {
+            return Err(Error::new(Cause::SetSizeTooSmall(fd, set_size)));
+        }
+        let resized = self.backend.resize(set_size);
+        resized.map_err(|e| Error::system("change the set size", None, e))?;
+        self.files.truncate(set_size);
+        self.set_size = set_size;
+        Ok(())
+    }
+
+    /// While on, no turn sleeps. Switched on in a before-sleep hook, it counts for that very turn.
+    #[doc(alias = "aeSetDontWait")]
+    pub fn set_dont_wait(&mut self, dont_wait: bool) {
+        self.dont_wait = dont_wait;
+    }
+
+    /// Makes [`run`](Self::run) return once the turn under way has finished.
+    #[doc(alias = "aeStop")]
+    pub fn stop(&mut self) {
+        self.stop = true;
+    }
+
+    /// Rebuilds the backend in a forked child, keeping every descriptor, timer and hook.
+    ///
+    /// A child may do two things with the loop that it inherits: drop it, or call this first.
+    /// Anything else can reach kernel objects that it shares with the parent.
+    ///
+    /// # Errors
+    ///
+    /// If the system refuses the new backend. The loop may then be dropped, or this tried again.
+    pub fn after_fork(&mut self) -> Result<()> {
+        let watched = self.files.polled();
+        // SAFETY: these are the descriptors that the backend has now, under the same promise.
+        let rebuilt = unsafe { self.backend.after_fork(&watched) };
+        rebuilt.map_err(|e| Error::system("rebuild the backend after a fork", None, e))
+    }
+}
+
+impl<S, B: ApiState> fmt::Debug for EventLoop<S, B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EventLoop")
+            .field("backend", &self.backend.name())
+            .field("descriptors", &self.io_count())
+            .field("timers", &self.timer_count())
+            .finish_non_exhaustive()
+    }
+}

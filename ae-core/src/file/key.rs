@@ -1,0 +1,108 @@
+//! What users hold of a descriptor, and what its handlers are told.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+use std::os::fd::RawFd;
+
+use crate::Mask;
+use crate::serial::Serial;
+
+/// The key of an I/O object of type `T` that a loop owns.
+///
+/// Once the object is removed the key is stale. It then gives errors, and never reaches another
+/// object that has the same descriptor number.
+pub struct Io<T> {
+    pub(crate) fd: RawFd,
+    pub(crate) serial: Serial,
+    object: PhantomData<fn(T) -> T>,
+}
+
+impl<T> Io<T> {
+    #[inline]
+    pub(crate) fn new(fd: RawFd, serial: Serial) -> Io<T> {
+        Io { fd, serial, object: PhantomData }
+    }
+
+    /// The descriptor's number, for messages and for indexing tables of your own.
+    #[inline]
+    pub fn fd(self) -> RawFd {
+        self.fd
+    }
+}
+
+// Deriving these would ask the same of `T`.
+impl<T> Copy for Io<T> {}
+
+impl<T> Clone for Io<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Eq for Io<T> {}
+
+impl<T> PartialEq for Io<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.serial == other.serial
+    }
+}
+
+impl<T> Hash for Io<T> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.serial.hash(hasher);
+    }
+}
+
+impl<T> fmt::Debug for Io<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Io(fd {}, #{})", self.fd, self.serial)
+    }
+}
+
+/// Why a file handler was called.
+pub struct Event<T> {
+    pub(crate) io: Io<T>,
+    pub(crate) ready: Mask,
+}
+
+impl<T> Event<T> {
+    /// The key of the object that is ready. `el[event.io()]` is the object.
+    #[inline]
+    pub fn io(self) -> Io<T> {
+        self.io
+    }
+
+    /// The watched directions in which it is ready. This can be spurious, so be prepared for
+    /// `WouldBlock`.
+    #[inline]
+    pub fn ready(self) -> Mask {
+        self.ready
+    }
+
+    /// Whether a read should find data, the end of the stream or an error.
+    #[inline]
+    pub fn is_readable(self) -> bool {
+        self.ready.is_readable()
+    }
+
+    /// Whether a write should find room or an error.
+    #[inline]
+    pub fn is_writable(self) -> bool {
+        self.ready.is_writable()
+    }
+}
+
+impl<T> Copy for Event<T> {}
+
+impl<T> Clone for Event<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> fmt::Debug for Event<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Event({:?}, {:?})", self.io, self.ready)
+    }
+}

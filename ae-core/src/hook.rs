@@ -1,0 +1,89 @@
+//! The hooks on each side of the sleep.
+
+use std::rc::Rc;
+
+use crate::error::Cause;
+use crate::serial::Serial;
+use crate::{ApiState, Error, EventLoop, Result};
+
+/// The key of a sleep hook, for [`EventLoop::remove_hook`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct HookId(Rank);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Stage {
+    Before,
+    LastBefore,
+    After,
+}
+
+type Rank = (Stage, Serial);
+type Hook<S, B> = Rc<dyn Fn(&mut EventLoop<S, B>, &mut S)>;
+
+/// Every hook, in the order in which they run.
+pub(crate) type Hooks<S, B> = Vec<(Rank, Hook<S, B>)>;
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Adds a hook that runs before every poll. Hooks run in the order in which they were added.
+    ///
+    /// This is where a server does once what many handlers asked for, such as syncing a log. A
+    /// timer that the hook sets counts for the coming sleep. Hooks are `Fn` because a nested turn
+    /// enters them again.
+    #[doc(alias = "aeSetBeforeSleepProc")]
+    pub fn before_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
+        self.add_hook(Stage::Before, Rc::new(hook))
+    }
+
+    /// Adds a hook that runs after every [`before_sleep`](Self::before_sleep) hook, whenever those
+    /// were added. A library flushes its output here, once the application has made it durable.
+    pub fn last_before_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
+        self.add_hook(Stage::LastBefore, Rc::new(hook))
+    }
+
+    /// Adds a hook that runs after every poll, before any handler. Hooks run in the order in which
+    /// they were added.
+    #[doc(alias = "aeSetAfterSleepProc")]
+    pub fn after_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
+        self.add_hook(Stage::After, Rc::new(hook))
+    }
+
+    /// Removes a hook. It is not called again, even in the turn under way.
+    ///
+    /// # Errors
+    ///
+    /// If the key is stale.
+    pub fn remove_hook(&mut self, id: HookId) -> Result<()> {
+        let found = self.hooks.binary_search_by_key(&id.0, |(rank, _)| *rank);
+        let index = found.map_err(|_| Error::new(Cause::Stale("hook")))?;
+        self.hooks.remove(index);
+        Ok(())
+    }
+
+    fn add_hook(&mut self, stage: Stage, hook: Hook<S, B>) -> HookId {
+        let rank = (stage, self.serials.take());
+        let index = self.hooks.partition_point(|(other, _)| *other < rank);
+        self.hooks.insert(index, (rank, hook));
+        HookId(rank)
+    }
+
+    /// Calls the hooks of the stages `first` to `last`. One that is added once its stage has begun
+    /// waits for the next turn.
+    #[inline]
+    pub(crate) fn call_hooks(&mut self, state: &mut S, first: Stage, last: Stage) {
+        // A hook may add or remove hooks, so the place in the list is a rank and not an index.
+        let mut done: Rank = (first, 0);
+        let mut horizon = self.serials.horizon();
+        while let Some((rank, hook)) = self.hooks.iter().find(|(rank, _)| *rank > done) {
+            if rank.0 > last {
+                break;
+            }
+            if rank.0 > done.0 {
+                horizon = self.serials.horizon();
+            }
+            done = *rank;
+            if done.1 < horizon {
+                Rc::clone(hook)(self, state);
+            }
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! Redis's event loop, generic over its multiplexer.
+//!
+//! Programs depend on one backend crate, such as `ae-epoll`, which re-exports all of this with
+//! [`EventLoop`] bound to that backend. Depend on `ae-core` itself to write a backend (see
+//! [`backend`]) or a library that works on all of them.
+//!
+//! Start at [`EventLoop`]. [`EventLoop::turn`] describes the order in which things happen.
+
+pub mod backend;
+mod error;
+mod event_loop;
+mod file;
+mod hook;
+mod mask;
+mod serial;
+mod time;
+mod timer;
+mod turn;
+mod wait;
+
+pub use backend::ApiState;
+pub use error::{AddError, Error, ErrorKind, Result};
+pub use event_loop::EventLoop;
+pub use file::{Event, Io};
+pub use hook::HookId;
+pub use mask::Mask;
+pub use time::Time;
+pub use timer::{Next, TimerEvent, TimerId};
+pub use turn::Turn;
+pub use wait::wait;

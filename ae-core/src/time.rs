@@ -1,0 +1,91 @@
+//! The loop's clock.
+
+use std::ops::{Add, AddAssign, Sub};
+use std::time::{Duration, Instant};
+
+/// A point on the monotonic clock, in nanoseconds.
+///
+/// Unlike [`Instant`] it saturates instead of panicking, and a simulated backend can make one.
+///
+/// ```
+/// use ae_core::Time;
+/// use std::time::Duration;
+///
+/// let start = Time::now();
+/// assert_eq!((start + Duration::from_secs(2)) - start, Duration::from_secs(2));
+/// assert_eq!(start + Duration::MAX, Time::MAX);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(u64);
+
+impl Time {
+    /// A time that never comes.
+    pub const MAX: Time = Time(u64::MAX);
+
+    /// Reads the system's monotonic clock. In a handler prefer
+    /// [`EventLoop::now`](crate::EventLoop::now), which follows a simulated clock too.
+    #[inline]
+    pub fn now() -> Time {
+        // macOS's CLOCK_MONOTONIC counts whole microseconds, so a timer could fire early by it.
+        #[cfg(target_vendor = "apple")]
+        const CLOCK: libc::clockid_t = libc::CLOCK_UPTIME_RAW;
+        #[cfg(not(target_vendor = "apple"))]
+        const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+
+        let mut now = crate::backend::timespec(Duration::ZERO);
+        // SAFETY: `now` is a valid place for the result.
+        let status = unsafe { libc::clock_gettime(CLOCK, &mut now) };
+        assert_eq!(status, 0, "the system has no monotonic clock");
+        Time(now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64)
+    }
+
+    /// The time that lies `nanos` after the clock's origin.
+    #[inline]
+    pub const fn from_nanos(nanos: u64) -> Time {
+        Time(nanos)
+    }
+
+    /// Nanoseconds since the clock's origin, which is arbitrary.
+    #[inline]
+    pub const fn as_nanos(self) -> u64 {
+        self.0
+    }
+}
+
+/// Stops at [`Time::MAX`].
+impl Add<Duration> for Time {
+    type Output = Time;
+
+    #[inline]
+    fn add(self, delay: Duration) -> Time {
+        let whole = delay.as_secs().saturating_mul(1_000_000_000);
+        let nanos = whole.saturating_add(u64::from(delay.subsec_nanos()));
+        Time(self.0.saturating_add(nanos))
+    }
+}
+
+impl AddAssign<Duration> for Time {
+    #[inline]
+    fn add_assign(&mut self, delay: Duration) {
+        *self = *self + delay;
+    }
+}
+
+/// Zero if the right-hand side is later.
+impl Sub for Time {
+    type Output = Duration;
+
+    #[inline]
+    fn sub(self, earlier: Time) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// The same moment on the system's clock: a few nanoseconds late, and never early. An instant in
+/// the past becomes the present.
+impl From<Instant> for Time {
+    fn from(instant: Instant) -> Time {
+        let ahead = instant.saturating_duration_since(Instant::now());
+        Time::now() + ahead
+    }
+}

@@ -1,0 +1,181 @@
+//! Time events: the calls that users make, and the pass that runs what is due.
+
+mod heap;
+mod wheel;
+
+use std::time::Duration;
+
+use crate::error::Cause;
+use crate::{ApiState, Error, EventLoop, Result, Time};
+
+type Handler<S, B> = Box<dyn FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next>;
+pub(crate) type Timers<S, B> = wheel::Wheel<Handler<S, B>>;
+
+/// The key of a timer. Once the timer has ended the key is stale, and never reaches another one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct TimerId(wheel::Key);
+
+/// What a time handler wants next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Next {
+    /// End the timer and drop its handler.
+    #[doc(alias = "AE_NOMORE")]
+    Stop,
+    /// Run again after this delay, counted from the handler's return.
+    After(Duration),
+    /// Run again at this time. `event.deadline() + period` gives a period that does not drift.
+    At(Time),
+}
+
+/// Why a time handler was called.
+#[derive(Clone, Copy, Debug)]
+pub struct TimerEvent {
+    id: TimerId,
+    deadline: Time,
+}
+
+impl TimerEvent {
+    /// The timer's key.
+    pub fn id(self) -> TimerId {
+        self.id
+    }
+
+    /// When the timer was due. This is never later than now.
+    pub fn deadline(self) -> Time {
+        self.deadline
+    }
+}
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Calls `handler` once `delay` has passed, and again for as long as its result asks.
+    ///
+    /// A timer never fires early. Due timers fire by deadline, and ties in order of creation. One
+    /// that is set while timers are running waits for the next turn, even with no delay. If the
+    /// handler panics, the timer stays due.
+    ///
+    /// Dropping the closure takes the place of ae's finalizer. That happens as soon as the timer
+    /// has ended and its handler is not running, or with the loop.
+    #[inline]
+    #[doc(alias = "aeCreateTimeEvent")]
+    pub fn add_timer(
+        &mut self,
+        delay: Duration,
+        handler: impl FnMut(&mut Self, &mut S, TimerEvent) -> Next + 'static,
+    ) -> TimerId {
+        self.add_timer_at(self.now() + delay, handler)
+    }
+
+    /// Like [`add_timer`](Self::add_timer), with a deadline. It does not read the clock.
+    #[inline]
+    pub fn add_timer_at(
+        &mut self,
+        deadline: Time,
+        handler: impl FnMut(&mut Self, &mut S, TimerEvent) -> Next + 'static,
+    ) -> TimerId {
+        TimerId(self.timers.insert(self.serials.take(), deadline, Box::new(handler)))
+    }
+
+    /// Calls `handler` once, when `delay` has passed. It may consume what it captured.
+    pub fn call_after(
+        &mut self,
+        delay: Duration,
+        handler: impl FnOnce(&mut Self, &mut S) + 'static,
+    ) -> TimerId {
+        let mut handler = Some(handler);
+        self.add_timer(delay, move |el, state, _| {
+            if let Some(handler) = handler.take() {
+                handler(el, state);
+            }
+            Next::Stop
+        })
+    }
+
+    /// Ends a timer. From its own handler, this beats the handler's result.
+    ///
+    /// # Errors
+    ///
+    /// If the timer has ended already.
+    #[inline]
+    #[doc(alias = "aeDeleteTimeEvent")]
+    pub fn cancel_timer(&mut self, id: TimerId) -> Result<()> {
+        self.timers.remove(id.0).map(drop).ok_or_else(stale)
+    }
+
+    /// Makes a timer due when `delay` has passed from now, and not when it was. From its own
+    /// handler, this beats the handler's result.
+    ///
+    /// # Errors
+    ///
+    /// If the timer has ended.
+    #[inline]
+    pub fn reset_timer(&mut self, id: TimerId, delay: Duration) -> Result<()> {
+        self.reset_timer_at(id, self.now() + delay)
+    }
+
+    /// Like [`reset_timer`](Self::reset_timer), with a deadline. It does not read the clock.
+    ///
+    /// # Errors
+    ///
+    /// If the timer has ended.
+    #[inline]
+    pub fn reset_timer_at(&mut self, id: TimerId, deadline: Time) -> Result<()> {
+        self.timers.reset(id.0, deadline).ok_or_else(stale)
+    }
+
+    /// When a timer is due.
+    ///
+    /// # Errors
+    ///
+    /// If the timer has ended.
+    pub fn timer_deadline(&self, id: TimerId) -> Result<Time> {
+        self.timers.deadline(id.0).ok_or_else(stale)
+    }
+
+    /// How many timers there are.
+    pub fn timer_count(&self) -> usize {
+        self.timers.len()
+    }
+
+    /// The timer pass (`processTimeEvents`). Returns how many timers ran.
+    pub(crate) fn run_due_timers(&mut self, state: &mut S) -> usize {
+        if !self.timers.any_armed() {
+            return 0;
+        }
+        let now = self.now();
+        self.timers.advance(now);
+        let mut ran = 0;
+        while let Some((key, deadline, handler)) = self.timers.start_due(now) {
+            let mut running = Running { el: self, key, again: Some(deadline), handler: None };
+            let event = TimerEvent { id: TimerId(key), deadline };
+            running.again = match running.handler.insert(handler)(running.el, state, event) {
+                Next::Stop => None,
+                Next::After(delay) => Some(running.el.now() + delay),
+                Next::At(deadline) => Some(deadline),
+            };
+            ran += 1;
+        }
+        ran
+    }
+}
+
+fn stale() -> Error {
+    Error::new(Cause::Stale("timer"))
+}
+
+/// A handler that is out of the wheel while it runs. Dropping this, on return or on unwind, hands
+/// it back.
+struct Running<'a, S, B> {
+    el: &'a mut EventLoop<S, B>,
+    key: wheel::Key,
+    again: Option<Time>,
+    handler: Option<Handler<S, B>>,
+}
+
+impl<S, B> Drop for Running<'_, S, B> {
+    fn drop(&mut self) {
+        if let Some(handler) = self.handler.take() {
+            self.el.timers.finish(self.key, handler, self.again);
+        }
+    }
+}

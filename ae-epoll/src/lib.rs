@@ -1,0 +1,27 @@
+//! Redis's event loop on Linux's epoll. This crate is all that a program needs.
+//!
+//! ```
+//! use ae_epoll::{EventLoop, Next};
+//! use std::time::Duration;
+//!
+//! let mut el = EventLoop::<u32>::new()?;
+//! el.add_timer(Duration::from_micros(200), |_, ticks, _| {
+//!     *ticks += 1;
+//!     if *ticks < 3 { Next::After(Duration::from_micros(200)) } else { Next::Stop }
+//! });
+//! let mut ticks = 0;
+//! el.run_until_idle(&mut ticks)?;
+//! assert_eq!(ticks, 3);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty.
+#![cfg(target_os = "linux")]
+
+mod epoll;
+
+pub use ae_core::*;
+pub use epoll::Epoll;
+
+/// The loop on epoll. Its handlers share a state `S`.
+pub type EventLoop<S = ()> = ae_core::EventLoop<S, Epoll>;
