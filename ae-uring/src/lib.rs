@@ -1,1 +1,33 @@
-//! io_uring
+//! Redis's event loop on Linux's io_uring. This crate is all that a program needs.
+//!
+//! ```no_run
+//! use ae_uring::EventLoop;
+//! use std::time::Duration;
+//!
+//! let mut el = EventLoop::<()>::new()?;
+//! el.call_after(Duration::from_millis(1), |el, _| println!("woke on {}", el.backend_name()));
+//! el.run_until_idle(&mut ())?;
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! It needs Linux 5.11, and is fastest from 6.1. Many containers refuse io_uring, and creating the
+//! loop then fails with an error that says so. `ae-auto` falls back to epoll there.
+//!
+//! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty.
+#![cfg(target_os = "linux")]
+
+mod parked;
+mod ring;
+mod setup;
+mod uring;
+
+pub use ae_core::*;
+pub use setup::Builder;
+pub use uring::Uring;
+
+/// The loop on io_uring. Its handlers share a state `S`.
+pub type EventLoop<S = ()> = ae_core::EventLoop<S, Uring>;
+
+fn check<T: Default + PartialOrd>(result: T) -> std::io::Result<T> {
+    if result < T::default() { Err(std::io::Error::last_os_error()) } else { Ok(result) }
+}

@@ -1,0 +1,141 @@
+//! The two queues, and the one system call.
+
+use std::marker::PhantomData;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+use std::{io, process, ptr};
+
+use io_uring::{EnterFlags, IoUring, squeue};
+
+use crate::{Builder, check};
+
+const REGISTER_RING_FDS: u32 = 20;
+const UNREGISTER_RING_FDS: u32 = 21;
+
+/// `struct io_uring_rsrc_update`
+#[repr(C)]
+struct RingUpdate {
+    index: u32,
+    reserved: u32,
+    fd: u64,
+}
+
+/// `struct io_uring_getevents_arg`
+#[repr(C)]
+#[derive(Default)]
+struct WaitArgs {
+    sigmask: u64,
+    sigmask_size: u32,
+    min_wait_micros: u32,
+    timeout: u64,
+}
+
+pub(crate) struct Ring {
+    pub(crate) queues: IoUring,
+    /// The ring's index in this thread's table of rings, which saves a descriptor lookup per call.
+    registered: Option<u32>,
+    flags: EnterFlags,
+    creator: u32,
+    /// That index means another ring on another thread.
+    one_thread: PhantomData<*const ()>,
+}
+
+impl Ring {
+    pub(crate) fn new(settings: &Builder) -> io::Result<Ring> {
+        let queues = settings.probe()?;
+        let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
+        if !settings.plain && queues.params().is_feature_no_iowait() {
+            flags |= EnterFlags::NO_IOWAIT;
+        }
+        let creator = process::id();
+        let mut ring = Ring { queues, registered: None, flags, creator, one_thread: PhantomData };
+        // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
+        // a thread with 16 rings: the descriptor serves as well.
+        if !settings.plain && !settings.movable {
+            ring.registered = ring.update_table(REGISTER_RING_FDS, u32::MAX, ring.fd()).ok();
+        }
+        Ok(ring)
+    }
+
+    pub(crate) fn fd(&self) -> RawFd {
+        self.queues.as_raw_fd()
+    }
+
+    /// Whether this is a forked child, which shares the queues' memory with the parent.
+    pub(crate) fn is_inherited(&self) -> bool {
+        process::id() != self.creator
+    }
+
+    fn update_table(&self, opcode: u32, index: u32, fd: RawFd) -> io::Result<u32> {
+        let mut update = RingUpdate { index, reserved: 0, fd: fd as u64 };
+        // SAFETY: both opcodes take an array of `RingUpdate`, here of one, for the call's length.
+        check(unsafe {
+            libc::syscall(libc::SYS_io_uring_register, self.fd(), opcode, &raw mut update, 1)
+        })?;
+        Ok(update.index)
+    }
+
+    /// Queues a request, unless the queue is full.
+    ///
+    /// # Safety
+    ///
+    /// Memory that the request points to must stay valid until it completes.
+    #[inline]
+    pub(crate) unsafe fn try_push(&mut self, request: &squeue::Entry) -> bool {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.queues.submission().push(request).is_ok() }
+    }
+
+    /// Whether the kernel has completions that it has not put in the queue yet.
+    pub(crate) fn has_backlog(&mut self) -> bool {
+        let queue = self.queues.submission();
+        queue.taskrun() || queue.cq_overflow()
+    }
+
+    pub(crate) fn has_unsubmitted(&mut self) -> bool {
+        !self.queues.submission().is_empty()
+    }
+
+    pub(crate) fn completion_capacity(&self) -> u32 {
+        self.queues.params().cq_entries()
+    }
+
+    /// Submits what is queued, and waits for `want` completions, the timeout or a signal.
+    ///
+    /// It cannot say which came, because a call that submitted something only returns how much.
+    pub(crate) fn enter(&mut self, want: u32, timeout: Option<Duration>) -> io::Result<()> {
+        let spec = timeout.map(|t| [t.as_secs() as i64, t.subsec_nanos().into()]);
+        let timeout = spec.as_ref().map_or(ptr::null(), ptr::from_ref) as u64;
+        let args = WaitArgs { timeout, ..WaitArgs::default() };
+        let (fd, flags) = match self.registered {
+            Some(index) => (index, self.flags | EnterFlags::REGISTERED_RING),
+            None => (self.fd() as u32, self.flags),
+        };
+        let (queued, size) = (self.queues.submission().len(), size_of::<WaitArgs>());
+        // SAFETY: `args` and the kernel timespec that it points to outlive the call. The requests
+        // are valid by `try_push`'s contract.
+        let entered = check(unsafe {
+            libc::syscall(libc::SYS_io_uring_enter, fd, queued, want, flags.bits(), &args, size)
+        });
+        match entered {
+            // EBUSY asks for completions to be taken first, which every caller does next.
+            Err(e)
+                if !matches!(e.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EBUSY)) =>
+            {
+                Err(e)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // The table would keep the ring alive until the thread ends. A child has its own table.
+        if let Some(index) = self.registered
+            && !self.is_inherited()
+        {
+            _ = self.update_table(UNREGISTER_RING_FDS, index, 0);
+        }
+    }
+}

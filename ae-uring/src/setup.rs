@@ -1,0 +1,123 @@
+//! Making a ring with the best that the kernel offers, or saying why there is none.
+
+use std::{error, fmt, io};
+
+use io_uring::IoUring;
+
+use crate::Uring;
+
+const MAX_ENTRIES: u32 = 16_384;
+
+/// Settings for a [`Uring`]. The defaults suit nearly everyone.
+///
+/// ```no_run
+/// use ae_uring::{EventLoop, Uring};
+///
+/// let el = EventLoop::<()>::with_backend(Uring::builder().entries(64).build()?);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    entries: u32,
+    pub(crate) plain: bool,
+    pub(crate) movable: bool,
+}
+
+impl Builder {
+    pub(crate) fn new() -> Builder {
+        Builder { entries: 1024, plain: false, movable: false }
+    }
+
+    /// The size of the submission queue, from 1 to 16,384. The default is 1,024.
+    ///
+    /// This does not limit the descriptors. A turn with more requests takes more system calls.
+    pub fn entries(mut self, entries: u32) -> Builder {
+        self.entries = entries;
+        self
+    }
+
+    /// Uses nothing that Linux 5.11 lacks, whatever the kernel offers.
+    pub fn plain(mut self, plain: bool) -> Builder {
+        self.plain = plain;
+        self
+    }
+
+    /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
+    ///
+    /// A ring belongs to one thread, so each move makes a new one. The kernel takes some
+    /// milliseconds to free the old ring, and holds its descriptors open until then.
+    pub fn movable(mut self, movable: bool) -> Builder {
+        self.movable = movable;
+        self
+    }
+
+    /// Makes the backend.
+    ///
+    /// # Errors
+    ///
+    /// If the size is out of range, or the kernel is too old or refuses. The message names the cause.
+    pub fn build(self) -> io::Result<Uring> {
+        if !(1..=MAX_ENTRIES).contains(&self.entries) {
+            let message = format!("a ring has 1 to {MAX_ENTRIES} entries, not {}", self.entries);
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        Uring::new(self)
+    }
+
+    /// Tries the flags of Linux 6.1, then 5.19, then none. A kernel refuses those that it does not
+    /// know with `EINVAL`.
+    pub(crate) fn probe(&self) -> io::Result<IoUring> {
+        let mut plain = IoUring::builder();
+        plain.setup_cqsize(self.entries.next_power_of_two() * 4);
+        let mut cooperative = plain.clone();
+        cooperative.setup_submit_all().setup_coop_taskrun().setup_taskrun_flag();
+        let mut deferred = cooperative.clone();
+        deferred.setup_single_issuer().setup_defer_taskrun();
+
+        let newer = if self.plain { &[][..] } else { &[deferred, cooperative][..] };
+        let ring = newer
+            .iter()
+            .map(|flags| flags.build(self.entries))
+            .find(|made| !matches!(made, Err(e) if e.raw_os_error() == Some(libc::EINVAL)))
+            .unwrap_or_else(|| plain.build(self.entries))
+            .map_err(explain)?;
+        if !ring.params().is_feature_ext_arg() {
+            return Err(explain(io::Error::from_raw_os_error(libc::ENOSYS)));
+        }
+        Ok(ring)
+    }
+}
+
+fn explain(source: io::Error) -> io::Error {
+    let cause = match source.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES) => {
+            "io_uring is forbidden by a seccomp filter, as in Docker, or by the sysctl \
+             kernel.io_uring_disabled: allow it, or use epoll"
+        }
+        Some(libc::ENOSYS | libc::EINVAL) => {
+            "io_uring is missing, filtered out or older than Linux 5.11: use epoll"
+        }
+        Some(libc::ENOMEM) => "there is no locked memory for an io_uring: raise `ulimit -l`",
+        _ => return source,
+    };
+    io::Error::new(source.kind(), Refused { cause, source })
+}
+
+#[derive(Debug)]
+struct Refused {
+    cause: &'static str,
+    source: io::Error,
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.cause, self.source)
+    }
+}
+
+impl error::Error for Refused {
+    fn source(&self) -> Option<&(dyn error::Error + 'static)> {
+        Some(&self.source)
+    }
+}
