@@ -1,0 +1,133 @@
+//! The list of checks. To add one, write a `fn(&Kit)` in its topic's file and name it here.
+
+mod cost;
+mod descriptors;
+mod files;
+mod process;
+mod reentry;
+mod timers;
+mod turn;
+
+use crate::Check;
+
+/// Hands the list to another macro. Each check comes after the number of its rule.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_checks {
+    ($then:path) => {
+        $then! {
+            turn {
+                1 phases_run_in_order,
+                1 before_sleep_counts_for_this_sleep,
+                1 the_poll_lies_between_the_hooks,
+                1 several_hooks_keep_their_order,
+                2 flags_choose_what_runs,
+                2 undispatched_readiness_comes_again,
+                2 nothing_watched_skips_poll_and_hooks,
+                2 dont_wait_stands_until_switched_off,
+                3 counts_descriptors_and_timers,
+                4 sleeps_until_the_nearest_timer,
+                4 sleeps_without_limit_and_without_cpu,
+                4 dont_wait_sees_all_readiness,
+                5 a_signal_ends_the_sleep,
+                5 a_signal_ends_a_sleep_that_changed_interest,
+                5 a_failed_poll_is_returned,
+                6 run_clears_stop_and_finishes_its_turn,
+                6 run_until_idle_returns_when_nothing_is_left,
+                4 wait_needs_no_loop,
+            }
+            files {
+                7 level_triggered,
+                7 a_listener_fires_until_accepted,
+                8 directions_are_separate,
+                8 a_dropped_direction_does_not_end_the_sleep,
+                8 readiness_from_before_a_drop_does_not_end_the_sleep,
+                9 the_barrier_puts_write_first,
+                9 the_barrier_holds_a_reply_until_the_hook,
+                10 one_handler_is_called_once,
+                11 directions_that_come_apart_are_merged,
+                12 data_before_a_close_is_read,
+                12 a_reset_wakes_what_is_registered,
+                12 a_broken_pipe_wakes_either_end,
+                12 a_half_close_is_not_writability,
+                13 what_was_deleted_does_not_fire,
+                13 a_reused_number_does_not_get_the_old_event,
+                13 a_number_reused_between_turns_starts_afresh,
+                15 regular_files_are_always_ready,
+                18 nothing_starves,
+            }
+            descriptors {
+                14 the_peer_sees_the_end_after_removal,
+                14 the_port_is_free_after_removal,
+                14 a_removed_socket_that_stays_open_is_silent,
+                14 a_close_without_deletion_spares_the_rest,
+                14 a_listener_closed_without_deletion_frees_its_port,
+                14 the_port_is_free_once_the_process_has_exited,
+                13 keys_of_another_loop_are_stale,
+                16 out_of_range_is_refused_and_given_back,
+                16 descriptors_work_up_to_the_capacity,
+                16 a_refused_watch_changes_nothing,
+                17 the_set_size_changes_from_a_handler,
+            }
+            timers {
+                19 never_early,
+                19 resolves_below_a_millisecond,
+                20 the_result_says_what_comes_next,
+                21 by_deadline_then_by_creation,
+                21 set_during_the_pass_waits_for_the_next,
+                22 cancel_and_reset_beat_the_result,
+                22 a_due_timer_can_be_called_off,
+                22 a_cancelled_timer_never_wakes_the_loop,
+                23 the_finalizer_runs_once_and_in_time,
+                24 a_huge_delay_neither_fires_nor_spins,
+            }
+            reentry {
+                25 a_handler_replaces_and_removes_itself,
+                25 a_hook_replaces_itself_and_adds_a_descriptor,
+                25 a_nested_turn_leaves_the_running_handler_alone,
+                25 a_nested_turn_leaves_the_running_timer_alone,
+                25 a_nested_turn_serves_others_and_keeps_the_batch,
+                25 a_hook_is_entered_again,
+                26 a_panic_in_a_file_handler_loses_nothing,
+                26 a_panic_in_a_timer_or_hook_loses_nothing,
+            }
+            process {
+                27 own_descriptors_are_close_on_exec,
+                27 dropping_the_loop_closes_everything,
+                28 a_drop_in_a_child_spares_the_parent,
+                28 a_child_goes_on_after_rebuilding,
+            }
+            cost {
+                4 a_steady_turn_is_one_poll,
+                8 only_the_net_change_reaches_the_backend,
+                17 a_warm_turn_allocates_nothing,
+                17 a_warm_sleep_allocates_nothing,
+                17 memory_follows_descriptors_and_not_the_set_size,
+                27 dropping_the_loop_frees_its_memory,
+            }
+        }
+    };
+}
+
+macro_rules! table {
+    ($($topic:ident { $($rule:literal $name:ident,)* })*) => {
+        /// Every check, topic by topic.
+        pub static CHECKS: &[Check] = &[$($(Check {
+            name: concat!(stringify!($topic), "::", stringify!($name)),
+            rule: $rule,
+            body: $topic::$name,
+        },)*)*];
+    };
+}
+
+__with_checks!(table);
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_rule_has_a_check() {
+        for rule in 1..=28 {
+            assert!(super::CHECKS.iter().any(|check| check.rule() == rule), "rule {rule}");
+        }
+    }
+}

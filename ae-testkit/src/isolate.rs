@@ -1,0 +1,178 @@
+//! Running a check in a process of its own.
+//!
+//! The parent has other threads, and a lock that one holds at the fork stays locked in the child.
+//! So checks neither print, read the environment nor start threads. The message comes back through
+//! a pipe and the verdict as the exit status.
+
+use std::io::{self, PipeReader, Read};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::process::ExitStatusExt;
+use std::panic::{self, AssertUnwindSafe};
+use std::process::ExitStatus;
+use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use ae_core::Mask;
+
+use crate::Outcome;
+
+const REPORT_FD: RawFd = 3;
+// Not 0 or 1, so that a stray `exit` is not taken for a verdict.
+const PASSED: i32 = 90;
+const FAILED: i32 = 91;
+const SKIPPED: i32 = 92;
+
+static IN_CHILD: AtomicBool = AtomicBool::new(false);
+
+pub(crate) fn run(deadline: Duration, body: &dyn Fn()) -> Outcome {
+    supervise(deadline, body)
+        .unwrap_or_else(|error| Outcome::Failed(format!("cannot run the check: {error}")))
+}
+
+fn supervise(deadline: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
+    report_panics_of_children();
+    let (reader, writer) = io::pipe()?;
+    let report_fd = writer.as_raw_fd();
+    let pid = spawn(deadline, || {
+        detach(report_fd);
+        body();
+    })?;
+    drop(writer);
+    let mut message = Vec::new();
+    let ended = read_until(Instant::now() + deadline, reader, &mut message);
+    // SAFETY: the child is not reaped yet, so the number is still its own and its group's.
+    unsafe {
+        libc::kill(-pid, libc::SIGKILL);
+        libc::kill(pid, libc::SIGKILL);
+    }
+    let status = reap(pid)?;
+    let message = String::from_utf8_lossy(&message).trim().to_owned();
+    let ended = ended?;
+    Ok(match status.code() {
+        Some(PASSED) => Outcome::Passed,
+        Some(SKIPPED) => Outcome::Skipped(message),
+        Some(FAILED) => Outcome::Failed(message),
+        _ if ended => Outcome::Failed(format!("crashed ({status}) {message}")),
+        _ => Outcome::Failed(format!("hung for {deadline:?} {message}")),
+    })
+}
+
+/// Returns whether the pipe ended in time.
+fn read_until(deadline: Instant, mut pipe: PipeReader, into: &mut Vec<u8>) -> io::Result<bool> {
+    let mut chunk = [0; 4096];
+    while let Some(left) = deadline.checked_duration_since(Instant::now()) {
+        if !ae_core::wait(&pipe, Mask::READABLE, Some(left))?.is_empty() {
+            match pipe.read(&mut chunk)? {
+                0 => return Ok(true),
+                count => into.extend_from_slice(&chunk[..count]),
+            }
+        }
+    }
+    Ok(false)
+}
+
+/// The hook is set in the parent, because setting it takes a lock that a child may find held.
+fn report_panics_of_children() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let previous = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if IN_CHILD.load(Relaxed) { report(&format!("{info}\n")) } else { previous(info) }
+        }));
+    });
+}
+
+/// Leaves the child with its own process group, the standard streams and the report pipe.
+fn detach(report_fd: RawFd) {
+    IN_CHILD.store(true, Relaxed);
+    // SAFETY: the owners of these descriptors never run again in this process.
+    unsafe {
+        libc::setpgid(0, 0);
+        libc::dup2(report_fd, REPORT_FD);
+        #[cfg(target_os = "linux")]
+        if libc::syscall(libc::SYS_close_range, REPORT_FD + 1, u32::MAX, 0) == 0 {
+            return;
+        }
+        for fd in REPORT_FD + 1..libc::sysconf(libc::_SC_OPEN_MAX).clamp(256, 1 << 16) as RawFd {
+            libc::close(fd);
+        }
+    }
+}
+
+fn report(message: &str) {
+    // SAFETY: the pointer and the length are the string's.
+    unsafe { libc::write(REPORT_FD, message.as_ptr().cast(), message.len()) };
+}
+
+fn exit(status: i32) -> ! {
+    // SAFETY: this runs none of the exit handlers that were inherited from the parent.
+    unsafe { libc::_exit(status) }
+}
+
+/// Ends the check as skipped.
+pub(crate) fn skip(reason: &str) -> ! {
+    report(reason);
+    exit(SKIPPED)
+}
+
+/// Runs `body` in a child, which ends itself soon after `deadline` even if its parent is gone.
+pub(crate) fn spawn(deadline: Duration, body: impl FnOnce()) -> io::Result<libc::pid_t> {
+    // SAFETY: the child never returns from here, and of the parent's locks it needs only the
+    // allocator's, which the C library hands over unlocked.
+    match unsafe { libc::fork() } {
+        -1 => Err(io::Error::last_os_error()),
+        0 => {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::alarm(deadline.as_secs().min(1 << 20) as u32 + 5) };
+            exit(if panic::catch_unwind(AssertUnwindSafe(body)).is_ok() { PASSED } else { FAILED })
+        }
+        pid => Ok(pid),
+    }
+}
+
+pub(crate) fn reap(pid: libc::pid_t) -> io::Result<ExitStatus> {
+    let mut status = 0;
+    // SAFETY: `status` is a valid place for the result.
+    while unsafe { libc::waitpid(pid, &mut status, 0) } < 0 {
+        let error = io::Error::last_os_error();
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    Ok(ExitStatus::from_raw(status))
+}
+
+/// Whether the body of a [`spawn`]ed child returned.
+pub(crate) fn passed(status: ExitStatus) -> bool {
+    status.code() == Some(PASSED)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LONG: Duration = Duration::from_secs(30);
+
+    #[track_caller]
+    fn fails_with(text: &str, outcome: Outcome) {
+        assert!(matches!(&outcome, Outcome::Failed(why) if why.contains(text)), "{outcome:?}");
+    }
+
+    #[test]
+    fn every_ending_is_told_apart() {
+        assert_eq!(run(LONG, &|| {}), Outcome::Passed);
+        assert_eq!(run(LONG, &|| skip("why")), Outcome::Skipped("why".into()));
+        fails_with("the message", run(LONG, &|| panic!("the message")));
+        fails_with("crashed", run(LONG, &|| exit(0)));
+        fails_with("hung", run(Duration::from_millis(50), &|| std::thread::sleep(LONG)));
+    }
+
+    #[test]
+    fn only_a_refused_backend_is_skipped() {
+        let run = |kind: io::ErrorKind| crate::CHECKS[0].run(&|| Err(io::Error::new(kind, "no")));
+        assert!(matches!(run(io::ErrorKind::Unsupported), Outcome::Skipped(_)));
+        assert!(matches!(run(io::ErrorKind::PermissionDenied), Outcome::Skipped(_)));
+        fails_with("cannot create", run(io::ErrorKind::OutOfMemory));
+    }
+}

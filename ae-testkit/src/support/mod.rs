@@ -1,0 +1,136 @@
+//! What checks are written with. A check imports all of it.
+
+mod process;
+mod sockets;
+mod spy;
+
+use std::cell::Cell;
+pub(crate) use std::io::{self, Read, Write};
+pub(crate) use std::os::fd::AsRawFd;
+pub(crate) use std::rc::Rc;
+pub(crate) use std::thread::sleep;
+pub(crate) use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop};
+pub(crate) use ae_core::{ErrorKind, Event, Io, Mask, Next, Time, TimerId, Turn};
+pub(crate) use process::*;
+pub(crate) use socket2::Socket;
+pub(crate) use sockets::*;
+pub(crate) use spy::Spy;
+
+use crate::Factory;
+pub(crate) use crate::isolate::skip;
+
+/// The state of every loop: what its handlers have done, in order.
+pub(crate) type Log = Vec<&'static str>;
+pub(crate) type El = EventLoop<Log, Box<dyn ApiState>>;
+
+pub(crate) const NOTHING: [&str; 0] = [];
+pub(crate) const ZERO: Duration = Duration::ZERO;
+pub(crate) const MS: Duration = Duration::from_millis(1);
+/// A sleep that is long enough to have something happen during it.
+pub(crate) const NAP: Duration = Duration::from_millis(20);
+/// Longer than any check lasts.
+pub(crate) const HOUR: Duration = Duration::from_secs(3600);
+/// A full turn that does not sleep.
+pub(crate) const AT_ONCE: Turn = Turn::FULL.union(Turn::DONT_WAIT);
+
+/// Where a check gets its loops.
+pub(crate) struct Kit<'a> {
+    factory: &'a Factory<'a>,
+    has_worked: Cell<bool>,
+}
+
+impl<'a> Kit<'a> {
+    pub(crate) fn new(factory: &'a Factory<'a>) -> Self {
+        Kit { factory, has_worked: Cell::new(false) }
+    }
+
+    pub(crate) fn backend(&self) -> Box<dyn ApiState> {
+        use io::ErrorKind::{PermissionDenied, Unsupported};
+        let first = !self.has_worked.replace(true);
+        (self.factory)().unwrap_or_else(|error| match error.kind() {
+            Unsupported | PermissionDenied if first => {
+                skip(&format!("the system refuses the backend: {error}"))
+            }
+            _ => panic!("cannot create the backend: {error}"),
+        })
+    }
+
+    pub(crate) fn el(&self) -> El {
+        El::with_backend(self.backend())
+    }
+
+    /// A loop, and a view of what it asks of its backend.
+    pub(crate) fn spied(&self) -> (El, Rc<Spy>) {
+        let spy = Rc::new(Spy::default());
+        (El::with_backend(spy.wrap(self.backend())), spy)
+    }
+}
+
+/// Takes one turn, and returns what its handlers logged.
+#[track_caller]
+pub(crate) fn turn(el: &mut El, flags: Turn) -> Log {
+    let mut log = Log::new();
+    el.turn(&mut log, flags).unwrap();
+    log
+}
+
+/// Runs the loop until it is idle, and returns what its handlers logged.
+#[track_caller]
+pub(crate) fn finish(el: &mut El) -> Log {
+    let mut log = Log::new();
+    el.run_until_idle(&mut log).unwrap();
+    log
+}
+
+/// Asserts that nothing fires, and that one turn sleeps all the way to a timer.
+#[track_caller]
+pub(crate) fn assert_sleeps(el: &mut El) {
+    timer(el, NAP, "slept");
+    assert_eq!(turn(el, Turn::ALL_EVENTS), ["slept"], "the sleep was cut short");
+}
+
+/// A file handler that only logs.
+pub(crate) fn note<T>(word: &'static str) -> impl FnMut(&mut El, &mut Log, Event<T>) {
+    move |_, log, _| log.push(word)
+}
+
+/// A file handler that logs the directions that it was told of.
+pub(crate) fn note_ready<T>(_: &mut El, log: &mut Log, event: Event<T>) {
+    log.push(["none", "read", "write", "both"][usize::from(event.ready().bits())]);
+}
+
+/// Sets a timer that logs once.
+pub(crate) fn timer(el: &mut El, delay: Duration, word: &'static str) -> TimerId {
+    el.call_after(delay, move |_, log| log.push(word))
+}
+
+/// Sets hooks that log "before" and "after".
+pub(crate) fn note_hooks(el: &mut El) {
+    el.before_sleep(|_, log| log.push("before"));
+    el.after_sleep(|_, log| log.push("after"));
+}
+
+/// Adds a socket with nothing to read and no handler, and returns its key and its peer.
+pub(crate) fn quiet(el: &mut El) -> (Io<Socket>, Socket) {
+    let (socket, peer) = unix_pair();
+    (el.add(socket).unwrap(), peer)
+}
+
+/// Like [`quiet`], but the socket is readable and writable.
+pub(crate) fn ready(el: &mut El) -> (Io<Socket>, Socket) {
+    let (io, peer) = quiet(el);
+    send(&peer);
+    (io, peer)
+}
+
+#[track_caller]
+pub(crate) fn assert_refused<T>(result: ae_core::Result<T>, kind: ErrorKind) {
+    assert_eq!(result.err().map(|error| error.kind()), Some(kind));
+}
+
+pub(crate) fn sorted(mut log: Log) -> Log {
+    log.sort_unstable();
+    log
+}

@@ -1,0 +1,89 @@
+//! A backend that passes every call on, and keeps count.
+
+use std::cell::Cell;
+use std::io;
+use std::os::fd::RawFd;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ae_core::backend::{Fired, Watch};
+use ae_core::{ApiState, Mask, Time};
+
+#[derive(Default)]
+pub(crate) struct Spy {
+    pub(crate) polls: Cell<usize>,
+    /// The timeout of the last poll.
+    pub(crate) timeout: Cell<Option<Duration>>,
+    /// Each `add_event` and `del_event`, as the interest before and after.
+    pub(crate) changes: Cell<Vec<(Mask, Mask)>>,
+    /// An `errno` for the next `poll` or `add_event` to fail with.
+    pub(crate) fail_next: Cell<Option<i32>>,
+}
+
+impl Spy {
+    pub(super) fn wrap(self: &Rc<Self>, backend: Box<dyn ApiState>) -> Box<dyn ApiState> {
+        Box::new(Spied(backend, Rc::clone(self)))
+    }
+
+    fn fault(&self) -> io::Result<()> {
+        self.fail_next.take().map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
+    }
+
+    fn record(&self, old: Mask, new: Mask) {
+        let mut changes = self.changes.take();
+        changes.push((old, new));
+        self.changes.set(changes);
+    }
+}
+
+struct Spied(Box<dyn ApiState>, Rc<Spy>);
+
+impl ApiState for Spied {
+    fn create() -> io::Result<Self> {
+        Err(io::Error::other("a spy needs a backend to wrap"))
+    }
+
+    fn name(&self) -> &'static str {
+        self.0.name()
+    }
+
+    fn resize(&mut self, set_size: usize) -> io::Result<()> {
+        self.0.resize(set_size)
+    }
+
+    unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
+        self.1.fault()?;
+        self.1.record(old, new);
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.0.add_event(fd, old, new) }
+    }
+
+    fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
+        self.1.record(old, Mask::NONE);
+        self.0.del_event(fd, old)
+    }
+
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        self.1.fault()?;
+        self.1.polls.set(self.1.polls.get() + 1);
+        self.1.timeout.set(timeout);
+        self.0.poll(timeout, fired)
+    }
+
+    fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+
+    unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.0.after_fork(watched) }
+    }
+
+    fn now(&self) -> Time {
+        self.0.now()
+    }
+
+    fn sleep(&mut self, duration: Duration) {
+        self.0.sleep(duration);
+    }
+}
