@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use ae_core::backend::{Fired, Watch};
-use ae_core::{ApiState, Mask};
+use ae_core::{ApiState, Mask, Time};
 use io_uring::{opcode, squeue, types};
 
 use crate::Builder;
@@ -199,15 +199,18 @@ impl Uring {
         }
     }
 
-    fn poll_here(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+    /// One round of arming and waiting. Returns whether something ended it, other than the timeout
+    /// or a signal.
+    fn round(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<bool> {
         self.settle(None)?;
         self.arm_changed(fired)?;
         if self.owed >= self.ring.completion_capacity() {
             self.settle(Some(fired))?;
         }
-        let mut taken = 0;
+        let (mut taken, owed) = (0, self.owed as usize);
         let may_sleep = timeout != Some(Duration::ZERO) && fired.is_empty();
-        if self.busy && self.ring.has_backlog() {
+        let hurried = self.busy && self.ring.has_backlog();
+        if hurried {
             taken += self.drain(fired)?;
         } else {
             self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
@@ -222,7 +225,7 @@ impl Uring {
             more = batch >= self.ring.completion_capacity() as usize;
         }
         self.busy = taken > KERNEL_BATCH;
-        Ok(())
+        Ok(hurried || taken > owed)
     }
 
     /// Takes all that the kernel has, by asking for everything and giving it no time.
@@ -238,10 +241,10 @@ impl Uring {
     }
 
     /// Runs `call`, on a new ring if the kernel says that this one is another thread's.
-    fn on_this_thread(
+    fn on_this_thread<T>(
         &mut self,
-        mut call: impl FnMut(&mut Self) -> io::Result<()>,
-    ) -> io::Result<()> {
+        mut call: impl FnMut(&mut Self) -> io::Result<T>,
+    ) -> io::Result<T> {
         match call(self) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) && self.settings.movable => {
                 self.adopt(Ring::new(&self.settings)?);
@@ -306,7 +309,13 @@ impl ApiState for Uring {
     }
 
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        self.on_this_thread(|uring| uring.poll_here(timeout, fired))
+        let deadline = timeout.map(|timeout| Time::now() + timeout);
+        let mut left = timeout;
+        // Not every completion is readiness, and the others must not cut the sleep short.
+        while self.on_this_thread(|uring| uring.round(left, fired))? && fired.is_empty() {
+            left = deadline.map(|deadline| deadline - Time::now());
+        }
+        Ok(())
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
