@@ -1,0 +1,219 @@
+//! The commands, answered as Redis answers them.
+
+use std::mem;
+
+use crate::resp::{self, Parser, Request};
+use crate::store::{self, Millis, Store};
+
+/// What commands work on: the keys, and the facts that `INFO` reports.
+#[derive(Default)]
+pub(crate) struct Database {
+    pub(crate) store: Store,
+    pub(crate) backend: &'static str,
+    pub(crate) port: u16,
+    pub(crate) clients: usize,
+}
+
+/// One client's conversation, as bytes in and bytes out.
+#[derive(Default)]
+pub(crate) struct Session {
+    parser: Parser,
+    /// Set by `QUIT` and by a protocol error. Send the replies, then close.
+    pub(crate) ended: bool,
+}
+
+impl Session {
+    /// Runs the first request of `input` and appends its reply to `out`. Returns how many bytes it
+    /// consumed, which is 0 if it needs more.
+    pub(crate) fn step(&mut self, db: &mut Database, input: &[u8], out: &mut Vec<u8>) -> usize {
+        if self.ended {
+            return input.len();
+        }
+        let mut rest = input;
+        match self.parser.parse(&mut rest) {
+            Ok(None) => {}
+            Ok(Some(request)) => match execute(db, request, store::now(), out) {
+                Ok(quit) => self.ended = quit,
+                Err(message) => resp::error(out, &message),
+            },
+            Err(message) => {
+                resp::error(out, &format!("Protocol error: {message}"));
+                self.ended = true;
+            }
+        }
+        if self.ended { input.len() } else { input.len() - rest.len() }
+    }
+}
+
+/// Applies a record of the log.
+pub(crate) fn replay(db: &mut Database, record: Request) -> Result<(), String> {
+    let is = |at: usize, word: &str| record[at].eq_ignore_ascii_case(word.as_bytes());
+    let timeless = match record.len() {
+        0 => false,
+        5 if is(0, "set") => is(3, "pxat"),
+        3 if is(0, "set") => true,
+        _ => is(0, "del") || is(0, "incr") || is(0, "pexpireat"),
+    };
+    if !timeless {
+        return Err("not a command that belongs in a log".into());
+    }
+    // At time 0 nothing has expired, for a later record may yet put a deadline off.
+    execute(db, record, 0, &mut Vec::new()).map(drop)
+}
+
+/// Appends the reply to `out` and returns whether the client has quit, or returns an error reply.
+fn execute(
+    db: &mut Database,
+    mut request: Request,
+    now: Millis,
+    out: &mut Vec<u8>,
+) -> Result<bool, String> {
+    let Some((given, arguments)) = request.split_first_mut() else { return Ok(false) };
+    let (name, store) = (lowercase(given), &mut db.store);
+    match (name.as_str(), arguments) {
+        ("ping", []) => resp::status(out, "PONG"),
+        ("ping" | "echo", [message]) => resp::bulk(out, message),
+        ("get", [key]) => match store.get(key, now) {
+            Some(entry) => resp::bulk(out, &entry.value),
+            None => resp::null(out),
+        },
+        ("set", [key, value, options @ ..]) => {
+            let (must_exist, deadline) = set_options(options, now)?;
+            if must_exist.is_none_or(|must| must == store.get(key, now).is_some()) {
+                store.set(key, mem::take(value), deadline);
+                resp::status(out, "OK");
+            } else {
+                resp::null(out);
+            }
+        }
+        ("del", keys @ [_, ..]) => {
+            let mut deleted = 0;
+            for key in keys {
+                deleted += i64::from(store.get(key, now).is_some());
+                store.delete(key);
+            }
+            resp::integer(out, deleted);
+        }
+        ("incr", [key]) => {
+            let (old, deadline) = match store.get(key, now) {
+                Some(entry) => (integer(&entry.value)?, entry.deadline),
+                None => (0, None),
+            };
+            let new = old.checked_add(1).ok_or("increment or decrement would overflow")?;
+            store.set(key, new.to_string().into_bytes(), deadline);
+            resp::integer(out, new);
+        }
+        ("expire" | "pexpireat", [key, time]) => {
+            let (base, unit) = if name == "expire" { (now, 1000) } else { (0, 1) };
+            let deadline = deadline(base, integer(time)?, unit).ok_or_else(|| bad_time(&name))?;
+            resp::integer(out, store.get(key, now).is_some().into());
+            if deadline <= now { store.delete(key) } else { store.set_deadline(key, deadline) }
+        }
+        ("ttl", [key]) => match store.get(key, now).map(|entry| entry.deadline) {
+            Some(Some(deadline)) => resp::integer(out, (deadline - now).saturating_add(500) / 1000),
+            Some(None) => resp::integer(out, -1),
+            None => resp::integer(out, -2),
+        },
+        ("info", sections) => resp::bulk(out, info(db, sections).as_bytes()),
+        // redis-cli asks for the commands' docs, and manages without.
+        ("command", _) => resp::array(out, &[]),
+        ("config", [verb, names @ ..]) => config(store, verb, names, out)?,
+        ("quit", _) => resp::status(out, "OK"),
+        (
+            "ping" | "echo" | "get" | "set" | "del" | "incr" | "expire" | "pexpireat" | "ttl"
+            | "config",
+            _,
+        ) => return Err(bad_arity(&name)),
+        (_, arguments) => {
+            let mut message = format!("unknown command '{}', ", excerpt(given));
+            message += "with args beginning with: ";
+            message.extend(arguments.iter().take(8).map(|word| format!("'{}' ", excerpt(word))));
+            return Err(message);
+        }
+    }
+    Ok(name == "quit")
+}
+
+/// Returns whether the key has to exist (`XX`) or must not (`NX`), and its deadline.
+fn set_options(options: &[Vec<u8>], now: Millis) -> Result<(Option<bool>, Option<Millis>), String> {
+    let (mut must_exist, mut expiry) = (None, None);
+    let mut options = options.iter();
+    while let Some(option) = options.next() {
+        let scale = match lowercase(option).as_str() {
+            word @ ("nx" | "xx") if must_exist != Some(word == "nx") => {
+                must_exist = Some(word == "xx");
+                continue;
+            }
+            "ex" => (now, 1000),
+            "px" => (now, 1),
+            "pxat" => (0, 1),
+            _ => return Err("syntax error".into()),
+        };
+        let time = options.next().filter(|_| expiry.is_none_or(|(other, _)| other == scale));
+        expiry = Some((scale, time.ok_or("syntax error")?));
+    }
+    let Some(((base, unit), time)) = expiry else { return Ok((must_exist, None)) };
+    let time = integer(time)?;
+    let deadline = deadline(base, time, unit).filter(|_| time > 0);
+    Ok((must_exist, Some(deadline.ok_or_else(|| bad_time("set"))?)))
+}
+
+/// `CONFIG GET`, for the two settings that redis-benchmark asks about.
+fn config(store: &Store, verb: &[u8], names: &[Vec<u8>], out: &mut Vec<u8>) -> Result<(), String> {
+    if lowercase(verb) != "get" {
+        return Err(format!("unknown subcommand '{}'. Try CONFIG GET.", excerpt(verb)));
+    }
+    if names.is_empty() {
+        return Err(bad_arity("config|get"));
+    }
+    let appendonly: &[u8] = if store.journal.is_some() { b"yes" } else { b"no" };
+    let settings: [[&[u8]; 2]; 2] = [[b"save", b""], [b"appendonly", appendonly]];
+    let asked =
+        |setting| names.iter().any(|name| name == b"*" || name.eq_ignore_ascii_case(setting));
+    let found: Vec<_> = settings.into_iter().filter(|[name, _]| asked(name)).flatten().collect();
+    resp::array(out, &found);
+    Ok(())
+}
+
+fn info(db: &Database, wanted: &[Vec<u8>]) -> String {
+    let Database { store, backend, port, clients } = db;
+    let ((keys, expires), pid) = (store.counts(), std::process::id());
+    let sections = [
+        ("Server", format!("multiplexing_api:{backend}\r\nprocess_id:{pid}\r\ntcp_port:{port}")),
+        ("Clients", format!("connected_clients:{clients}")),
+        ("Persistence", format!("aof_enabled:{}", u8::from(store.journal.is_some()))),
+        ("Keyspace", format!("db0:keys={keys},expires={expires}")),
+    ];
+    let asked = |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asked);
+    let shown = sections.iter().filter(|(name, _)| all || asked(name));
+    shown.map(|(name, text)| format!("# {name}\r\n{text}\r\n")).collect::<Vec<_>>().join("\r\n")
+}
+
+/// Like Redis, this takes a number only as it would print it: not `+1`, `01` or `-0`.
+fn integer(text: &[u8]) -> Result<i64, &'static str> {
+    let number = excerpt(text).parse::<i64>().ok();
+    let exact = number.filter(|number| number.to_string().as_bytes() == text);
+    exact.ok_or("value is not an integer or out of range")
+}
+
+fn deadline(base: Millis, count: i64, unit: Millis) -> Option<Millis> {
+    count.checked_mul(unit)?.checked_add(base)
+}
+
+/// The start of an argument, which may be huge, as text.
+fn excerpt(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
+    String::from_utf8_lossy(&bytes[..bytes.len().min(128)])
+}
+
+fn lowercase(word: &[u8]) -> String {
+    excerpt(word).to_ascii_lowercase()
+}
+
+fn bad_arity(command: &str) -> String {
+    format!("wrong number of arguments for '{command}' command")
+}
+
+fn bad_time(command: &str) -> String {
+    format!("invalid expire time in '{command}' command")
+}

@@ -1,0 +1,107 @@
+//! The append-only log: a file of RESP commands.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use crate::buffer::Buffer;
+use crate::report;
+use crate::resp::{Parser, Request};
+
+/// How much of the file is read at a time, and how much room the journal keeps between turns.
+const CHUNK: usize = 256 << 10;
+
+pub(crate) struct Log {
+    file: File,
+    path: PathBuf,
+}
+
+impl Log {
+    /// Opens or creates the log, and passes each of its records to `apply`.
+    pub(crate) fn open(
+        path: &Path,
+        apply: impl FnMut(Request) -> Result<(), String>,
+    ) -> Result<Log> {
+        let file = File::options().read(true).append(true).create(true).open(path)?;
+        ensure!(file.metadata()?.is_file(), "it is not a regular file");
+        // SAFETY: `flock` takes no pointer, and the descriptor is open.
+        if unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } != 0 {
+            return Err(io::Error::last_os_error())
+                .context("cannot lock it; is another kv using it?");
+        }
+        // A new file can vanish in a power cut until its directory is on disk too.
+        let directory = File::open(path.canonicalize()?.with_file_name("."));
+        directory
+            .and_then(|directory| directory.sync_all())
+            .context("cannot sync its directory")?;
+
+        // Past a limit on file size, a write should fail with a message and not kill us silently.
+        // SAFETY: ignoring a signal installs no handler.
+        unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+
+        let whole = replay(&file, apply)?;
+        let torn = file.metadata()?.len() - whole;
+        if torn > 0 {
+            file.set_len(whole)?;
+            let path = path.display();
+            report(format_args!(
+                "{path}: dropped a torn last record ({torn} bytes at offset {whole})"
+            ));
+        }
+        // A server that was killed may have left records unsynced, and clients are about to see them.
+        file.sync_all()?;
+        Ok(Log { file, path: path.into() })
+    }
+
+    /// Empties `journal` into the file, and returns once it is on disk.
+    pub(crate) fn commit(&mut self, journal: &mut Vec<u8>) -> Result<()> {
+        if !journal.is_empty() {
+            let synced = self.file.write_all(journal).and_then(|()| self.file.sync_data());
+            synced.with_context(|| format!("cannot write the log {}", self.path.display()))?;
+            journal.clear();
+            journal.shrink_to(CHUNK);
+        }
+        Ok(())
+    }
+}
+
+/// Returns the offset at which the last whole record ends.
+fn replay(file: &File, mut apply: impl FnMut(Request) -> Result<(), String>) -> Result<u64> {
+    let (mut parser, mut buffer) = (Parser::default(), Buffer::default());
+    let (mut parsed, mut whole) = (0, 0);
+    let corrupt = |at: u64, why: &str| {
+        anyhow!("corrupt record at offset {at}: {why}; the file is left as it is")
+    };
+    while file.take(CHUNK as u64).read_to_end(buffer.tail())? > 0 {
+        while !buffer.is_empty() {
+            if parsed == whole && buffer[0] != b'*' {
+                return Err(corrupt(whole, "expected '*'"));
+            }
+            let mut rest = &buffer[..];
+            let record = parser.parse(&mut rest).map_err(|why| corrupt(whole, why))?;
+            let used = buffer.len() - rest.len();
+            buffer.consume(used);
+            parsed += used as u64;
+            let Some(record) = record else { break };
+            apply(record).map_err(|why| corrupt(whole, &why))?;
+            whole = parsed;
+        }
+    }
+    // A damaged length also runs past the end, and truncating would lose the records behind it.
+    if ends_with_record(&buffer) {
+        return Err(corrupt(whole, "its length runs over the records that follow"));
+    }
+    Ok(whole)
+}
+
+fn ends_with_record(bytes: &[u8]) -> bool {
+    // Only the last few candidates are tried, because each may cost a pass over the rest.
+    let starts = bytes.windows(3).enumerate().rev().filter(|(_, window)| window == b"\r\n*");
+    starts.take(8).any(|(at, _)| {
+        let mut rest = &bytes[at + 2..];
+        matches!(Parser::default().parse(&mut rest), Ok(Some(_))) && rest.is_empty()
+    })
+}

@@ -1,0 +1,72 @@
+//! A small Redis on ae. Start it, and talk to it with `redis-cli -p 7379`:
+//!
+//! ```text
+//! cargo run --release --example kv -- --port 7379 --backend epoll
+//! ```
+//!
+//! Read `server.rs` first: it is the only file that uses the loop or a socket. `resp.rs` is the
+//! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes them last.
+
+// Both backends need Linux. Elsewhere the server is compiled, and nothing can start it.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_variables))]
+
+mod buffer;
+mod commands;
+mod log;
+mod resp;
+mod server;
+mod store;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+/// A small Redis on the ae event loop.
+#[derive(Parser)]
+#[command(name = "kv")]
+struct Options {
+    /// The address to listen on
+    #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
+    bind: IpAddr,
+    /// The port to listen on, or 0 for any free one
+    #[arg(long, default_value_t = 7379)]
+    port: u16,
+    /// The multiplexer under the loop
+    #[arg(long, default_value = "epoll")]
+    backend: Backend,
+    /// Log every write to this file before it is acknowledged, and replay the file at start
+    #[arg(long, value_name = "FILE")]
+    appendonly: Option<PathBuf>,
+    /// Close a client that has neither sent nor received for this long, or never if 0
+    #[arg(long, default_value_t = 0, value_name = "SECS")]
+    timeout: u64,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Backend {
+    Epoll,
+    Uring,
+}
+
+fn main() -> ExitCode {
+    let options = Options::parse();
+    let result: anyhow::Result<()> = match options.backend {
+        #[cfg(target_os = "linux")]
+        Backend::Epoll => server::run::<ae_epoll::Epoll>(&options),
+        #[cfg(target_os = "linux")]
+        Backend::Uring => server::run::<ae_uring::Uring>(&options),
+        #[cfg(not(target_os = "linux"))]
+        _ => Err(anyhow::anyhow!("epoll and io_uring need Linux")),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    report(format_args!("{error:#}"));
+    ExitCode::FAILURE
+}
+
+/// Tells the operator. Unlike `eprintln!`, it does not panic if nobody is listening any more.
+fn report(message: std::fmt::Arguments<'_>) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stderr(), "kv: {message}");
+}

@@ -1,0 +1,222 @@
+//! RESP, Redis's protocol: requests in, replies out.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::mem;
+
+/// The longest key, value or other argument.
+const MAX_ARGUMENT: usize = 64 << 20;
+/// The most arguments in a request.
+const MAX_ARGUMENTS: usize = 1 << 20;
+/// The most bytes in all of them: room for the longest key, the longest value and options.
+const MAX_REQUEST: usize = 129 << 20;
+/// The longest inline request, with its line ending.
+const MAX_INLINE: usize = 64 << 10;
+
+/// A command's name and its arguments. It is empty for a blank line.
+pub(crate) type Request = Vec<Vec<u8>>;
+
+/// A value, `None` if more input is needed, or why the input is refused.
+type Parsed<T> = Result<Option<T>, &'static str>;
+
+/// Parses requests that arrive in pieces. It keeps its place, so that the work is linear, and
+/// allocates only for bytes that have arrived.
+#[derive(Default)]
+pub(crate) struct Parser {
+    arguments: Request,
+    /// How many arguments are still to come, and the size of those that came.
+    missing: usize,
+    size: usize,
+    /// How much of an inline request is known to have no line ending.
+    scanned: usize,
+}
+
+impl Parser {
+    /// Parses up to one request, and advances `input` past what it has used. The next call must
+    /// begin with the bytes that are left.
+    pub(crate) fn parse(&mut self, input: &mut &[u8]) -> Parsed<Request> {
+        if self.missing == 0 {
+            if input.first() != Some(&b'*') {
+                return self.inline(input);
+            }
+            let count = header(input, MAX_ARGUMENTS, "invalid multibulk length (limit 1048576)")?;
+            let Some((count, rest)) = count else { return Ok(None) };
+            (self.missing, self.size, *input) = (count, 0, rest);
+        }
+        while self.missing > 0 {
+            if input.first().is_some_and(|&byte| byte != b'$') {
+                return Err("expected '$'");
+            }
+            let length = header(input, MAX_ARGUMENT, "invalid bulk length (limit 64 MiB)")?;
+            let Some((length, rest)) = length else { return Ok(None) };
+            if self.size + length > MAX_REQUEST {
+                return Err("too big request (limit 129 MiB)");
+            }
+            let Some((argument, rest)) = rest.split_at_checked(length) else { return Ok(None) };
+            let Some(rest) = line_end(rest, "expected CRLF after a bulk")? else { return Ok(None) };
+            self.arguments.push(argument.to_vec());
+            (self.missing, self.size, *input) = (self.missing - 1, self.size + length, rest);
+        }
+        Ok(Some(mem::take(&mut self.arguments)))
+    }
+
+    fn inline(&mut self, input: &mut &[u8]) -> Parsed<Request> {
+        let window = &input[..input.len().min(MAX_INLINE)];
+        let Some(found) = window[self.scanned..].iter().position(|&byte| byte == b'\n') else {
+            self.scanned = window.len();
+            let full = window.len() == MAX_INLINE;
+            return if full { Err("too big inline request (limit 64 KiB)") } else { Ok(None) };
+        };
+        let (line, rest) = input.split_at(mem::take(&mut self.scanned) + found + 1);
+        *input = rest;
+        words(line).map(Some).ok_or("unbalanced quotes in request")
+    }
+}
+
+/// Parses a line such as `$5`, and returns its number and what follows the line.
+fn header<'a>(input: &'a [u8], max: usize, error: &'static str) -> Parsed<(usize, &'a [u8])> {
+    let mut number = 0;
+    for (at, &byte) in input.iter().enumerate().skip(1) {
+        if !byte.is_ascii_digit() && at > 1 {
+            return Ok(line_end(&input[at..], error)?.map(|rest| (number, rest)));
+        }
+        // Without leading zeros, the bound on the number also bounds the line.
+        if !byte.is_ascii_digit() || (at > 1 && number == 0) {
+            return Err(error);
+        }
+        number = number * 10 + usize::from(byte - b'0');
+        if number > max {
+            return Err(error);
+        }
+    }
+    Ok(None)
+}
+
+fn line_end<'a>(input: &'a [u8], error: &'static str) -> Parsed<&'a [u8]> {
+    match input {
+        [b'\r', b'\n', rest @ ..] => Ok(Some(rest)),
+        [] | [b'\r'] => Ok(None),
+        _ => Err(error),
+    }
+}
+
+/// Splits an inline request at white space, except inside quotes.
+fn words(mut line: &[u8]) -> Option<Request> {
+    let mut words = Vec::new();
+    loop {
+        line = line.trim_ascii_start();
+        if line.is_empty() {
+            return Some(words);
+        }
+        let mut word = Vec::new();
+        while let Some(&byte) = line.split_off_first().filter(|byte| !byte.is_ascii_whitespace()) {
+            match byte {
+                b'"' | b'\'' => line = quoted(line, byte, &mut word)?,
+                _ => word.push(byte),
+            }
+        }
+        words.push(word);
+    }
+}
+
+/// Appends to `word` up to the closing quote, which has to end the word. Returns what follows.
+fn quoted<'a>(mut line: &'a [u8], quote: u8, word: &mut Vec<u8>) -> Option<&'a [u8]> {
+    let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
+    loop {
+        let (byte, length) = match (quote, line) {
+            (b'"', &[b'\\', b'x', high, low, ..]) if hex(high).and(hex(low)).is_some() => {
+                (hex(high)? * 16 + hex(low)?, 4)
+            }
+            (b'"', [b'\\', b'n', ..]) => (b'\n', 2),
+            (b'"', [b'\\', b'r', ..]) => (b'\r', 2),
+            (b'"', [b'\\', b't', ..]) => (b'\t', 2),
+            (b'"', [b'\\', b'a', ..]) => (0x07, 2),
+            (b'"', [b'\\', b'b', ..]) => (0x08, 2),
+            (b'"', &[b'\\', byte, ..]) | (_, &[b'\\', byte @ b'\'', ..]) => (byte, 2),
+            (_, [byte, rest @ ..]) if *byte == quote => {
+                return rest.first().is_none_or(u8::is_ascii_whitespace).then_some(rest);
+            }
+            _ => (*line.first()?, 1),
+        };
+        word.push(byte);
+        line = &line[length..];
+    }
+}
+
+fn line(out: &mut Vec<u8>, kind: char, text: impl Display) {
+    write!(out, "{kind}{text}\r\n").expect("a vector takes every write");
+}
+
+pub(crate) fn status(out: &mut Vec<u8>, text: &str) {
+    line(out, '+', text);
+}
+
+/// The message may quote the client, whose line endings must not end the reply.
+pub(crate) fn error(out: &mut Vec<u8>, message: &str) {
+    line(out, '-', format_args!("ERR {}", message.replace(['\r', '\n'], " ")));
+}
+
+pub(crate) fn integer(out: &mut Vec<u8>, number: i64) {
+    line(out, ':', number);
+}
+
+pub(crate) fn null(out: &mut Vec<u8>) {
+    line(out, '$', -1);
+}
+
+pub(crate) fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    line(out, '$', bytes.len());
+    out.reserve(bytes.len() + 2);
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+pub(crate) fn array(out: &mut Vec<u8>, items: &[&[u8]]) {
+    line(out, '*', items.len());
+    items.iter().for_each(|item| bulk(out, item));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse_in_pieces(input: &[u8], size: usize) -> (Vec<Request>, Option<&'static str>) {
+        let (mut parser, mut requests, mut used) = (Parser::default(), Vec::new(), 0);
+        for end in (size..input.len()).step_by(size).chain([input.len()]) {
+            let mut rest = &input[used..end];
+            loop {
+                match parser.parse(&mut rest) {
+                    Ok(Some(request)) => requests.push(request),
+                    Ok(None) => break,
+                    Err(error) => return (requests, Some(error)),
+                }
+            }
+            used = end - rest.len();
+        }
+        (requests, None)
+    }
+
+    #[test]
+    fn any_split_gives_the_same_result_even_of_damaged_input() {
+        let good = b"*2\r\n$3\r\n\0\r\n\r\n$0\r\n\r\n\r\na \"\\x41\\n b\" 'c\\'' \"\"\n*0\r\n";
+        let inline: [&[u8]; 4] = [b"a", b"A\n b", b"c'", b""];
+        let expected: [&[&[u8]]; 4] = [&[b"\0\r\n", b""], &[], &inline, &[]];
+        assert_eq!(parse_in_pieces(good, 1).0, expected);
+        for at in 0..good.len() {
+            for &byte in b"*$09-\r\n\"'\\ " {
+                let mut input = *good;
+                input[at] = byte;
+                let whole = parse_in_pieces(&input, input.len());
+                (1..input.len()).for_each(|size| assert_eq!(parse_in_pieces(&input, size), whole));
+            }
+        }
+    }
+
+    #[test]
+    fn a_request_that_is_too_big_in_total_is_refused_at_the_header() {
+        let mut input = b"*3\r\n".to_vec();
+        (0..2).for_each(|_| bulk(&mut input, &vec![0; MAX_ARGUMENT]));
+        input.extend_from_slice(b"$2000000\r\n");
+        assert_eq!(parse_in_pieces(&input, 1000).1, Some("too big request (limit 129 MiB)"));
+    }
+}
