@@ -1,6 +1,8 @@
 //! The project's own commands: `cargo xtask --help`.
 
 mod ci;
+mod conformance;
+mod cross;
 
 use std::path::Path;
 
@@ -12,6 +14,16 @@ use xshell::Shell;
 enum Command {
     /// Check format, clippy and docs, and run every test.
     Ci,
+    /// Print a table of the conformance checks by backends.
+    Conformance {
+        /// Only this one: epoll, uring, select, kqueue, auto, poll or libkqueue.
+        backend: Option<String>,
+    },
+    /// Type-check for macOS, FreeBSD, NetBSD and OpenBSD, tests included.
+    Cross {
+        /// Only these target triples.
+        targets: Vec<String>,
+    },
 }
 
 fn main() -> anyhow::Result<()> {
@@ -19,6 +31,8 @@ fn main() -> anyhow::Result<()> {
     sh.change_dir(root());
     match Command::parse() {
         Command::Ci => ci::run(&sh),
+        Command::Conformance { backend } => conformance::run(&sh, backend.as_deref()),
+        Command::Cross { targets } => cross::run(&sh, &targets),
     }
 }
 

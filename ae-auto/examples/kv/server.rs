@@ -11,7 +11,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
-use ae_core::{ApiState, EventLoop, Io, Mask, Next, Time};
+use ae_auto::{Auto, EventLoop, Io, Mask, Next, Time};
 use anyhow::Context;
 use socket2::{Domain, Socket, Type};
 
@@ -33,7 +33,7 @@ const MAX_WAITING: usize = 64 << 20;
 const LINGER: Duration = Duration::from_secs(3);
 const TICK: Duration = Duration::from_millis(100);
 
-type Loop<B> = EventLoop<Server, B>;
+type Loop = EventLoop<Server>;
 type Conn = Io<TcpStream>;
 
 struct Server {
@@ -48,9 +48,15 @@ struct Server {
     scratch: Vec<u8>,
 }
 
-pub(crate) fn run<B: ApiState>(options: &Options) -> anyhow::Result<()> {
+pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     raise_descriptor_limit();
-    let mut el = Loop::<B>::new()?;
+    let mut el = match &options.backend {
+        Some(name) => Loop::with_backend(Auto::named(name)?),
+        None => Loop::new()?,
+    };
+    for passed in el.backend().passed_over().iter().filter(|passed| passed.failed()) {
+        report(format_args!("not using {}: {}", passed.name(), passed.reason()));
+    }
     let address = SocketAddr::new(options.bind, options.port);
     let listener = listen(address).with_context(|| format!("cannot listen on {address}"))?;
     let (address, backend) = (listener.local_addr()?, el.backend_name());
@@ -81,7 +87,7 @@ pub(crate) fn run<B: ApiState>(options: &Options) -> anyhow::Result<()> {
 }
 
 impl Server {
-    fn accept<B: ApiState>(&mut self, el: &mut Loop<B>) {
+    fn accept(&mut self, el: &mut Loop) {
         for _ in 0..ACCEPTS_PER_EVENT {
             match el[self.listener].accept() {
                 Ok((stream, peer)) => {
@@ -107,7 +113,7 @@ impl Server {
         }
     }
 
-    fn admit<B: ApiState>(&mut self, el: &mut Loop<B>, stream: TcpStream) -> io::Result<()> {
+    fn admit(&mut self, el: &mut Loop, stream: TcpStream) -> io::Result<()> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         let conn = el.add(stream)?;
@@ -121,7 +127,7 @@ impl Server {
     }
 
     /// The read handler.
-    fn read<B: ApiState>(&mut self, el: &mut Loop<B>, conn: Conn) {
+    fn read(&mut self, el: &mut Loop, conn: Conn) {
         let Some(client) = self.clients.get_mut(&conn) else { return };
         match (&el[conn]).read(&mut self.scratch) {
             Ok(0) => client.sent_all = true,
@@ -139,7 +145,7 @@ impl Server {
 
     /// The write handler. The barrier puts it ahead of the read handler, so whatever it finds to
     /// send is from an earlier turn, and in the log.
-    fn reply<B: ApiState>(&mut self, el: &mut Loop<B>, conn: Conn) {
+    fn reply(&mut self, el: &mut Loop, conn: Conn) {
         let Some(client) = self.clients.get_mut(&conn) else { return };
         if client.send(el, conn).is_err() {
             return self.close(el, conn);
@@ -148,7 +154,7 @@ impl Server {
         self.pending.push(conn);
     }
 
-    fn before_sleep<B: ApiState>(&mut self, el: &mut Loop<B>) {
+    fn before_sleep(&mut self, el: &mut Loop) {
         if let (Some(log), Some(journal)) = (&mut self.log, &mut self.db.store.journal)
             && let Err(error) = log.commit(journal)
         {
@@ -164,7 +170,7 @@ impl Server {
         }
     }
 
-    fn cron<B: ApiState>(&mut self, el: &mut Loop<B>) -> Next {
+    fn cron(&mut self, el: &mut Loop) -> Next {
         if let Err(error) = el.enable(self.listener, Mask::READABLE) {
             report(format_args!("cannot accept for now: {error}"));
         }
@@ -178,7 +184,7 @@ impl Server {
         Next::After(if more { TICK / 100 } else { TICK })
     }
 
-    fn close<B: ApiState>(&mut self, el: &mut Loop<B>, conn: Conn) {
+    fn close(&mut self, el: &mut Loop, conn: Conn) {
         self.clients.remove(&conn);
         self.db.clients = self.clients.len();
         if let Err(error) = el.remove(conn) {
@@ -219,7 +225,7 @@ impl Client {
         self.input.consume(used);
     }
 
-    fn send<B: ApiState>(&mut self, el: &Loop<B>, conn: Conn) -> io::Result<()> {
+    fn send(&mut self, el: &Loop, conn: Conn) -> io::Result<()> {
         if !self.output.is_empty() {
             match (&el[conn]).write(&self.output[..self.output.len().min(WRITE_PER_EVENT)]) {
                 Ok(count) => {
@@ -234,12 +240,7 @@ impl Client {
     }
 
     /// Sends what it can and chooses what to wait for next. Returns whether to keep the client.
-    fn flush<B: ApiState>(
-        &mut self,
-        el: &mut Loop<B>,
-        conn: Conn,
-        timeout: Option<Duration>,
-    ) -> io::Result<bool> {
+    fn flush(&mut self, el: &mut Loop, conn: Conn, timeout: Option<Duration>) -> io::Result<bool> {
         self.send(el, conn)?;
         let owed = self.waiting || !self.output.is_empty();
         if (self.sent_all && !owed) || self.overdue(el.cached_now(), timeout) {

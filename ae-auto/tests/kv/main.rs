@@ -10,14 +10,15 @@ mod harness;
 /// Makes each check a test on each backend.
 macro_rules! on_every_backend {
     ($($file:ident::$check:ident),* $(,)?) => {
-        on_every_backend!(@ epoll, ae_epoll::Epoll, $($file::$check)*);
-        on_every_backend!(@ uring, ae_uring::Uring, $($file::$check)*);
+        on_every_backend!(@ epoll, $($file::$check)*);
+        on_every_backend!(@ uring, $($file::$check)*);
+        on_every_backend!(@ select, $($file::$check)*);
     };
-    (@ $name:ident, $backend:ty, $($file:ident::$check:ident)*) => {
+    (@ $name:ident, $($file:ident::$check:ident)*) => {
         mod $name {$(
             #[test]
             fn $check() {
-                crate::harness::check::<$backend>(stringify!($name), crate::$file::$check);
+                crate::harness::check(stringify!($name), crate::$file::$check);
             }
         )*}
     };

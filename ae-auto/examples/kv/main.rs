@@ -7,9 +7,6 @@
 //! Read `server.rs` first: it is the only file that uses the loop or a socket. `resp.rs` is the
 //! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes them last.
 
-// Both backends need Linux. Elsewhere the server is compiled, and nothing can start it.
-#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_variables))]
-
 mod buffer;
 mod commands;
 mod log;
@@ -21,7 +18,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, ValueEnum};
+use clap::Parser;
 
 /// A small Redis on the ae event loop.
 #[derive(Parser)]
@@ -33,9 +30,9 @@ struct Options {
     /// The port to listen on, or 0 for any free one
     #[arg(long, default_value_t = 7379)]
     port: u16,
-    /// The multiplexer under the loop
-    #[arg(long, default_value = "epoll")]
-    backend: Backend,
+    /// The multiplexer: epoll, uring, kqueue, select or auto [default: $AE_BACKEND, or auto]
+    #[arg(long, value_name = "NAME")]
+    backend: Option<String>,
     /// Log every write to this file before it is acknowledged, and replay the file at start
     #[arg(long, value_name = "FILE")]
     appendonly: Option<PathBuf>,
@@ -44,23 +41,8 @@ struct Options {
     timeout: u64,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Backend {
-    Epoll,
-    Uring,
-}
-
 fn main() -> ExitCode {
-    let options = Options::parse();
-    let result: anyhow::Result<()> = match options.backend {
-        #[cfg(target_os = "linux")]
-        Backend::Epoll => server::run::<ae_epoll::Epoll>(&options),
-        #[cfg(target_os = "linux")]
-        Backend::Uring => server::run::<ae_uring::Uring>(&options),
-        #[cfg(not(target_os = "linux"))]
-        _ => Err(anyhow::anyhow!("epoll and io_uring need Linux")),
-    };
-    let Err(error) = result else { return ExitCode::SUCCESS };
+    let Err(error) = server::run(&Options::parse()) else { return ExitCode::SUCCESS };
     report(format_args!("{error:#}"));
     ExitCode::FAILURE
 }

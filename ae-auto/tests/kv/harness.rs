@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use ae_core::ApiState;
+use ae_auto::Auto;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -23,8 +23,8 @@ static PROGRAM: LazyLock<String> = LazyLock::new(|| {
     path.split('"').next().unwrap().into()
 });
 
-pub(crate) fn check<B: ApiState>(backend: &str, check: fn(&str)) {
-    match B::create() {
+pub(crate) fn check(backend: &str, check: fn(&str)) {
+    match Auto::named(backend) {
         Ok(_) => check(backend),
         // Written directly, because the test runner hides what `eprintln!` prints.
         Err(error) => {

@@ -1,0 +1,185 @@
+//! Choosing a backend.
+
+use std::{env, io};
+
+use ae_core::ApiState;
+
+use crate::Auto;
+
+const VARIABLE: &str = "AE_BACKEND";
+/// Every backend that there is, on any system.
+const EVERY_NAME: [&str; 4] = ["epoll", "uring", "kqueue", "select"];
+
+pub(crate) struct Candidate {
+    pub(crate) name: &'static str,
+    create: fn(&Builder) -> io::Result<Box<dyn ApiState>>,
+}
+
+/// In order of preference.
+pub(crate) const CANDIDATES: &[Candidate] = &[
+    #[cfg(target_os = "linux")]
+    Candidate {
+        name: "uring",
+        create: |how| Ok(Box::new(ae_uring::Uring::builder().movable(how.movable).build()?)),
+    },
+    #[cfg(target_os = "linux")]
+    Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
+    #[cfg(any(
+        target_os = "macos",
+        target_os = "freebsd",
+        target_os = "netbsd",
+        target_os = "openbsd"
+    ))]
+    Candidate { name: "kqueue", create: create::<ae_kqueue::Kqueue> },
+    Candidate { name: "select", create: create::<ae_select::Select> },
+];
+
+fn create<B: ApiState>(_: &Builder) -> io::Result<Box<dyn ApiState>> {
+    Ok(Box::new(B::create()?))
+}
+
+/// A backend that [`Auto`] did not choose.
+#[derive(Clone, Debug)]
+pub struct PassedOver {
+    name: &'static str,
+    reason: String,
+    failed: bool,
+}
+
+impl PassedOver {
+    /// The backend's name.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// Why it was not chosen, in words for a log.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+
+    /// Whether it was tried and did not work, so that the chosen one is a fallback.
+    pub fn failed(&self) -> bool {
+        self.failed
+    }
+}
+
+/// How an [`Auto`] is chosen: by [`name`](Self::name), else by `AE_BACKEND`, else by
+/// [`default_name`](Self::default_name), else the best that works.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    name: Option<String>,
+    default_name: Option<String>,
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+    movable: bool,
+}
+
+impl Builder {
+    /// Asks for one backend, as [`Auto::named`] does.
+    pub fn name(mut self, name: &str) -> Builder {
+        self.name = Some(name.to_owned());
+        self
+    }
+
+    /// Asks for one backend, unless `AE_BACKEND` names another.
+    pub fn default_name(mut self, name: &str) -> Builder {
+        self.default_name = Some(name.to_owned());
+        self
+    }
+
+    /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
+    pub fn movable(mut self, movable: bool) -> Builder {
+        self.movable = movable;
+        self
+    }
+
+    /// Makes the backend.
+    ///
+    /// # Errors
+    ///
+    /// If a backend was asked for by name and is unknown or does not work.
+    pub fn build(self) -> io::Result<Auto> {
+        let variable = || {
+            let value = env::var_os(VARIABLE).filter(|value| !value.is_empty())?;
+            Some((value.to_string_lossy().into_owned(), VARIABLE))
+        };
+        let by_program = |name: &Option<String>| Some((name.clone()?, "the program"));
+        match by_program(&self.name).or_else(variable).or_else(|| by_program(&self.default_name)) {
+            Some((name, asker)) if !name.trim().eq_ignore_ascii_case("auto") => {
+                self.exactly(&name, asker)
+            }
+            _ => self.best(CANDIDATES),
+        }
+    }
+
+    fn exactly(&self, asked: &str, asker: &str) -> io::Result<Auto> {
+        let name = asked.trim().to_ascii_lowercase();
+        let name = if name == "io_uring" { "uring" } else { &name };
+        let Some(candidate) = CANDIDATES.iter().find(|candidate| candidate.name == name) else {
+            let (kind, fault) = match EVERY_NAME.contains(&name) {
+                true => (io::ErrorKind::Unsupported, "which this system lacks"),
+                false => (io::ErrorKind::InvalidInput, "which is unknown"),
+            };
+            let known = Auto::names().collect::<Vec<_>>().join(", ");
+            let message =
+                format!("{asker} asks for the backend {asked:?}, {fault}: use {known} or auto");
+            return Err(io::Error::new(kind, message));
+        };
+        let passed_over = Auto::names()
+            .filter(|&other| other != name)
+            .map(|other| untried(other, format!("{asker} asks for {name}")))
+            .collect();
+        Ok(Auto { chosen: (candidate.create)(self)?, passed_over })
+    }
+
+    fn best(&self, candidates: &[Candidate]) -> io::Result<Auto> {
+        let mut passed_over = Vec::new();
+        for (rank, Candidate { name, create }) in candidates.iter().enumerate() {
+            match create(self) {
+                Ok(chosen) => {
+                    let worse = candidates[rank + 1..].iter();
+                    passed_over
+                        .extend(worse.map(|c| untried(c.name, format!("{name} is preferred"))));
+                    return Ok(Auto { chosen, passed_over });
+                }
+                // A moment without descriptors must not leave a server on select for life.
+                Err(error) if is_out_of_descriptors(&error) => return Err(error),
+                Err(error) => {
+                    passed_over.push(PassedOver { name, reason: error.to_string(), failed: true });
+                }
+            }
+        }
+        Err(io::Error::other(format!("no backend works: {passed_over:?}")))
+    }
+}
+
+fn untried(name: &'static str, reason: String) -> PassedOver {
+    PassedOver { name, reason, failed: false }
+}
+
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn falls_back_and_says_why() {
+        let refused = |_: &Builder| Err(io::Error::other("refused by the sandbox"));
+        let candidates = [
+            Candidate { name: "first", create: refused },
+            Candidate { name: "select", create: create::<ae_select::Select> },
+            Candidate { name: "last", create: refused },
+        ];
+        let auto = Builder::default().best(&candidates).unwrap();
+        assert_eq!(auto.name(), "select");
+        let why: Vec<_> =
+            auto.passed_over().iter().map(|p| (p.name(), p.reason(), p.failed())).collect();
+        assert_eq!(
+            why,
+            [("first", "refused by the sandbox", true), ("last", "select is preferred", false)]
+        );
+    }
+}

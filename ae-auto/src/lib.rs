@@ -1,0 +1,26 @@
+//! Redis's event loop on a multiplexer that is picked at run time. This crate is all that a program
+//! needs, on Linux, macOS and the BSDs.
+//!
+//! `EventLoop::new()` takes the backend that the environment variable `AE_BACKEND` names, or else
+//! the best one that works. [`Auto::named`] takes one by name.
+//!
+//! ```
+//! let el = ae_auto::EventLoop::<()>::new()?;
+//! println!("running on {}", el.backend_name());
+//! for passed in el.backend().passed_over() {
+//!     println!("not on {}: {}", passed.name(), passed.reason());
+//! }
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! The methods are described on [`ae_core::EventLoop`].
+
+mod auto;
+mod choice;
+
+pub use ae_core::*;
+pub use auto::Auto;
+pub use choice::{Builder, PassedOver};
+
+/// The loop on a backend picked at run time. Its handlers share a state `S`.
+pub type EventLoop<S = ()> = ae_core::EventLoop<S, Auto>;

@@ -1,0 +1,5 @@
+//! The conformance suite, on whatever is best here.
+
+use ae_auto::Auto;
+
+ae_testkit::conformance!(Auto);

@@ -1,0 +1,26 @@
+//! Redis's event loop on `select`, which every Unix has. This crate is all that a program needs.
+//!
+//! ```
+//! use ae_select::EventLoop;
+//! use std::time::Duration;
+//!
+//! let mut el = EventLoop::<bool>::new()?;
+//! el.call_after(Duration::from_millis(1), |_, fired| *fired = true);
+//! let mut fired = false;
+//! el.run_until_idle(&mut fired)?;
+//! assert!(fired);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! It watches descriptors below `FD_SETSIZE`, usually 1,024, and refuses others with
+//! [`ErrorKind::OutOfRange`]. A turn takes time in proportion to the highest descriptor.
+//!
+//! The methods are described on [`ae_core::EventLoop`].
+
+mod select;
+
+pub use ae_core::*;
+pub use select::Select;
+
+/// The loop on `select`. Its handlers share a state `S`.
+pub type EventLoop<S = ()> = ae_core::EventLoop<S, Select>;
