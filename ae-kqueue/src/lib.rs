@@ -1,0 +1,33 @@
+//! Redis's event loop on the kqueue of macOS, FreeBSD, NetBSD and OpenBSD. This crate is all that
+//! a program needs.
+// What follows this line, the example included, is left out where there is no kqueue.
+#![cfg(has_kqueue)]
+//!
+//! ```
+//! use ae_kqueue::{EventLoop, Next};
+//! use std::time::Duration;
+//!
+//! let mut el = EventLoop::<u32>::new()?;
+//! el.add_timer(Duration::from_micros(200), |_, ticks, _| {
+//!     *ticks += 1;
+//!     if *ticks < 3 { Next::After(Duration::from_micros(200)) } else { Next::Stop }
+//! });
+//! let mut ticks = 0;
+//! el.run_until_idle(&mut ticks)?;
+//! assert_eq!(ticks, 3);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty,
+//! except that on Linux the feature `libkqueue` links that library, found through pkg-config.
+
+mod kind;
+mod kqueue;
+mod queue;
+mod sys;
+
+pub use ae_core::*;
+pub use kqueue::Kqueue;
+
+/// The loop on kqueue. Its handlers share a state `S`.
+pub type EventLoop<S = ()> = ae_core::EventLoop<S, Kqueue>;

@@ -1,0 +1,79 @@
+//! Owning a queue's descriptor, which a forked child does not inherit.
+
+use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
+use std::{io, process};
+
+use super::sys::{self, Kevent};
+
+/// How many forks lie between the first process and this one. Every call looks at it, where
+/// `getpid` would be a second system call.
+static FORKS: AtomicUsize = AtomicUsize::new(0);
+
+fn count_forks() -> io::Result<()> {
+    // Not a `Once`, which a fork could leave locked. Counting a fork twice does no harm.
+    static COUNTING: AtomicBool = AtomicBool::new(false);
+    extern "C" fn in_child() {
+        FORKS.fetch_add(1, Ordering::Relaxed);
+    }
+    if !COUNTING.load(Ordering::Acquire) {
+        // SAFETY: the handler only touches an atomic, which is safe after a fork.
+        match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
+            0 => COUNTING.store(true, Ordering::Release),
+            errno => return Err(io::Error::from_raw_os_error(errno)),
+        }
+    }
+    Ok(())
+}
+
+/// In a child the number is free for any other file, so there it is neither used nor closed.
+#[derive(Debug)]
+pub(super) struct Queue {
+    fd: RawFd,
+    forks: usize,
+    pid: u32,
+}
+
+impl Queue {
+    pub(super) fn new() -> io::Result<Queue> {
+        count_forks()?;
+        let forks = FORKS.load(Ordering::Relaxed);
+        let queue = Queue { fd: sys::kqueue()?, forks, pid: process::id() };
+        // There is no race with another thread's fork and exec, as a fork leaves the queue behind.
+        // SAFETY: F_SETFD takes a number.
+        if unsafe { libc::fcntl(queue.fd, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(queue)
+    }
+
+    #[inline]
+    pub(super) fn is_lost(&self) -> bool {
+        self.forks != FORKS.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn kevent(
+        &self,
+        changes: &[Kevent],
+        events: &mut [Kevent],
+        timeout: Option<Duration>,
+    ) -> io::Result<usize> {
+        if self.is_lost() {
+            let advice = "a kqueue does not survive fork: call after_fork in the child";
+            return Err(io::Error::other(advice));
+        }
+        sys::kevent(self.fd, changes, events, timeout)
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        // The process id catches a fork that ran no handlers, such as `_Fork`.
+        if !self.is_lost() && self.pid == process::id() {
+            // SAFETY: this process made the queue, and this is its last use.
+            unsafe { sys::close(self.fd) };
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! The raw calls, and all that differs from one system to the next.
+
+use std::os::fd::RawFd;
+use std::time::Duration;
+use std::{io, mem, ptr};
+
+use libc::c_int;
+
+#[cfg(not(target_os = "linux"))]
+use libc as raw;
+
+/// libkqueue's `<sys/event.h>`, which the libc crate does not have.
+#[cfg(target_os = "linux")]
+mod raw {
+    use libc::{c_int, c_void, timespec};
+
+    pub(super) const EVFILT_READ: i16 = -1;
+    pub(super) const EVFILT_WRITE: i16 = -2;
+    pub(super) const EV_ADD: u16 = 0x1;
+    pub(super) const EV_DELETE: u16 = 0x2;
+    pub(super) const EV_RECEIPT: u16 = 0x40;
+    pub(super) const EV_ERROR: u16 = 0x4000;
+
+    #[derive(Clone, Copy)]
+    #[repr(C)]
+    pub(super) struct kevent {
+        pub(super) ident: usize,
+        pub(super) filter: i16,
+        pub(super) flags: u16,
+        fflags: u32,
+        pub(super) data: isize,
+        pub(super) udata: *mut c_void,
+    }
+
+    unsafe extern "C" {
+        pub(super) fn kqueue() -> c_int;
+        pub(super) fn kevent(
+            queue: c_int,
+            changes: *const kevent,
+            change_count: c_int,
+            events: *mut kevent,
+            room: c_int,
+            timeout: *const timespec,
+        ) -> c_int;
+    }
+}
+
+// NetBSD's filters and flags are 32 bits wide, and everyone else's 16.
+pub(crate) const EVFILT_READ: i32 = raw::EVFILT_READ as _;
+pub(crate) const EVFILT_WRITE: i32 = raw::EVFILT_WRITE as _;
+pub(crate) const EV_ADD: u32 = raw::EV_ADD as _;
+pub(crate) const EV_DELETE: u32 = raw::EV_DELETE as _;
+pub(crate) const EV_RECEIPT: u32 = raw::EV_RECEIPT as _;
+pub(crate) const EV_ERROR: u32 = raw::EV_ERROR as _;
+
+/// A change or an event.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(crate) struct Kevent(raw::kevent);
+
+// SAFETY: the only pointer in it is `udata`, which holds a number and is never followed.
+unsafe impl Send for Kevent {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Kevent {}
+
+impl Kevent {
+    #[inline]
+    pub(crate) fn new(fd: RawFd, filter: i32, flags: u32, udata: usize) -> Kevent {
+        // SAFETY: zeroes are valid for every field, and right for those that only some systems
+        // have, such as FreeBSD's `ext`.
+        let mut event: raw::kevent = unsafe { mem::zeroed() };
+        event.ident = fd as _;
+        event.filter = filter as _;
+        event.flags = flags as _;
+        event.udata = udata as _;
+        Kevent(event)
+    }
+
+    #[inline]
+    pub(crate) fn fd(&self) -> RawFd {
+        self.0.ident as _
+    }
+
+    #[inline]
+    pub(crate) fn filter(&self) -> i32 {
+        self.0.filter as _
+    }
+
+    #[inline]
+    pub(crate) fn flags(&self) -> u32 {
+        self.0.flags as _
+    }
+
+    pub(crate) fn data(&self) -> i64 {
+        self.0.data as _
+    }
+
+    pub(crate) fn udata(&self) -> usize {
+        self.0.udata as _
+    }
+}
+
+pub(crate) fn kqueue() -> io::Result<RawFd> {
+    // SAFETY: the call takes no argument.
+    check(unsafe { raw::kqueue() })
+}
+
+/// Returns how many entries it put at the start of `events`.
+#[inline]
+pub(crate) fn kevent(
+    queue: RawFd,
+    changes: &[Kevent],
+    events: &mut [Kevent],
+    timeout: Option<Duration>,
+) -> io::Result<usize> {
+    let spec = timeout.map(|timeout| {
+        // SAFETY: a timespec is integers, with padding on some targets, so zeroes are valid.
+        let mut spec: libc::timespec = unsafe { mem::zeroed() };
+        spec.tv_sec = timeout.as_secs() as _;
+        spec.tv_nsec = timeout.subsec_nanos() as _;
+        spec
+    });
+    let spec = spec.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // The counts are `size_t` on NetBSD and `int` elsewhere.
+    let [count, room] = [changes.len(), events.len()].map(|len| len.min(c_int::MAX as usize) as _);
+    let (changes, events) = (changes.as_ptr().cast(), events.as_mut_ptr().cast());
+    // SAFETY: a `Kevent` is a `kevent`, the counts are within the slices, and the timeout is null
+    // or outlives the call.
+    check(unsafe { raw::kevent(queue, changes, count, events, room, spec) }).map(|n| n as usize)
+}
+
+/// # Safety
+///
+/// `queue` came from [`kqueue`] in this process, and is not used again.
+pub(crate) unsafe fn close(queue: RawFd) {
+    // SAFETY: the caller owns it.
+    unsafe { libc::close(queue) };
+}
+
+fn check(result: c_int) -> io::Result<c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
