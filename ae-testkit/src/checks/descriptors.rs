@@ -197,3 +197,17 @@ pub(super) fn the_set_size_changes_from_a_handler(kit: &Kit) {
     assert_eq!(turn(&mut el, AT_ONCE), ["shrunk"]);
     assert_sleeps(&mut el);
 }
+
+pub(super) fn a_closed_descriptor_is_refused_at_once(kit: &Kit) {
+    let mut el = kit.el();
+    let (socket, _peer) = unix_pair();
+    // A high number, so that nothing that the backend opens takes its place.
+    let socket = renumber(socket, 100);
+    // SAFETY: backends have to bear the early close, and nothing does I/O through this key.
+    let raw = unsafe { el.add_raw(socket.as_raw_fd()) }.unwrap();
+    drop(socket);
+    assert_refused(el.on_readable(raw, note("closed")), ErrorKind::System);
+    assert_eq!(el.interest(raw).unwrap(), Mask::NONE);
+    assert_sleeps(&mut el);
+    el.remove(raw).unwrap();
+}

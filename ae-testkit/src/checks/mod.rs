@@ -4,6 +4,7 @@ mod cost;
 mod descriptors;
 mod files;
 mod process;
+mod random;
 mod reentry;
 mod timers;
 mod turn;
@@ -67,10 +68,12 @@ macro_rules! __with_checks {
                 16 out_of_range_is_refused_and_given_back,
                 16 descriptors_work_up_to_the_capacity,
                 16 a_refused_watch_changes_nothing,
+                16 a_closed_descriptor_is_refused_at_once,
                 17 the_set_size_changes_from_a_handler,
             }
             timers {
                 19 never_early,
+                19 the_best_sleep_is_not_far_too_long,
                 19 resolves_below_a_millisecond,
                 20 the_result_says_what_comes_next,
                 21 by_deadline_then_by_creation,
@@ -91,11 +94,15 @@ macro_rules! __with_checks {
                 26 a_panic_in_a_file_handler_loses_nothing,
                 26 a_panic_in_a_timer_or_hook_loses_nothing,
             }
+            random {
+                25 scripts_agree_with_the_model,
+            }
             process {
                 27 own_descriptors_are_close_on_exec,
                 27 dropping_the_loop_closes_everything,
                 28 a_drop_in_a_child_spares_the_parent,
                 28 a_child_goes_on_after_rebuilding,
+                28 a_rebuilt_child_shares_nothing_with_the_parent,
             }
             cost {
                 4 a_steady_turn_is_one_poll,

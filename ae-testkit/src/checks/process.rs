@@ -64,3 +64,19 @@ pub(super) fn a_child_goes_on_after_rebuilding(kit: &Kit) {
     .join();
     assert_eq!(turn(&mut el, AT_ONCE), everything);
 }
+
+pub(super) fn a_rebuilt_child_shares_nothing_with_the_parent(kit: &Kit) {
+    let mut el = kit.el();
+    let (io, peer) = quiet(&mut el);
+    el.on_readable(io, note("read")).unwrap();
+    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    fork(|| {
+        el.after_fork().unwrap();
+        el.remove(io).unwrap();
+        assert_sleeps(&mut el);
+    })
+    .join();
+    // The parent changes no interest, because that could mend what the child took away.
+    send(&peer);
+    assert_eq!(turn(&mut el, AT_ONCE), ["read"], "the child's removal reached the parent");
+}

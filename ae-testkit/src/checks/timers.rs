@@ -165,3 +165,18 @@ pub(super) fn a_huge_delay_neither_fires_nor_spins(kit: &Kit) {
         el.cancel_timer(id).unwrap();
     }
 }
+
+pub(super) fn the_best_sleep_is_not_far_too_long(kit: &Kit) {
+    let mut el = kit.el();
+    let mut best = Duration::MAX;
+    // Load makes some sleeps late. Only a fault makes all of them so.
+    for _ in 0..30 {
+        let start = Time::now();
+        assert_sleeps(&mut el);
+        best = best.min(Time::now() - start);
+        if best < 2 * NAP {
+            return;
+        }
+    }
+    panic!("a sleep of {NAP:?} took {best:?} at best");
+}
