@@ -14,7 +14,9 @@ mod alloc;
 mod check;
 mod checks;
 mod isolate;
+mod machine;
 mod macros;
+pub mod sim;
 mod support;
 
 pub use alloc::CountingAllocator;
