@@ -9,7 +9,9 @@ use ae_core::{ApiState, Mask};
 
 use super::kind::Kind;
 use super::queue::Queue;
-use super::sys::{EV_ADD, EV_DELETE, EV_ERROR, EV_RECEIPT, EVFILT_READ, EVFILT_WRITE, Kevent};
+use super::sys::{
+    EV_ADD, EV_DELETE, EV_ENABLE, EV_ERROR, EV_RECEIPT, EVFILT_READ, EVFILT_WRITE, Kevent,
+};
 
 const NO_WAIT: Option<Duration> = Some(Duration::ZERO);
 
@@ -37,12 +39,15 @@ struct Missing {
     broken: Vec<(RawFd, i32)>,
     /// Batched ones that failed, with the error. Each poll tries them again.
     refused: Vec<(RawFd, i32, i32)>,
+    /// Those that should have been there already, and have to be added.
+    lost: Vec<(RawFd, i32)>,
 }
 
 impl Missing {
     fn forget(&mut self, fd: RawFd, directions: Mask) {
         let keep = |other, filter| other != fd || !directions.contains(direction(filter));
         self.broken.retain(|&(other, filter)| keep(other, filter));
+        self.lost.retain(|&(other, filter)| keep(other, filter));
         self.refused.retain(|&(other, filter, _)| keep(other, filter));
     }
 
@@ -54,7 +59,9 @@ impl Missing {
         if errno == 0 || entry.udata() == EV_DELETE as usize {
             return;
         }
-        if is_broken_pipe(entry) {
+        if errno == libc::ENOENT && entry.udata() == EV_ENABLE as usize {
+            self.lost.push((fd, filter));
+        } else if is_broken_pipe(entry) {
             self.broken.push((fd, filter));
         } else if errno != libc::EBADF {
             // A descriptor that was closed without being deleted must not stop the others.
@@ -163,6 +170,8 @@ impl Kqueue {
     /// has neither waited nor looked for events.
     #[inline]
     fn wait(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<bool> {
+        let lost = self.missing.lost.drain(..);
+        self.pending.extend(lost.map(|(fd, filter)| change(fd, filter, EV_ADD)));
         // Receipts would end the call before the wait. With room for an error entry per change,
         // a bad one spoils no other without them.
         self.make_room(self.pending.len());
@@ -205,10 +214,12 @@ impl ApiState for Kqueue {
             return self.start(fd, new);
         }
         self.missing.forget(fd, Mask::BOTH);
-        // A direction that stays is added again, in case a raw descriptor was closed without being
-        // deleted and its number used again.
-        self.pending.extend(filters(new).map(|filter| change(fd, filter, EV_ADD)));
-        self.pending.extend(filters(old - new).map(|filter| change(fd, filter, EV_DELETE)));
+        // Enabling a direction that stays tells whether it is still there. It is not if a raw
+        // descriptor was closed without being deleted, and its number used again.
+        for (mask, action) in [(new & old, EV_ENABLE), (new - old, EV_ADD), (old - new, EV_DELETE)]
+        {
+            self.pending.extend(filters(mask).map(|filter| change(fd, filter, action)));
+        }
         Ok(Watch::Polled)
     }
 
@@ -235,7 +246,7 @@ impl ApiState for Kqueue {
         let timeout = timeout.map(|timeout| timeout.min(MAX_WAIT));
         let again = self.missing.refused.drain(..);
         self.pending.extend(again.map(|(fd, filter, _)| change(fd, filter, EV_ADD)));
-        // The second call has no changes, so there is no third.
+        // The second call only adds what was lost, and a third has no changes that could fail.
         while !self.wait(timeout, fired)? {
             if let Some(&(fd, _, errno)) = self.missing.refused.first() {
                 let error = io::Error::from_raw_os_error(errno);

@@ -20,6 +20,8 @@
 //!
 //! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty,
 //! except that on Linux the feature `libkqueue` links that library, found through pkg-config.
+//! libkqueue gives at most 512 events a poll, and frees a queue's descriptors some time after the
+//! drop, so it is for checking the backend and not for servers.
 
 mod kind;
 mod kqueue;

@@ -18,6 +18,7 @@ mod raw {
     pub(super) const EVFILT_WRITE: i16 = -2;
     pub(super) const EV_ADD: u16 = 0x1;
     pub(super) const EV_DELETE: u16 = 0x2;
+    pub(super) const EV_ENABLE: u16 = 0x4;
     pub(super) const EV_RECEIPT: u16 = 0x40;
     pub(super) const EV_ERROR: u16 = 0x4000;
 
@@ -50,6 +51,7 @@ pub(crate) const EVFILT_READ: i32 = raw::EVFILT_READ as _;
 pub(crate) const EVFILT_WRITE: i32 = raw::EVFILT_WRITE as _;
 pub(crate) const EV_ADD: u32 = raw::EV_ADD as _;
 pub(crate) const EV_DELETE: u32 = raw::EV_DELETE as _;
+pub(crate) const EV_ENABLE: u32 = raw::EV_ENABLE as _;
 pub(crate) const EV_RECEIPT: u32 = raw::EV_RECEIPT as _;
 pub(crate) const EV_ERROR: u32 = raw::EV_ERROR as _;
 

@@ -104,6 +104,19 @@ fn a_pending_change_does_not_outlive_deletion() {
 }
 
 #[test]
+fn a_change_restores_what_an_early_close_took() {
+    let (_turn, mut kq) = start(System::ReadFirst);
+    let (fd, socket, _peer) = pair();
+    set(&mut kq, fd, NONE, READ).unwrap();
+    drop(socket);
+    let (reused, _socket, mut peer) = pair();
+    assert_eq!(reused, fd);
+    peer.write_all(b"x").unwrap();
+    set(&mut kq, fd, READ, BOTH).unwrap();
+    assert_eq!(ready(&mut kq), [(fd, BOTH)]);
+}
+
+#[test]
 fn a_start_that_half_fails_changes_nothing() {
     let (_turn, mut kq) = start(System::ReadFirst);
     let (fd, _socket, mut peer) = pair();

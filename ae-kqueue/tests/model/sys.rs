@@ -15,6 +15,7 @@ pub(crate) const EVFILT_READ: i32 = -1;
 pub(crate) const EVFILT_WRITE: i32 = -2;
 pub(crate) const EV_ADD: u32 = 0x1;
 pub(crate) const EV_DELETE: u32 = 0x2;
+pub(crate) const EV_ENABLE: u32 = 0x4;
 pub(crate) const EV_RECEIPT: u32 = 0x40;
 pub(crate) const EV_ERROR: u32 = 0x4000;
 pub(crate) const EV_EOF: u32 = 0x8000;
@@ -98,11 +99,11 @@ impl Queue {
             place = Err(index);
         }
         match (change.flags & !EV_RECEIPT, place) {
-            (EV_ADD, Ok(_)) => {}
+            (EV_ADD | EV_ENABLE, Ok(_)) => {}
             (EV_ADD, _) if NO_MEMORY_FOR.get() == Some(change.filter) => return Err(libc::ENOMEM),
             (EV_ADD, Err(index)) => self.knotes.insert(index, Knote::attach(change, self.system)?),
             (EV_DELETE, Ok(index)) => drop(self.knotes.remove(index)),
-            (EV_DELETE, Err(_)) => return Err(libc::ENOENT),
+            (EV_DELETE | EV_ENABLE, Err(_)) => return Err(libc::ENOENT),
             (flags, _) => panic!("the model does not know the flags {flags:#x}"),
         }
         Ok(())
