@@ -130,7 +130,9 @@ impl Uring {
     fn cancel(&mut self, fd: RawFd, direction: Mask, fired: Option<&mut Fired>) -> io::Result<()> {
         let Slot { armed, cancelled, .. } = self.slots[fd as usize];
         if (armed - cancelled).contains(direction) {
-            let remove = opcode::PollRemove::new(token(fd, direction.bits()));
+            // `PollRemove` refuses a request that has been woken. If the readiness has gone again,
+            // that request goes back to waiting and never completes.
+            let remove = opcode::AsyncCancel::new(token(fd, direction.bits()));
             self.push(&remove.build().user_data(token(fd, CANCEL)), fired)?;
             // The cancellation completes, and so does its target, unless `push` has just seen it.
             let slot = &mut self.slots[fd as usize];
@@ -185,6 +187,10 @@ impl Uring {
         if slot.cancelled.contains(direction) {
             slot.cancelled -= direction;
             self.owed -= 1;
+            return false;
+        }
+        // A full queue brings completions before every dropped direction has been cancelled.
+        if !slot.wanted.contains(direction) {
             return false;
         }
         match u32::try_from(result) {

@@ -38,7 +38,11 @@ const SUITES: &[Suite] = &[
     suite(
         "kqueue",
         "ae-kqueue",
-        if LINUX { &[("kq model", ""), ("write 1st", "write_first")] } else { &[("kqueue", "")] },
+        if LINUX {
+            &[("kq model", ""), ("write 1st", "write_first"), ("as macOS", "macos")]
+        } else {
+            &[("kqueue", "")]
+        },
     ),
     suite("auto", "ae-auto", &[("auto", "")]),
     suite("poll", "ae-testkit", &[("poll", "")]),

@@ -58,6 +58,8 @@ macro_rules! __with_checks {
                 18 nothing_starves,
             }
             descriptors {
+                14 removal_after_readiness_that_came_and_went,
+                8 many_dropped_directions_are_not_counted,
                 14 the_peer_sees_the_end_after_removal,
                 14 the_port_is_free_after_removal,
                 14 a_removed_socket_that_stays_open_is_silent,
