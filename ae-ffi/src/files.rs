@@ -1,0 +1,216 @@
+//! File events.
+
+use std::ffi::{c_int, c_longlong, c_void};
+use std::ptr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ae_auto::{Event, Io, Mask};
+
+use crate::handle::{aeEventLoop, enter};
+use crate::{AE_ERR, AE_OK, Errno, Loop, Program};
+
+/// A file handler. It gets the loop, the descriptor, its client data and the ready directions.
+pub type aeFileProc = unsafe extern "C" fn(*mut aeEventLoop, c_int, *mut c_void, c_int);
+
+#[derive(Clone, Copy)]
+struct File {
+    /// The descriptor is in the core while `mask` has a direction.
+    io: Option<Io<()>>,
+    mask: Mask,
+    read: Option<aeFileProc>,
+    write: Option<aeFileProc>,
+    client_data: *mut c_void,
+}
+
+const UNUSED: File =
+    File { io: None, mask: Mask::NONE, read: None, write: None, client_data: ptr::null_mut() };
+
+#[derive(Default)]
+pub(crate) struct Files {
+    /// Indexed by descriptor, up to the highest one that has events.
+    table: Vec<File>,
+    /// The descriptor whose handler was called last.
+    last_called: c_int,
+}
+
+impl Files {
+    fn get(&self, fd: c_int) -> File {
+        self.table.get(fd as usize).copied().unwrap_or(UNUSED)
+    }
+}
+
+impl Program {
+    fn publish_maxfd(&self) {
+        self.handle().maxfd.store(self.files.table.len() as c_int - 1, Relaxed);
+    }
+}
+
+/// C's bits are the core's.
+fn to_mask(bits: c_int) -> Mask {
+    Mask::from_bits_truncate(bits as u8)
+}
+
+fn call<const WRITE: bool>(el: &mut Loop, program: &mut Program, event: Event<()>) {
+    let fd = event.io().fd();
+    let File { read, write, client_data, .. } = program.files.get(fd);
+    if let Some(handler) = if WRITE { write } else { read } {
+        program.files.last_called = fd;
+        // SAFETY: the program registered this function with this data.
+        program
+            .call_c(el, |el| unsafe { handler(el, fd, client_data, event.ready().bits().into()) });
+    }
+}
+
+/// Sets the core's handlers. One function for both directions becomes one handler, which the core
+/// calls once. The descriptor is watched already, so this makes no system call.
+fn install(el: &mut Loop, io: Io<()>, file: File) -> ae_auto::Result<()> {
+    if file.read.map(|f| f as usize) == file.write.map(|f| f as usize) {
+        el.on_ready(io, Mask::BOTH, call::<false>)?;
+    } else {
+        el.on_readable(io, call::<false>)?;
+        el.on_writable(io, call::<true>)?;
+    }
+    el.set_interest(io, file.mask)
+}
+
+/// The core keeps a nested turn out of a running handler, and C lets it in. A handler that has been
+/// set again is no longer the running one.
+pub(crate) fn allow_reentry(el: &mut Loop, program: &Program) -> ae_auto::Result<()> {
+    let file = program.files.get(program.files.last_called);
+    file.io.map_or(Ok(()), |io| install(el, io, file))
+}
+
+fn create(
+    el: &mut Loop,
+    program: &mut Program,
+    fd: c_int,
+    added: Mask,
+    mut file: File,
+) -> Result<c_int, Errno> {
+    if added.intersects(Mask::BOTH) && file.io.is_none() {
+        // SAFETY: a C program deletes a descriptor's events before it closes it. One that does not
+        // gets stray events or errors from the kernel, and no backend's memory depends on it.
+        let io = unsafe { el.add_raw(fd) }?;
+        if let Err(error) = el.on_ready(io, added, call::<false>) {
+            el.remove(io)?;
+            return Err(error.into());
+        }
+        file.io = Some(io);
+    }
+    if let Some(io) = file.io {
+        install(el, io, file)?;
+    }
+    if !file.mask.is_empty() {
+        let table = &mut program.files.table;
+        table.resize(table.len().max(fd as usize + 1), UNUSED);
+        table[fd as usize] = file;
+        program.publish_maxfd();
+    }
+    Ok(AE_OK)
+}
+
+pub(crate) fn delete(
+    el: &mut Loop,
+    program: &mut Program,
+    fd: c_int,
+    mask: Mask,
+) -> Result<(), Errno> {
+    let mut file = program.files.get(fd);
+    if file.mask.is_empty() {
+        return Ok(());
+    }
+    file.mask -= if mask.is_writable() { mask | Mask::BARRIER } else { mask };
+    if let Some(io) = file.io {
+        if file.mask.intersects(Mask::BOTH) {
+            el.set_interest(io, file.mask)?;
+        } else {
+            // A close may follow, so this cannot wait for the next poll.
+            el.remove(io)?;
+            file.io = None;
+        }
+    }
+    let table = &mut program.files.table;
+    table[fd as usize] = file;
+    while table.last().is_some_and(|file| file.mask.is_empty()) {
+        table.pop();
+    }
+    program.publish_maxfd();
+    Ok(())
+}
+
+/// Adds `mask` to a descriptor's events, with `handler` for those directions.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeCreateFileEvent(
+    handle: *mut aeEventLoop,
+    fd: c_int,
+    mask: c_int,
+    handler: Option<aeFileProc>,
+    client_data: *mut c_void,
+) -> c_int {
+    let body = |el: &mut Loop, program: &mut Program| {
+        if fd as usize >= el.set_size() {
+            return Err(Errno(libc::ERANGE));
+        }
+        let (added, old) = (to_mask(mask), program.files.get(fd));
+        if handler.is_none() && added.intersects(Mask::BOTH) {
+            return Err(Errno(libc::EINVAL));
+        }
+        let read = if added.is_readable() { handler } else { old.read };
+        let write = if added.is_writable() { handler } else { old.write };
+        create(
+            el,
+            program,
+            fd,
+            added,
+            File { mask: old.mask | added, read, write, client_data, ..old },
+        )
+    };
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, AE_ERR, body) }
+}
+
+/// Takes `mask` out of a descriptor's events.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeDeleteFileEvent(handle: *mut aeEventLoop, fd: c_int, mask: c_int) {
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, (), |el, program| delete(el, program, fd, to_mask(mask))) }
+}
+
+/// A descriptor's events.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeGetFileEvents(handle: *mut aeEventLoop, fd: c_int) -> c_int {
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, 0, |_, program| Ok(program.files.get(fd).mask.bits().into())) }
+}
+
+/// A descriptor's client data, or null if it has no events.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeGetFileClientData(handle: *mut aeEventLoop, fd: c_int) -> *mut c_void {
+    let body = |_: &mut Loop, program: &mut Program| {
+        let file = program.files.get(fd);
+        Ok(if file.mask.is_empty() { ptr::null_mut() } else { file.client_data })
+    };
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, ptr::null_mut(), body) }
+}
+
+/// Waits for one descriptor, without a loop.
+///
+/// This is not `ae_core::wait`, because C's results differ: a signal is an error, a hang-up counts
+/// as writable only, and the descriptor need not be open.
+#[unsafe(no_mangle)]
+pub extern "C" fn aeWait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
+    let mask = to_mask(mask);
+    let events = if mask.is_readable() { libc::POLLIN } else { 0 }
+        | if mask.is_writable() { libc::POLLOUT } else { 0 };
+    let mut entry = libc::pollfd { fd, events, revents: 0 };
+    // SAFETY: `entry` is one valid pollfd.
+    if unsafe { libc::poll(&mut entry, 1, milliseconds.clamp(-1, c_int::MAX.into()) as c_int) } < 0
+    {
+        return AE_ERR;
+    }
+    let mut ready = Mask::NONE;
+    ready.set(Mask::READABLE, entry.revents & libc::POLLIN != 0);
+    ready.set(Mask::WRITABLE, entry.revents & (libc::POLLOUT | libc::POLLERR | libc::POLLHUP) != 0);
+    ready.bits().into()
+}
