@@ -1,10 +1,10 @@
 //! The backend that stands in for the chosen one.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
 use std::{fmt, io};
 
-use ae_core::backend::{Fired, Watch};
+use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask};
 
 use crate::choice::CANDIDATES;
@@ -82,6 +82,14 @@ impl ApiState for Auto {
 
     fn capacity(&self) -> usize {
         self.chosen.capacity()
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.chosen.embed_fd()
+    }
+
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        self.chosen.completions()
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

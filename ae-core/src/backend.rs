@@ -4,7 +4,7 @@
 //! events are the loop's business. `ae-testkit` checks a backend against every rule here.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
 
 use crate::{Mask, Time};
@@ -93,6 +93,17 @@ pub trait ApiState: 'static {
         Ok(())
     }
 
+    /// A descriptor that another loop can watch. After a poll that reported nothing, it becomes
+    /// readable as soon as the next poll would report something.
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// Completion I/O, if the backend has it.
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        None
+    }
+
     /// The clock that timers run on. It never goes back.
     fn now(&self) -> Time {
         Time::now()
@@ -104,6 +115,36 @@ pub trait ApiState: 'static {
         // SAFETY: the request is a valid timespec, and the remainder may be null.
         unsafe { libc::nanosleep(&timespec(duration), std::ptr::null_mut()) };
     }
+}
+
+/// Reading and writing stream sockets without a system call for each message.
+///
+/// An attached socket still looks like a non-blocking one. The backend receives ahead while the
+/// socket is watched for reading, and `read` hands that out. `write` takes a copy, which the next
+/// poll sends. So the backend owns every buffer that the kernel sees, and readiness keeps its
+/// meaning: readable while `read` has a result, and writable once everything written has reached
+/// the socket and there is room for more.
+pub trait Completions {
+    /// Takes over the reads and writes of a connected, non-blocking stream socket that is not being
+    /// watched. Returns `false` if it cannot, and the caller uses plain system calls.
+    ///
+    /// # Safety
+    ///
+    /// `fd` must stay open until [`detach`](Self::detach) or the backend's drop.
+    unsafe fn attach(&mut self, fd: RawFd) -> bool;
+
+    /// Gives up a socket that is no longer watched, after which the kernel holds nothing of it.
+    /// What was received and not read is dropped, and so is what the socket has no room for.
+    fn detach(&mut self, fd: RawFd) -> io::Result<()>;
+
+    /// As a non-blocking read.
+    fn read(&mut self, fd: RawFd, buffer: &mut [u8]) -> io::Result<usize>;
+
+    /// As a non-blocking write. It never raises `SIGPIPE`, and a later call may get its error.
+    fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize>;
+
+    /// Fails with [`io::ErrorKind::WouldBlock`] until everything written has reached the socket.
+    fn flush(&mut self, fd: RawFd) -> io::Result<()>;
 }
 
 /// How a backend took a descriptor that it was asked to start watching.
@@ -253,6 +294,14 @@ impl ApiState for Box<dyn ApiState> {
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         // SAFETY: the caller's promise is passed on.
         unsafe { (**self).after_fork(watched) }
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        (**self).embed_fd()
+    }
+
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        (**self).completions()
     }
 
     fn now(&self) -> Time {

@@ -1,5 +1,6 @@
 //! The loop's state, and the calls that concern all of it.
 
+use std::any::Any;
 use std::cell::Cell;
 use std::fmt;
 
@@ -32,6 +33,7 @@ pub struct EventLoop<S, B> {
     pub(crate) files: Files<S, B>,
     pub(crate) timers: Timers<S, B>,
     pub(crate) hooks: Hooks<S, B>,
+    pub(crate) extensions: Vec<Box<dyn Any>>,
     pub(crate) serials: Serials,
     /// Batches that no turn is using. There come to be as many as turns have been nested deep.
     pub(crate) spare_batches: Vec<Fired>,
@@ -60,6 +62,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             backend,
             files: Files::new(),
             hooks: Hooks::new(),
+            extensions: Vec::new(),
             serials: Serials::default(),
             spare_batches: Vec::new(),
             cached_now: Cell::new(None),

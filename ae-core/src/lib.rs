@@ -9,6 +9,7 @@
 pub mod backend;
 mod error;
 mod event_loop;
+mod extension;
 mod file;
 mod hook;
 mod mask;
@@ -21,7 +22,7 @@ mod wait;
 pub use backend::ApiState;
 pub use error::{AddError, Error, ErrorKind, Result};
 pub use event_loop::EventLoop;
-pub use file::{Event, Io};
+pub use file::{Attached, Event, Io};
 pub use hook::HookId;
 pub use mask::Mask;
 pub use time::Time;

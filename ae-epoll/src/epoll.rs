@@ -1,6 +1,6 @@
 //! The system calls.
 
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 use std::{fmt, io, ptr};
 
@@ -115,6 +115,10 @@ impl ApiState for Epoll {
             (event.u64 as RawFd, ready)
         }));
         Ok(())
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.fd.as_fd())
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

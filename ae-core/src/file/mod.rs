@@ -1,5 +1,6 @@
 //! File events: the calls that users make.
 
+mod attached;
 mod dispatch;
 mod key;
 mod table;
@@ -8,6 +9,7 @@ use std::marker::PhantomData;
 use std::ops::Index;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
+pub use attached::Attached;
 pub use key::{Event, Io};
 pub(crate) use table::Files;
 

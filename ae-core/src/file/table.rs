@@ -19,12 +19,14 @@ pub(crate) struct File<S, B> {
     /// What the user asked for, with the barrier.
     pub(super) wanted: Mask,
     /// What the backend was last told.
-    watched: Mask,
+    pub(super) watched: Mask,
     /// Directions withheld from nested turns, because their handler is running.
     pub(super) suspended: Mask,
     /// Whether the descriptor is in `Files::changed`.
     queued: bool,
     always_ready: bool,
+    /// Whether the backend does its reads and writes.
+    pub(super) attached: bool,
     /// The directions that each handler serves: none, one, or both.
     pub(super) serves: [Mask; 2],
     /// A handler that serves something and is missing here is running.
@@ -41,6 +43,7 @@ impl<S, B> File<S, B> {
             suspended: Mask::NONE,
             queued: false,
             always_ready: false,
+            attached: false,
             serves: [Mask::NONE; 2],
             handlers: [None, None],
             object: None,
@@ -105,6 +108,12 @@ impl<S, B: ApiState> Files<S, B> {
     /// Tells the backend first and lets go afterwards, so nothing closes while it is watched.
     pub(super) fn remove(&mut self, backend: &mut B, fd: RawFd) -> Result<File<S, B>> {
         self.tell_backend(backend, fd, Mask::NONE)?;
+        if self.slots[fd as usize].attached
+            && let Some(Err(error)) = backend.completions().map(|backend| backend.detach(fd))
+        {
+            self.queue(fd);
+            return Err(Error::system("stop receiving on", Some(fd), error));
+        }
         let slot = &mut self.slots[fd as usize];
         let file = mem::replace(slot, File::vacant());
         slot.queued = file.queued;

@@ -1,0 +1,21 @@
+//! Where a library keeps its own state, so that users need not carry it in theirs.
+
+use crate::{ApiState, EventLoop};
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Keeps `value` with the loop, and returns the one of the same type that it replaces. A library
+    /// uses a private type, so that nobody else can reach it.
+    pub fn set_extension<T: 'static>(&mut self, value: T) -> Option<T> {
+        if let Some(old) = self.extensions.iter_mut().find_map(|any| any.downcast_mut()) {
+            return Some(std::mem::replace(old, value));
+        }
+        self.extensions.push(Box::new(value));
+        None
+    }
+
+    /// The value of type `T` that was [set](Self::set_extension).
+    #[inline]
+    pub fn extension<T: 'static>(&self) -> Option<&T> {
+        self.extensions.iter().find_map(|any| any.downcast_ref())
+    }
+}

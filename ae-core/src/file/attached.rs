@@ -1,0 +1,68 @@
+//! The safe way to a backend's completion I/O.
+
+use std::os::fd::RawFd;
+use std::{fmt, io};
+
+use crate::backend::Completions;
+use crate::{ApiState, EventLoop, Io, Result};
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Asks the backend to do the reads and writes of a connected stream socket, as
+    /// [`Completions`] describes, and returns whether it does. `ae-net` is built on this.
+    ///
+    /// Ask before setting a handler: a socket that is being watched is declined. From `true` until
+    /// the socket is removed, read and write only through [`attached`](Self::attached).
+    ///
+    /// # Errors
+    ///
+    /// If the key is stale.
+    pub fn attach<T>(&mut self, io: Io<T>) -> Result<bool> {
+        self.files.get(io)?;
+        let file = &mut self.files.slots[io.fd as usize];
+        if !file.attached && file.watched.is_empty() {
+            // SAFETY: as for `add_event`. Removal detaches the descriptor before it lets go of it.
+            file.attached = self.backend.completions().is_some_and(|c| unsafe { c.attach(io.fd) });
+        }
+        Ok(file.attached)
+    }
+
+    /// Reads and writes for a socket that was [attached](Self::attach). `None` if it was not, or if
+    /// the key is stale.
+    #[inline]
+    pub fn attached<T>(&mut self, io: Io<T>) -> Option<Attached<'_>> {
+        self.files.get(io).ok().filter(|file| file.attached)?;
+        Some(Attached { backend: self.backend.completions()?, fd: io.fd })
+    }
+}
+
+/// A non-blocking socket whose I/O the backend does. `flush` fails with `WouldBlock` until what was
+/// written has reached the socket, so wait for that before a shutdown or a removal.
+pub struct Attached<'a> {
+    backend: &'a mut dyn Completions,
+    fd: RawFd,
+}
+
+impl io::Read for Attached<'_> {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.backend.read(self.fd, buffer)
+    }
+}
+
+impl io::Write for Attached<'_> {
+    #[inline]
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.backend.write(self.fd, data)
+    }
+
+    #[inline]
+    fn flush(&mut self) -> io::Result<()> {
+        self.backend.flush(self.fd)
+    }
+}
+
+impl fmt::Debug for Attached<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Attached(fd {})", self.fd)
+    }
+}
