@@ -1,0 +1,96 @@
+//! Builds libae and the C programs, and runs them with a time limit.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{self, Command, Output, Stdio};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+use std::{env, fs, io, thread};
+
+const LIMIT: Duration = Duration::from_secs(60);
+/// The exit code of `cases` when the system refuses the backend.
+const REFUSED: i32 = 77;
+const CASE_FILES: [&str; 7] =
+    ["check.c", "files.c", "input.c", "process.c", "threads.c", "timers.c", "turns.c"];
+
+pub(crate) static CASES: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("cases", &CASE_FILES, &library("a")));
+pub(crate) static OWN_HEADER: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("own-header", &["own_header.c"], &library("a")));
+/// This one uses the shared library.
+pub(crate) static NAME: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("name", &["name.c"], &library(env::consts::DLL_EXTENSION)));
+
+/// `cargo test` does not promise to build a C library, so this asks for it.
+pub(crate) fn library(extension: &str) -> PathBuf {
+    static MESSAGES: LazyLock<String> = LazyLock::new(|| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args(["build", "--package=ae-ffi", "--message-format=json-render-diagnostics"]);
+        cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+        stdout(cargo.output().expect("cannot run cargo"))
+    });
+    let name = format!("/libae.{extension}");
+    MESSAGES.split('"').find(|text| text.ends_with(&name)).expect("cargo built no libae").into()
+}
+
+fn compile(name: &str, sources: &[&str], library: &Path) -> PathBuf {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("libae-{name}"));
+    // Another test process may be running the program, so it is replaced and not overwritten.
+    let fresh = program.with_extension(process::id().to_string());
+    let mut cc = Command::new("cc");
+    cc.args(["-g", "-Wall", "-Wextra", "-Werror", "-I"]).arg(root.join("include"));
+    cc.args(sources.iter().map(|source| root.join("tests/c").join(source))).arg(library);
+    cc.arg(format!("-Wl,-rpath,{}", library.parent().unwrap().display()));
+    cc.args(["-lpthread", "-ldl", "-lm", "-o"]).arg(&fresh);
+    stdout(cc.output().expect("cannot run cc"));
+    fs::rename(fresh, &program).unwrap();
+    program
+}
+
+/// Runs a program, behind the words of `AE_TEST_WRAPPER` if that is set.
+pub(crate) fn run(program: &Path, argument: Option<&str>, backend: Option<&str>) -> Output {
+    let wrapper = env::var("AE_TEST_WRAPPER").unwrap_or_default();
+    let mut words = wrapper.split_whitespace().map(Path::new).chain([program]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).args(argument).env_remove("AE_BACKEND");
+    command.envs(backend.map(|name| ("AE_BACKEND", name)));
+
+    // A file, since a pipe could fill up, or be held open by a forked child that hangs.
+    let log = program.with_extension(format!("{}-{:?}", process::id(), thread::current().id()));
+    command.stdout(Stdio::piped()).stderr(fs::File::create(&log).unwrap());
+    let mut child = command.spawn().expect("cannot start the program or AE_TEST_WRAPPER");
+    let start = Instant::now();
+    while child.try_wait().unwrap().is_none() && start.elapsed() < LIMIT {
+        thread::sleep(Duration::from_millis(2));
+    }
+    let stderr = fs::read(&log).unwrap();
+    fs::remove_file(log).unwrap();
+    if child.try_wait().unwrap().is_none() {
+        child.kill().unwrap();
+        child.wait().unwrap();
+        panic!("still running after {LIMIT:?}\n{}", String::from_utf8_lossy(&stderr));
+    }
+    Output { stderr, ..child.wait_with_output().unwrap() }
+}
+
+/// What a program printed. It must have succeeded.
+pub(crate) fn stdout(output: Output) -> String {
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{}\n{errors}", output.status);
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Runs one C case. Returns false, and says so, if the system refuses the backend.
+pub(crate) fn case(case: &str, backend: &str) -> bool {
+    let output = run(&CASES, Some(case), Some(backend));
+    if output.status.code() == Some(REFUSED) {
+        let reason = String::from_utf8_lossy(&output.stderr);
+        let name = thread::current().name().unwrap_or(case).to_owned();
+        // Unlike `eprintln!`, this is not captured.
+        writeln!(io::stderr(), "SKIPPED {name}: {}", reason.trim()).unwrap();
+        return false;
+    }
+    stdout(output);
+    true
+}
