@@ -9,8 +9,9 @@ use crate::error::Cause;
 use crate::file::Files;
 use crate::hook::Hooks;
 use crate::serial::Serials;
+use crate::slow::SlowReport;
 use crate::timer::Timers;
-use crate::{ApiState, Error, Result, Time};
+use crate::{ApiState, Error, Result, Stats, Time};
 
 /// An event loop on the backend `B`, whose handlers share a state `S`.
 ///
@@ -38,6 +39,9 @@ pub struct EventLoop<S, B> {
     /// Batches that no turn is using. There come to be as many as turns have been nested deep.
     pub(crate) spare_batches: Vec<Fired>,
     pub(crate) cached_now: Cell<Option<Time>>,
+    pub(crate) stats: Stats,
+    pub(crate) slow_report: Option<SlowReport<S>>,
+    pub(crate) measure_time: bool,
     pub(crate) set_size: usize,
     pub(crate) dont_wait: bool,
     pub(crate) stop: bool,
@@ -66,6 +70,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
             serials: Serials::default(),
             spare_batches: Vec::new(),
             cached_now: Cell::new(None),
+            stats: Stats::default(),
+            slow_report: None,
+            measure_time: false,
             set_size: i32::MAX as usize,
             dont_wait: false,
             stop: false,

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use crate::error::Cause;
 use crate::serial::Serial;
-use crate::{ApiState, Error, EventLoop, Result};
+use crate::{ApiState, Error, EventLoop, HandlerKind, Result};
 
 /// The key of a sleep hook, for [`EventLoop::remove_hook`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,7 +18,16 @@ pub(crate) enum Stage {
 }
 
 type Rank = (Stage, Serial);
-type Hook<S, B> = Rc<dyn Fn(&mut EventLoop<S, B>, &mut S)>;
+type Hook<S, B> = Rc<dyn Handler<S, B>>;
+
+/// A hook that knows its name.
+pub(crate) trait Handler<S, B>: Fn(&mut EventLoop<S, B>, &mut S) {
+    fn name(&self) -> &'static str {
+        std::any::type_name::<Self>()
+    }
+}
+
+impl<S, B, F: Fn(&mut EventLoop<S, B>, &mut S)> Handler<S, B> for F {}
 
 /// Every hook, in the order in which they run.
 pub(crate) type Hooks<S, B> = Vec<(Rank, Hook<S, B>)>;
@@ -69,7 +78,12 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Calls the hooks of the stages `first` to `last`. One that is added once its stage has begun
     /// waits for the next turn.
     #[inline]
-    pub(crate) fn call_hooks(&mut self, state: &mut S, first: Stage, last: Stage) {
+    pub(crate) fn call_hooks<const OBSERVED: bool>(
+        &mut self,
+        state: &mut S,
+        first: Stage,
+        last: Stage,
+    ) {
         // A hook may add or remove hooks, so the place in the list is a rank and not an index.
         let mut done: Rank = (first, 0);
         let mut horizon = self.serials.horizon();
@@ -81,8 +95,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
                 horizon = self.serials.horizon();
             }
             done = *rank;
-            if done.1 < horizon {
-                Rc::clone(hook)(self, state);
+            if done.1 >= horizon {
+                continue;
+            }
+            let hook = Rc::clone(hook);
+            if OBSERVED {
+                let kind = match done.0 {
+                    Stage::Before | Stage::LastBefore => HandlerKind::BeforeSleep,
+                    Stage::After => HandlerKind::AfterSleep,
+                };
+                self.timed(state, (kind, hook.name(), None), |el, state| hook(el, state));
+            } else {
+                hook(self, state);
             }
         }
     }

@@ -59,8 +59,23 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.turn_unless(state, flags, |_| false)
     }
 
+    /// Chooses between two copies of the turn, so that the plain one has no trace of measuring.
+    #[inline]
+    pub(crate) fn turn_unless(
+        &mut self,
+        state: &mut S,
+        flags: Turn,
+        finished: impl FnMut(&Self) -> bool,
+    ) -> Result<usize> {
+        if self.is_observed() {
+            self.book_as_busy(|el| el.take_turn::<true>(state, flags, finished))
+        } else {
+            self.take_turn::<false>(state, flags, finished)
+        }
+    }
+
     /// The turn itself. It does not sleep if `finished` holds once the hooks have had their say.
-    fn turn_unless(
+    fn take_turn<const OBSERVED: bool>(
         &mut self,
         state: &mut S,
         flags: Turn,
@@ -69,6 +84,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if !flags.intersects(Turn::ALL_EVENTS) {
             return Ok(0);
         }
+        self.stats.turns += 1;
         self.files.suspend_running();
         let mut processed = 0;
 
@@ -76,25 +92,26 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let sleeps = flags.contains(Turn::TIME_EVENTS) && !flags.contains(Turn::DONT_WAIT);
         if self.files.any_wanted() || sleeps {
             if flags.contains(Turn::BEFORE_SLEEP) {
-                self.call_hooks(state, Stage::Before, Stage::LastBefore);
+                self.call_hooks::<OBSERVED>(state, Stage::Before, Stage::LastBefore);
             }
 
             // Only now are interest and the timeout known, because a hook may have changed both.
             self.files.flush(&mut self.backend)?;
             let timeout = if finished(self) { Some(Duration::ZERO) } else { self.timeout(flags) };
             let mut fired = self.spare_batches.pop().unwrap_or_default();
-            let polled = self.poll(flags, timeout, &mut fired);
+            let polled = self.poll::<OBSERVED>(flags, timeout, &mut fired);
             // Whatever is added from here on cannot be what the poll saw, even with its number.
             let horizon = self.serials.horizon();
 
             // This runs after a failed poll too: it may take back a lock that the other released.
             if flags.contains(Turn::AFTER_SLEEP) {
-                self.call_hooks(state, Stage::After, Stage::After);
+                self.call_hooks::<OBSERVED>(state, Stage::After, Stage::After);
             }
 
             if polled.is_ok() && flags.contains(Turn::FILE_EVENTS) {
+                self.stats.events += fired.len() as u64;
                 for (fd, ready) in fired.iter() {
-                    self.dispatch(state, fd, ready, horizon);
+                    self.dispatch::<OBSERVED>(state, fd, ready, horizon);
                 }
                 processed += fired.len();
             }
@@ -103,13 +120,13 @@ impl<S, B: ApiState> EventLoop<S, B> {
         }
 
         if flags.contains(Turn::TIME_EVENTS) {
-            processed += self.run_due_timers(state);
+            processed += self.run_due_timers::<OBSERVED>(state);
         }
         Ok(processed)
     }
 
     /// How long the coming poll may last.
-    fn timeout(&mut self, flags: Turn) -> Option<Duration> {
+    pub(crate) fn timeout(&mut self, flags: Turn) -> Option<Duration> {
         if self.dont_wait || flags.contains(Turn::DONT_WAIT) {
             Some(Duration::ZERO)
         } else if flags.contains(Turn::TIME_EVENTS) {
@@ -120,11 +137,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
         }
     }
 
-    fn poll(&mut self, flags: Turn, timeout: Option<Duration>, fired: &mut Fired) -> Result<()> {
+    pub(crate) fn poll<const OBSERVED: bool>(
+        &mut self,
+        flags: Turn,
+        timeout: Option<Duration>,
+        fired: &mut Fired,
+    ) -> Result<()> {
         fired.clear();
         self.cached_now.set(None);
         let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
-        match self.backend.poll(wait, fired) {
+        match self.book_as_asleep::<OBSERVED, _>(wait, |backend| backend.poll(wait, fired)) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 return Err(Error::system("poll for events", None, error));
             }
@@ -136,7 +158,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             && timeout != Some(Duration::ZERO)
             && let Some(rest) = self.timeout(flags)
         {
-            self.backend.sleep(rest);
+            self.book_as_asleep::<OBSERVED, _>(Some(rest), |backend| backend.sleep(rest));
         }
         Ok(())
     }

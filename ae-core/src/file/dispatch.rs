@@ -1,16 +1,23 @@
 //! Calling the handlers of a ready descriptor, in barrier order.
 
+use std::any::type_name;
 use std::marker::PhantomData;
 use std::os::fd::RawFd;
 
 use super::table::File;
 use crate::serial::Serial;
-use crate::{ApiState, Event, EventLoop, Io, Mask};
+use crate::{ApiState, Event, EventLoop, HandlerKind, Io, Mask};
 
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Serves one descriptor of a batch that was polled at `horizon`.
     #[inline]
-    pub(crate) fn dispatch(&mut self, state: &mut S, fd: RawFd, ready: Mask, horizon: Serial) {
+    pub(crate) fn dispatch<const OBSERVED: bool>(
+        &mut self,
+        state: &mut S,
+        fd: RawFd,
+        ready: Mask,
+        horizon: Serial,
+    ) {
         let Some(file) = self.polled_file(fd, horizon) else {
             return;
         };
@@ -18,14 +25,26 @@ impl<S, B: ApiState> EventLoop<S, B> {
         // The barrier turns that round: the reply then waits for the next turn, and so for the
         // before-sleep hook, where a server makes durable what it is about to acknowledge.
         if file.wanted.contains(Mask::BARRIER) {
-            self.call_in_order(state, fd, ready, horizon, [Mask::WRITABLE, Mask::READABLE]);
+            self.call_in_order::<OBSERVED>(
+                state,
+                fd,
+                ready,
+                horizon,
+                [Mask::WRITABLE, Mask::READABLE],
+            );
         } else {
-            self.call_in_order(state, fd, ready, horizon, [Mask::READABLE, Mask::WRITABLE]);
+            self.call_in_order::<OBSERVED>(
+                state,
+                fd,
+                ready,
+                horizon,
+                [Mask::READABLE, Mask::WRITABLE],
+            );
         }
     }
 
     #[inline(always)]
-    fn call_in_order(
+    fn call_in_order<const OBSERVED: bool>(
         &mut self,
         state: &mut S,
         fd: RawFd,
@@ -33,16 +52,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
         horizon: Serial,
         [first, second]: [Mask; 2],
     ) {
-        let called = ready.contains(first) && self.call(state, fd, first, ready, horizon);
+        let called =
+            ready.contains(first) && self.call::<OBSERVED>(state, fd, first, ready, horizon);
         // A handler for both directions has been told of both already.
         if ready.contains(second) && !(called && self.has_one_handler(fd, horizon)) {
-            self.call(state, fd, second, ready, horizon);
+            self.call::<OBSERVED>(state, fd, second, ready, horizon);
         }
     }
 
     /// Calls the handler for `direction`, unless an earlier handler has made that wrong.
     #[inline(always)]
-    fn call(
+    fn call<const OBSERVED: bool>(
         &mut self,
         state: &mut S,
         fd: RawFd,
@@ -63,7 +83,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let (serial, ready) = (file.serial, ready & file.wanted);
         self.files.last_called = fd;
         let mut running = Running { el: self, fd, serial, index, handler: None };
-        running.handler.insert(handler).call(running.el, state, fd, serial, ready);
+        let handler = running.handler.insert(handler);
+        if OBSERVED && let Some(name) = handler.name() {
+            running.el.timed(state, (HandlerKind::File, name, Some(fd)), |el, state| {
+                handler.call(el, state, fd, serial, ready);
+            });
+        } else {
+            handler.call(running.el, state, fd, serial, ready);
+        }
         true
     }
 
@@ -107,6 +134,9 @@ impl<S, B: ApiState> Drop for Running<'_, S, B> {
 
 /// A file handler, with the type of its I/O object erased.
 pub(super) trait Handler<S, B> {
+    /// `None` for the loop's own handlers, which report each closure that they call.
+    fn name(&self) -> Option<&'static str>;
+
     fn call(
         &mut self,
         el: &mut EventLoop<S, B>,
@@ -119,7 +149,14 @@ pub(super) trait Handler<S, B> {
 
 pub(super) struct Typed<T, F>(pub(super) F, pub(super) PhantomData<fn(T)>);
 
-impl<S, B, T, F: FnMut(&mut EventLoop<S, B>, &mut S, Event<T>)> Handler<S, B> for Typed<T, F> {
+impl<S, B, T: 'static, F> Handler<S, B> for Typed<T, F>
+where
+    F: FnMut(&mut EventLoop<S, B>, &mut S, Event<T>),
+{
+    fn name(&self) -> Option<&'static str> {
+        Some(type_name::<F>())
+    }
+
     fn call(
         &mut self,
         el: &mut EventLoop<S, B>,

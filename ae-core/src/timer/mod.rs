@@ -1,14 +1,16 @@
 //! Time events: the calls that users make, and the pass that runs what is due.
 
+mod handler;
 mod heap;
 mod wheel;
 
 use std::time::Duration;
 
+use self::handler::{Once, Repeating, TimeHandler};
 use crate::error::Cause;
-use crate::{ApiState, Error, EventLoop, Result, Time};
+use crate::{ApiState, Error, EventLoop, HandlerKind, Result, Time};
 
-type Handler<S, B> = Box<dyn FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next>;
+type Handler<S, B> = Box<dyn TimeHandler<S, B>>;
 pub(crate) type Timers<S, B> = wheel::Wheel<Handler<S, B>>;
 
 /// The key of a timer. Once the timer has ended the key is stale, and never reaches another one.
@@ -73,7 +75,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         deadline: Time,
         handler: impl FnMut(&mut Self, &mut S, TimerEvent) -> Next + 'static,
     ) -> TimerId {
-        TimerId(self.timers.insert(self.serials.take(), deadline, Box::new(handler)))
+        TimerId(self.timers.insert(self.serials.take(), deadline, Box::new(Repeating(handler))))
     }
 
     /// Calls `handler` once, when `delay` has passed. It may consume what it captured.
@@ -82,13 +84,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
         delay: Duration,
         handler: impl FnOnce(&mut Self, &mut S) + 'static,
     ) -> TimerId {
-        let mut handler = Some(handler);
-        self.add_timer(delay, move |el, state, _| {
-            if let Some(handler) = handler.take() {
-                handler(el, state);
-            }
-            Next::Stop
-        })
+        let handler = Box::new(Once(Some(handler)));
+        let deadline = self.now() + delay;
+        TimerId(self.timers.insert(self.serials.take(), deadline, handler))
     }
 
     /// Ends a timer. From its own handler, this beats the handler's result.
@@ -138,7 +136,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// The timer pass (`processTimeEvents`). Returns how many timers ran.
-    pub(crate) fn run_due_timers(&mut self, state: &mut S) -> usize {
+    pub(crate) fn run_due_timers<const OBSERVED: bool>(&mut self, state: &mut S) -> usize {
         if !self.timers.any_armed() {
             return 0;
         }
@@ -148,13 +146,23 @@ impl<S, B: ApiState> EventLoop<S, B> {
         while let Some((key, deadline, handler)) = self.timers.start_due(now) {
             let mut running = Running { el: self, key, again: Some(deadline), handler: None };
             let event = TimerEvent { id: TimerId(key), deadline };
-            running.again = match running.handler.insert(handler)(running.el, state, event) {
+            let handler = running.handler.insert(handler);
+            let next = if OBSERVED {
+                let lateness = running.el.now() - deadline;
+                running.el.stats.note_lateness(lateness);
+                let who = (HandlerKind::Timer, handler.name(), None);
+                running.el.timed(state, who, |el, state| handler.call(el, state, event))
+            } else {
+                handler.call(running.el, state, event)
+            };
+            running.again = match next {
                 Next::Stop => None,
                 Next::After(delay) => Some(running.el.now() + delay),
                 Next::At(deadline) => Some(deadline),
             };
             ran += 1;
         }
+        self.stats.timers += ran as u64;
         ran
     }
 }
