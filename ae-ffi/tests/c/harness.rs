@@ -88,7 +88,7 @@ pub(crate) fn case(case: &str, backend: &str) -> bool {
         let reason = String::from_utf8_lossy(&output.stderr);
         let name = thread::current().name().unwrap_or(case).to_owned();
         // Unlike `eprintln!`, this is not captured.
-        writeln!(io::stderr(), "SKIPPED {name}: {}", reason.trim()).unwrap();
+        io::stderr().write_all(format!("SKIPPED {name}: {}\n", reason.trim()).as_bytes()).unwrap();
         return false;
     }
     stdout(output);
