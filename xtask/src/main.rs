@@ -3,6 +3,9 @@
 mod ci;
 mod conformance;
 mod cross;
+mod debian;
+mod interop;
+mod install;
 
 use std::path::Path;
 
@@ -24,6 +27,14 @@ enum Command {
         /// Only these target triples.
         targets: Vec<String>,
     },
+    /// Relink Redis and wrk with libae, and compare them with the stock builds.
+    Interop(interop::Options),
+    /// Install libae, ae.h and a pkg-config file. DESTDIR is honoured.
+    Install {
+        /// Where lib/ and include/ go.
+        #[arg(long, default_value = "/usr/local")]
+        prefix: std::path::PathBuf,
+    },
 }
 
 fn main() -> anyhow::Result<()> {
@@ -33,6 +44,8 @@ fn main() -> anyhow::Result<()> {
         Command::Ci => ci::run(&sh),
         Command::Conformance { backend } => conformance::run(&sh, backend.as_deref()),
         Command::Cross { targets } => cross::run(&sh, &targets),
+        Command::Interop(options) => interop::run(&sh, &options),
+        Command::Install { prefix } => install::run(&sh, &prefix),
     }
 }
 

@@ -1,0 +1,173 @@
+//! Debian's source packages, fetched under `target/` without touching the system's apt set-up.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use xshell::{Shell, cmd};
+
+/// The top of the unpacked and patched source of `package`. It is fetched once: build in a copy.
+pub(crate) fn source(sh: &Shell, package: &str) -> anyhow::Result<PathBuf> {
+    let home = crate::root().join("target/debian");
+    let tree = home.join(package);
+    if tree.exists() {
+        return Ok(tree);
+    }
+    let options = private_apt(sh, &home.join("apt"))?;
+    let download = home.join(format!("{package}.download"));
+    sh.remove_path(&download)?;
+    let _dir = sh.push_dir(sh.create_dir(&download)?);
+    cmd!(sh, "apt-get -qq {options...} source --download-only {package}")
+        .quiet()
+        .run()
+        .with_context(|| format!("cannot fetch Debian's source of {package}"))?;
+    let files = sh.read_dir(&download)?;
+    let dsc = files.iter().find(|file| file.extension().is_some_and(|end| end == "dsc"));
+    let dsc = dsc.with_context(|| format!("apt fetched no .dsc file for {package}"))?;
+    cmd!(sh, "dpkg-source -q --extract {dsc} tree").run()?;
+    // Renamed last, so that an interrupted fetch is not taken for a whole one.
+    std::fs::rename(download.join("tree"), &tree)?;
+    sh.remove_path(&download)?;
+    Ok(tree)
+}
+
+/// Fetches the lists of source packages into `dir`, and returns the options that point apt there.
+fn private_apt(sh: &Shell, dir: &Path) -> anyhow::Result<Vec<String>> {
+    let mut files = sh.read_dir("/etc/apt/sources.list.d").unwrap_or_default();
+    files.push("/etc/apt/sources.list".into());
+    let mut archives = Vec::new();
+    for file in files.iter().filter(|file| file.is_file()) {
+        match file.extension().and_then(|end| end.to_str()) {
+            Some("sources") => archives.extend(deb822(&sh.read_file(file)?)),
+            Some("list") => archives.extend(one_line(&sh.read_file(file)?)),
+            _ => {}
+        }
+    }
+    let mut lines: Vec<_> = archives.iter().filter_map(Archive::source_line).collect();
+    lines.sort();
+    lines.dedup();
+    ensure!(!lines.is_empty(), "apt knows no Debian archive here: give a tree with --source DIR");
+    sh.write_file(dir.join("sources.list"), lines.concat())?;
+    for folder in ["parts", "lists/partial", "cache/archives/partial"] {
+        sh.create_dir(dir.join(folder))?;
+    }
+    // The system's hooks for after an update would rewrite its own caches.
+    let hooks = "#clear APT::Update::Pre-Invoke;\n#clear APT::Update::Post-Invoke;\n\
+                 #clear APT::Update::Post-Invoke-Success;\n";
+    sh.write_file(dir.join("apt.conf"), hooks)?;
+    let dir = dir.display();
+    let options = vec![
+        format!("--config-file={dir}/apt.conf"),
+        format!("--option=Dir::Etc::SourceList={dir}/sources.list"),
+        format!("--option=Dir::Etc::SourceParts={dir}/parts"),
+        format!("--option=Dir::State::Lists={dir}/lists"),
+        format!("--option=Dir::Cache={dir}/cache"),
+    ];
+    let private = &options;
+    cmd!(sh, "apt-get -qq {private...} update").quiet().run()?;
+    Ok(options)
+}
+
+/// One suite of one archive in apt's sources.
+struct Archive {
+    uri: String,
+    suite: String,
+    components: String,
+    keyring: Option<String>,
+}
+
+impl Archive {
+    /// Its `deb-src` line, if it is Debian's own or a mirror of it.
+    fn source_line(&self) -> Option<String> {
+        let Self { uri, suite, components, keyring } = self;
+        let is_debian = match keyring {
+            Some(keyring) => keyring.contains("/debian-archive-"),
+            None => {
+                let host = uri.split('/').nth(2).unwrap_or_default();
+                host.ends_with(".debian.org")
+                    || ["/debian", "/debian-security"]
+                        .iter()
+                        .any(|path| uri.trim_end_matches('/').ends_with(&format!("{host}{path}")))
+            }
+        };
+        let has_main = components.split_whitespace().any(|component| component == "main");
+        let signed = keyring.as_ref().map(|key| format!("[signed-by={key}] ")).unwrap_or_default();
+        (is_debian && has_main).then(|| format!("deb-src {signed}{uri} {suite} main\n"))
+    }
+}
+
+fn one_line(text: &str) -> Vec<Archive> {
+    let parse = |line: &str| {
+        let (_kind, rest) = line.split('#').next()?.trim().split_once(char::is_whitespace)?;
+        let (options, rest) = rest.split_once(']').unwrap_or(("", rest));
+        let keyring = options.split(['[', ' ']).find_map(|word| word.strip_prefix("signed-by="));
+        let mut words = rest.split_whitespace();
+        Some(Archive {
+            uri: words.next()?.into(),
+            suite: words.next()?.into(),
+            components: words.collect::<Vec<_>>().join(" "),
+            keyring: keyring.map(String::from),
+        })
+    };
+    text.lines().filter_map(parse).collect()
+}
+
+fn deb822(text: &str) -> Vec<Archive> {
+    let lines: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
+    let mut archives = Vec::new();
+    for stanza in lines.split(|line| line.trim().is_empty()) {
+        let unfolded = stanza.join("\n").replace("\n ", " ").replace("\n\t", " ");
+        let field = |name: &str| {
+            let mut fields = unfolded.lines().filter_map(|line| line.split_once(':'));
+            fields.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+        };
+        if field("Enabled") == Some("no") {
+            continue;
+        }
+        let words = |name| field(name).unwrap_or_default().split_whitespace();
+        for uri in words("URIs") {
+            archives.extend(words("Suites").map(|suite| Archive {
+                uri: uri.into(),
+                suite: suite.into(),
+                components: field("Components").unwrap_or_default().into(),
+                keyring: field("Signed-By").map(|keys| keys.replace(' ', ",")),
+            }));
+        }
+    }
+    archives
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(archives: &[Archive]) -> String {
+        archives.iter().filter_map(Archive::source_line).collect()
+    }
+
+    #[test]
+    fn one_line_entries_keep_only_debian() {
+        let text = "# deb http://deb.debian.org/debian sid main\n\
+                    deb http://mirror.example/debian/ stable main contrib # near\n\
+                    deb [arch=amd64 signed-by=/k/other.gpg] http://a.example/debian stable main\n\
+                    deb https://b.example/linux/debian stable main\n\
+                    deb [ signed-by=/k/debian-archive-keyring.gpg ] http://c.example/d old main\n";
+        assert_eq!(
+            lines(&one_line(text)),
+            "deb-src http://mirror.example/debian/ stable main\n\
+             deb-src [signed-by=/k/debian-archive-keyring.gpg] http://c.example/d old main\n"
+        );
+    }
+
+    #[test]
+    fn deb822_entries_keep_only_debian() {
+        let text = "Types: deb\n# a comment\nURIs: http://deb.debian.org/debian\n\
+                    Suites: stable\n stable-updates\nComponents: main\n\n\
+                    Enabled: no\nURIs: http://deb.debian.org/debian\nSuites: sid\nComponents: main\n\n\
+                    URIs: http://a.example/debian\nSuites: any\nComponents: main\nSigned-By: /k/a.gpg\n";
+        assert_eq!(
+            lines(&deb822(text)),
+            "deb-src http://deb.debian.org/debian stable main\n\
+             deb-src http://deb.debian.org/debian stable-updates main\n"
+        );
+    }
+}
