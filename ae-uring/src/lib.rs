@@ -16,9 +16,12 @@
 //! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty.
 #![cfg(target_os = "linux")]
 
+mod buffers;
 mod parked;
+mod requests;
 mod ring;
 mod setup;
+mod streams;
 mod uring;
 
 pub use ae_core::*;

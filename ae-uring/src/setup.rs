@@ -20,13 +20,14 @@ const MAX_ENTRIES: u32 = 16_384;
 #[must_use]
 pub struct Builder {
     entries: u32,
+    pub(crate) receive_buffers: u16,
     pub(crate) plain: bool,
     pub(crate) movable: bool,
 }
 
 impl Builder {
     pub(crate) fn new() -> Builder {
-        Builder { entries: 1024, plain: false, movable: false }
+        Builder { entries: 1024, receive_buffers: 1024, plain: false, movable: false }
     }
 
     /// The size of the submission queue, from 1 to 16,384. The default is 1,024.
@@ -34,6 +35,15 @@ impl Builder {
     /// This does not limit the descriptors. A turn with more requests takes more system calls.
     pub fn entries(mut self, entries: u32) -> Builder {
         self.entries = entries;
+        self
+    }
+
+    /// How many 4 KiB buffers the attached sockets share: a power of two up to 32,768, or 0 to offer
+    /// no completion I/O. The default is 1,024. They are allocated with the first such socket.
+    ///
+    /// When they run out, sockets are read with plain system calls.
+    pub fn receive_buffers(mut self, count: u16) -> Builder {
+        self.receive_buffers = count;
         self
     }
 
@@ -46,7 +56,8 @@ impl Builder {
     /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
     ///
     /// A ring belongs to one thread, so each move makes a new one. The kernel takes some
-    /// milliseconds to free the old ring, and holds its descriptors open until then.
+    /// milliseconds to free the old ring, and holds its descriptors open until then. Such
+    /// a backend offers no completion I/O.
     pub fn movable(mut self, movable: bool) -> Builder {
         self.movable = movable;
         self
@@ -56,10 +67,14 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If the size is out of range, or the kernel is too old or refuses. The message names the cause.
+    /// If a size is out of range, or the kernel is too old or refuses. The message names the cause.
     pub fn build(self) -> io::Result<Uring> {
         if !(1..=MAX_ENTRIES).contains(&self.entries) {
             let message = format!("a ring has 1 to {MAX_ENTRIES} entries, not {}", self.entries);
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        if self.receive_buffers.count_ones() > 1 {
+            let message = format!("{} receive buffers is not a power of two", self.receive_buffers);
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
         Uring::new(self)

@@ -1,60 +1,58 @@
-//! Level-triggered readiness out of one-shot polls.
-//!
-//! A multishot poll is edge-triggered, so each poll here fires once and is armed again by the next
-//! turn, after the handlers have run. Each direction has its own request. A request reports only
-//! what woke it, so one for both directions would miss the second; and this way a change of
-//! interest never has to rewrite a request that is pending.
+//! The backend as the loop sees it. `requests.rs` turns its state into requests.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
-use std::{fmt, io};
+use std::{fmt, io, mem};
 
-use ae_core::backend::{Fired, Watch};
+use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask, Time};
-use io_uring::{opcode, squeue, types};
 
 use crate::Builder;
-use crate::parked::{Parked, is_listener, poll_bits, readiness};
+use crate::buffers::Buffers;
+use crate::parked::{Parked, is_listener};
 use crate::ring::Ring;
-
-/// A request's `user_data` is its descriptor, and below that one of these or a direction's bit.
-/// It needs no generation: deleting a descriptor waits for its last completion.
-const CANCEL: u8 = 0x10;
-const PARKED: u8 = 0x20;
-
-fn token(fd: RawFd, kind: u8) -> u64 {
-    (fd as u64) << 8 | u64::from(kind)
-}
-
-/// Since Linux 6.13 a call runs only this many deferred completions, unless it waits for more.
-const KERNEL_BATCH: usize = 20;
+use crate::streams::Streams;
 
 #[derive(Clone, Copy, Default)]
-struct Slot {
-    wanted: Mask,
-    /// Directions with a request whose completion has not been taken.
-    armed: Mask,
+pub(crate) struct Slot {
+    pub(crate) wanted: Mask,
+    /// Directions with a request whose last completion has not been taken.
+    pub(crate) armed: Mask,
     /// Those among them that are being cancelled.
-    cancelled: Mask,
+    pub(crate) cancelled: Mask,
     /// Whether the descriptor is in `Uring::changed`.
-    queued: bool,
-    /// Whether the inner epoll set watches it, in place of requests.
-    parked: bool,
+    pub(crate) queued: bool,
+    /// Whether the inner epoll set watches it, in place of poll requests.
+    pub(crate) parked: bool,
+    /// Whether `Uring::streams` does its reads and writes.
+    pub(crate) attached: bool,
 }
 
-/// The io_uring backend. All arming, all changes of interest and the wait are one system call.
+impl Slot {
+    #[inline]
+    pub(crate) fn queue(&mut self, fd: RawFd, changed: &mut Vec<RawFd>) {
+        if !mem::replace(&mut self.queued, true) {
+            changed.push(fd);
+        }
+    }
+}
+
+/// The io_uring backend. All arming, all changes of interest, the small sends of attached sockets
+/// and the wait are one system call.
 pub struct Uring {
-    ring: Ring,
+    pub(crate) ring: Ring,
     settings: Builder,
-    parked: Parked,
+    pub(crate) parked: Parked,
+    /// Made with the first attached socket.
+    pub(crate) streams: Option<Streams>,
     /// Indexed by descriptor.
-    slots: Vec<Slot>,
+    pub(crate) slots: Vec<Slot>,
     /// Descriptors whose requests may not match their interest.
-    changed: Vec<RawFd>,
+    pub(crate) changed: Vec<RawFd>,
     /// Completions that cancelling will bring. They are no reason to wake.
-    owed: u32,
+    pub(crate) owed: u32,
     /// Whether the last poll had more completions than the kernel runs unasked.
-    busy: bool,
+    pub(crate) busy: bool,
 }
 
 impl Uring {
@@ -63,190 +61,53 @@ impl Uring {
         Builder::new()
     }
 
-    pub(crate) fn new(settings: Builder) -> io::Result<Uring> {
+    pub(crate) fn new(mut settings: Builder) -> io::Result<Uring> {
         let (ring, parked) = (Ring::new(&settings)?, Parked::new()?);
+        // Completion I/O relies on a kernel that touches buffers only during this thread's calls.
+        // The ring is a single issuer's exactly when it defers its work so.
+        if settings.movable || !ring.queues.params().is_setup_single_issuer() {
+            settings.receive_buffers = 0;
+        }
         let (slots, changed) = (Vec::new(), Vec::new());
-        Ok(Uring { ring, settings, parked, slots, changed, owed: 0, busy: false })
+        Ok(Uring { ring, settings, parked, streams: None, slots, changed, owed: 0, busy: false })
     }
 
     #[inline]
-    fn queue(&mut self, fd: RawFd) {
-        let slot = &mut self.slots[fd as usize];
-        if !slot.queued {
-            slot.queued = true;
-            self.changed.push(fd);
-        }
-    }
-
-    /// Queues a request that points to no memory.
-    #[inline]
-    fn push(&mut self, request: &squeue::Entry, mut fired: Option<&mut Fired>) -> io::Result<()> {
-        // SAFETY: polls and cancellations point to no memory.
-        while !unsafe { self.ring.try_push(request) } {
-            self.ring.enter(0, None)?;
-            self.reap(fired.as_deref_mut())?;
-        }
-        Ok(())
-    }
-
-    /// Brings the requests of every changed descriptor in line with its interest.
-    fn arm_changed(&mut self, fired: &mut Fired) -> io::Result<()> {
-        // A full queue makes `push` take completions, whose descriptors are for the next poll.
-        let count = self.changed.len();
-        for index in 0..count {
-            let fd = self.changed[index];
-            self.slots[fd as usize].queued = false;
-            if let Err(error) = self.arm(fd, fired) {
-                self.changed.drain(..=index);
-                self.queue(fd);
-                return Err(error);
-            }
-        }
-        self.changed.drain(..count);
-        if !self.parked.armed && !self.parked.is_empty() {
-            let poll = opcode::PollAdd::new(types::Fd(self.parked.fd()), poll_bits(Mask::READABLE));
-            self.push(&poll.build().user_data(token(0, PARKED)), Some(fired))?;
-            self.parked.armed = true;
-        }
-        Ok(())
+    pub(crate) fn queue(&mut self, fd: RawFd) {
+        self.slots[fd as usize].queue(fd, &mut self.changed);
     }
 
     #[inline]
-    fn arm(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<()> {
-        let slot = self.slots[fd as usize];
-        let wanted = if slot.parked { Mask::NONE } else { slot.wanted };
-        for direction in [Mask::READABLE, Mask::WRITABLE] {
-            if (wanted - slot.armed).contains(direction) {
-                let poll = opcode::PollAdd::new(types::Fd(fd), poll_bits(direction));
-                self.push(&poll.build().user_data(token(fd, direction.bits())), Some(fired))?;
-                self.slots[fd as usize].armed |= direction;
-            } else if (slot.armed - wanted).contains(direction) {
-                self.cancel(fd, direction, Some(fired))?;
-            }
-        }
-        Ok(())
+    pub(crate) fn streams(&mut self) -> &mut Streams {
+        self.streams.as_mut().expect("an attached socket has made the streams")
     }
 
-    fn cancel(&mut self, fd: RawFd, direction: Mask, fired: Option<&mut Fired>) -> io::Result<()> {
-        let Slot { armed, cancelled, .. } = self.slots[fd as usize];
-        if (armed - cancelled).contains(direction) {
-            // `PollRemove` refuses a request that has been woken. If the readiness has gone again,
-            // that request goes back to waiting and never completes.
-            let remove = opcode::AsyncCancel::new(token(fd, direction.bits()));
-            self.push(&remove.build().user_data(token(fd, CANCEL)), fired)?;
-            // The cancellation completes, and so does its target, unless `push` has just seen it.
-            let slot = &mut self.slots[fd as usize];
-            slot.cancelled |= slot.armed & direction;
-            self.owed += 1 + u32::from(slot.armed.contains(direction));
-        }
-        Ok(())
-    }
-
-    /// Waits for the cancellations under way, after which the kernel has let go of their files.
-    fn settle(&mut self, mut fired: Option<&mut Fired>) -> io::Result<()> {
-        while self.owed > 0 {
-            self.ring.enter(self.owed.min(self.ring.completion_capacity()), None)?;
-            self.reap(fired.as_deref_mut())?;
-        }
-        Ok(())
-    }
-
-    /// Takes the completions, and returns how many there were. Outside a poll there is nowhere to
-    /// report readiness, and no need: the next poll arms again and finds what is still true.
-    fn reap(&mut self, mut fired: Option<&mut Fired>) -> io::Result<usize> {
-        let mut count = 0;
-        let mut parked_ready = false;
-        while let Some(completion) = { self.ring.queues.completion().next() } {
-            count += 1;
-            let (fd, kind) = ((completion.user_data() >> 8) as RawFd, completion.user_data() as u8);
-            match kind {
-                CANCEL => self.owed -= 1,
-                PARKED => (self.parked.armed, parked_ready) = (false, true),
-                _ => {
-                    let direction = Mask::from_bits_retain(kind);
-                    if self.finish_poll(fd, direction, completion.result())
-                        && let Some(fired) = &mut fired
-                    {
-                        fired.merge(fd, direction);
-                    }
-                }
-            }
-        }
-        if let Some(fired) = fired.filter(|_| parked_ready && !self.parked.is_empty()) {
-            self.parked.ready()?.for_each(|(fd, ready)| fired.merge(fd, ready));
-        }
-        Ok(count)
-    }
-
-    /// Notes that a poll request has ended, and returns whether that is readiness.
+    /// [`streams`](Self::streams), for a socket that a caller claims is attached.
     #[inline]
-    fn finish_poll(&mut self, fd: RawFd, direction: Mask, result: i32) -> bool {
-        self.queue(fd);
-        let slot = &mut self.slots[fd as usize];
-        slot.armed -= direction;
-        if slot.cancelled.contains(direction) {
-            slot.cancelled -= direction;
-            self.owed -= 1;
-            return false;
-        }
-        // A full queue brings completions before every dropped direction has been cancelled.
-        if !slot.wanted.contains(direction) {
-            return false;
-        }
-        match u32::try_from(result) {
-            // A failure, such as EBADF, is for the handler's own call to find.
-            Err(_) => result != -libc::ECANCELED,
-            Ok(bits) if readiness(bits).contains(direction) => true,
-            // The peer has half-closed. If parking fails, a spurious event is better than none.
-            Ok(_) => {
-                slot.parked = slot.parked || self.parked.add(fd, slot.wanted).is_ok();
-                !slot.parked
-            }
+    fn streams_of(&mut self, fd: RawFd) -> io::Result<&mut Streams> {
+        match self.slots.get(fd as usize) {
+            Some(slot) if slot.attached => Ok(self.streams()),
+            _ => Err(io::Error::from_raw_os_error(libc::EBADF)),
         }
     }
 
-    /// One round of arming and waiting. Returns whether something ended it, other than the timeout
-    /// or a signal.
-    fn round(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<bool> {
-        self.settle(None)?;
-        self.arm_changed(fired)?;
-        if self.owed >= self.ring.completion_capacity() {
-            self.settle(Some(fired))?;
+    fn slot(&mut self, fd: RawFd) -> &mut Slot {
+        if fd as usize >= self.slots.len() {
+            self.slots.resize(fd as usize + 1, Slot::default());
         }
-        let (mut taken, owed) = (0, self.owed as usize);
-        let may_sleep = timeout != Some(Duration::ZERO) && fired.is_empty();
-        let hurried = self.busy && self.ring.has_backlog();
-        if hurried {
-            taken += self.drain(fired)?;
-        } else {
-            self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
-            taken += self.reap(Some(fired))?;
-        }
-        // Each descriptor fires at most once per direction, so this ends however busy the peers are.
-        let mut more =
-            !may_sleep || taken >= KERNEL_BATCH.min(self.ring.completion_capacity() as usize);
-        while more && self.ring.has_backlog() || self.ring.has_unsubmitted() {
-            let batch = self.drain(fired)?;
-            taken += batch;
-            more = batch >= self.ring.completion_capacity() as usize;
-        }
-        self.busy = taken > KERNEL_BATCH;
-        Ok(hurried || taken > owed)
+        &mut self.slots[fd as usize]
     }
 
-    /// Takes all that the kernel has, by asking for everything and giving it no time.
-    fn drain(&mut self, fired: &mut Fired) -> io::Result<usize> {
-        self.ring.enter(self.ring.completion_capacity(), Some(Duration::ZERO))?;
-        self.reap(Some(fired))
-    }
-
-    fn disarm(&mut self, fd: RawFd) -> io::Result<()> {
-        self.cancel(fd, Mask::READABLE, None)?;
-        self.cancel(fd, Mask::WRITABLE, None)?;
-        self.settle(None)
+    pub(crate) fn unpark(&mut self, fd: RawFd) -> io::Result<()> {
+        if self.slots[fd as usize].parked {
+            self.parked.remove(fd)?;
+            self.slots[fd as usize].parked = false;
+        }
+        Ok(())
     }
 
     /// Runs `call`, on a new ring if the kernel says that this one is another thread's.
+    #[inline]
     fn on_this_thread<T>(
         &mut self,
         mut call: impl FnMut(&mut Self) -> io::Result<T>,
@@ -263,12 +124,16 @@ impl Uring {
     /// Switches to a ring with no requests, for the next poll to fill.
     fn adopt(&mut self, ring: Ring) {
         (self.ring, self.owed, self.parked.armed) = (ring, 0, false);
-        for fd in 0..self.slots.len() {
-            (self.slots[fd].armed, self.slots[fd].cancelled) = (Mask::NONE, Mask::NONE);
-            if !self.slots[fd].wanted.is_empty() {
-                self.queue(fd as RawFd);
-            }
+        for (fd, slot) in (0..).zip(&mut self.slots) {
+            (slot.armed, slot.cancelled) = (Mask::NONE, Mask::NONE);
+            slot.queue(fd, &mut self.changed);
         }
+    }
+
+    /// Ends every request, because closing a ring frees them, and their files, only some
+    /// milliseconds later. A forked child's requests are its parent's, in the parent's memory.
+    fn come_to_rest(&mut self) -> io::Result<()> {
+        if self.ring.is_inherited() { Ok(()) } else { self.disarm(0..self.slots.len() as RawFd) }
     }
 }
 
@@ -283,20 +148,16 @@ impl ApiState for Uring {
 
     #[inline]
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        let index = fd as usize;
-        if old.is_empty() {
-            let parked = is_listener(fd)?;
-            if parked {
+        match self.slots.get(fd as usize).copied().unwrap_or_default() {
+            Slot { attached: true, .. } => {}
+            Slot { parked: true, .. } => self.parked.change(fd, new)?,
+            _ if old.is_empty() && is_listener(fd)? => {
                 self.parked.add(fd, new)?;
+                self.slot(fd).parked = true;
             }
-            if index >= self.slots.len() {
-                self.slots.resize(index + 1, Slot::default());
-            }
-            self.slots[index].parked = parked;
-        } else if self.slots[index].parked {
-            self.parked.change(fd, new)?;
+            _ => {}
         }
-        self.slots[index].wanted = new;
+        self.slot(fd).wanted = new;
         self.queue(fd);
         Ok(Watch::Polled)
     }
@@ -304,54 +165,97 @@ impl ApiState for Uring {
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
         // A handler usually deletes the descriptor that has just fired, which takes no system call.
         if !self.slots[fd as usize].armed.is_empty() {
-            self.on_this_thread(|uring| uring.disarm(fd))?;
+            self.on_this_thread(|uring| uring.disarm([fd]))?;
         }
-        let slot = &mut self.slots[fd as usize];
-        if slot.parked {
-            self.parked.remove(fd)?;
-        }
-        (slot.wanted, slot.parked) = (Mask::NONE, false);
+        self.unpark(fd)?;
+        self.slots[fd as usize].wanted = Mask::NONE;
+        self.queue(fd);
         Ok(())
     }
 
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        let deadline = timeout.map(|timeout| Time::now() + timeout);
+        let deadline = timeout.filter(|timeout| !timeout.is_zero()).map(|t| Time::now() + t);
         let mut left = timeout;
         // Not every completion is readiness, and the others must not cut the sleep short.
         while self.on_this_thread(|uring| uring.round(left, fired))? && fired.is_empty() {
-            left = deadline.map(|deadline| deadline - Time::now());
+            left = deadline.map(|deadline| deadline - Time::now()).or(left);
         }
         Ok(())
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
         let (ring, mut parked) = (Ring::new(&self.settings)?, Parked::new()?);
+        let count = self.settings.receive_buffers;
+        let buffers = self.streams.as_ref().map(|_| Buffers::register(&ring.queues, count));
+        let buffers = buffers.transpose()?;
         for (fd, slot) in (0..).zip(&self.slots).filter(|(_, slot)| slot.parked) {
-            parked.add(fd, slot.wanted)?;
+            parked.add(fd, if slot.attached { Mask::WRITABLE } else { slot.wanted })?;
         }
-        self.disarm_all();
+        self.come_to_rest()?;
         self.parked = parked;
         self.adopt(ring);
+        if let Some(buffers) = buffers {
+            self.streams().replace_buffers(buffers);
+        }
         Ok(())
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        // A move would replace the ring under whoever watches it.
+        // SAFETY: the ring stays open while `self` is borrowed.
+        (!self.settings.movable).then(|| unsafe { BorrowedFd::borrow_raw(self.ring.fd()) })
+    }
+
+    #[inline]
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        if self.settings.receive_buffers > 0 { Some(self) } else { None }
     }
 }
 
-impl Uring {
-    /// Closing a ring frees its requests only some milliseconds later, and their files with them.
-    /// If this fails, that is what happens.
-    fn disarm_all(&mut self) {
-        if !self.ring.is_inherited() {
-            _ = (0..self.slots.len() as RawFd)
-                .flat_map(|fd| [(fd, Mask::READABLE), (fd, Mask::WRITABLE)])
-                .try_for_each(|(fd, direction)| self.cancel(fd, direction, None))
-                .and_then(|()| self.settle(None));
+impl Completions for Uring {
+    unsafe fn attach(&mut self, fd: RawFd) -> bool {
+        if self.streams.is_none() && self.settings.receive_buffers > 0 {
+            let buffers = Buffers::register(&self.ring.queues, self.settings.receive_buffers);
+            self.streams = buffers.ok().map(Streams::new);
         }
+        let Some(streams) = &mut self.streams else {
+            self.settings.receive_buffers = 0;
+            return false;
+        };
+        streams.attach(fd);
+        self.slot(fd).attached = true;
+        true
+    }
+
+    fn detach(&mut self, fd: RawFd) -> io::Result<()> {
+        self.streams_of(fd)?;
+        self.disarm([fd])?;
+        self.unpark(fd)?;
+        self.streams().detach(fd);
+        self.slots[fd as usize].attached = false;
+        Ok(())
+    }
+
+    fn read(&mut self, fd: RawFd, buffer: &mut [u8]) -> io::Result<usize> {
+        let receiving = self.slots.get(fd as usize).is_some_and(|slot| slot.armed.is_readable());
+        self.streams_of(fd)?.read(fd, receiving, buffer)
+    }
+
+    fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize> {
+        self.streams_of(fd)?.write(fd, data)
+    }
+
+    fn flush(&mut self, fd: RawFd) -> io::Result<()> {
+        self.streams_of(fd)?.flush(fd)
     }
 }
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        self.disarm_all();
+        if self.come_to_rest().is_err() {
+            // The kernel may still have requests that point into these.
+            mem::forget(self.streams.take());
+        }
     }
 }
 

@@ -1,0 +1,139 @@
+//! The ring of buffers that all sockets receive into.
+
+use std::alloc::{self, Layout};
+use std::io;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use io_uring::IoUring;
+use io_uring::types::BufRingEntry;
+
+pub(crate) const GROUP: u16 = 0;
+/// Not a power of two, or the starts of all the buffers would compete for the same cache lines.
+const SIZE: usize = 4096 + 64;
+/// The kernel wants the ring aligned to a page, and no page is larger than this.
+const PAGE: usize = 1 << 16;
+const NONE: u16 = u16::MAX;
+
+/// Filled buffers, in the order in which one socket's data arrived.
+#[derive(Clone, Copy)]
+pub(crate) struct Chain {
+    first: u16,
+    last: u16,
+}
+
+impl Default for Chain {
+    fn default() -> Chain {
+        Chain { first: NONE, last: NONE }
+    }
+}
+
+impl Chain {
+    pub(crate) fn is_empty(self) -> bool {
+        self.first == NONE
+    }
+}
+
+/// What is left to read of a buffer in a chain.
+#[derive(Clone, Copy, Default)]
+struct Filled {
+    start: u16,
+    end: u16,
+    next: u16,
+}
+
+/// Each buffer is the kernel's, from `recycle` until a completion names it, or else in one chain.
+/// This must not be dropped while a receive is pending.
+pub(crate) struct Buffers {
+    /// The ring's entries, and then the buffers.
+    memory: NonNull<u8>,
+    layout: Layout,
+    filled: Box<[Filled]>,
+    tail: u16,
+}
+
+impl Buffers {
+    /// `count` is a power of two. Pages are only touched once data arrives in them.
+    pub(crate) fn register(ring: &IoUring, count: u16) -> io::Result<Buffers> {
+        let size = usize::from(count) * (size_of::<BufRingEntry>() + SIZE);
+        let layout = Layout::from_size_align(size, PAGE).map_err(io::Error::other)?;
+        // SAFETY: `count` is not zero, so neither is the size.
+        let memory =
+            NonNull::new(unsafe { alloc::alloc(layout) }).ok_or(io::ErrorKind::OutOfMemory)?;
+        // SAFETY: the allocation starts with `count` entries.
+        unsafe { memory.cast::<BufRingEntry>().write_bytes(0, count.into()) };
+        let filled = vec![Filled::default(); count.into()].into();
+        let mut buffers = Buffers { memory, layout, filled, tail: 0 };
+        // SAFETY: the entries stay valid until this is dropped, when no receive can use them.
+        unsafe {
+            ring.submitter().register_buf_ring_with_flags(
+                memory.as_ptr() as u64,
+                count,
+                GROUP,
+                0,
+            )?
+        };
+        (0..count).for_each(|id| buffers.recycle(id));
+        Ok(buffers)
+    }
+
+    fn buffer(&self, id: u16) -> *mut u8 {
+        let offset = self.filled.len() * size_of::<BufRingEntry>() + usize::from(id) * SIZE;
+        self.memory.as_ptr().wrapping_add(offset)
+    }
+
+    fn recycle(&mut self, id: u16) {
+        let entries = self.memory.cast::<BufRingEntry>().as_ptr();
+        let index = usize::from(self.tail) & (self.filled.len() - 1);
+        self.tail = self.tail.wrapping_add(1);
+        // SAFETY: `index` is in the ring. The kernel reads it only during this thread's calls, as
+        // the ring defers its work to them. The tail is an aligned u16 in the first entry.
+        unsafe {
+            let entry = &mut *entries.add(index);
+            entry.set_addr(self.buffer(id) as u64);
+            entry.set_len(SIZE as u32);
+            entry.set_bid(id);
+            AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut())
+                .store(self.tail, Ordering::Release);
+        }
+    }
+
+    /// Takes buffer `id`, into which a completion says that `len` bytes were received.
+    pub(crate) fn append(&mut self, chain: &mut Chain, id: u16, len: usize) {
+        if len == 0 {
+            return self.recycle(id);
+        }
+        self.filled[usize::from(id)] = Filled { start: 0, end: len.min(SIZE) as u16, next: NONE };
+        match chain.is_empty() {
+            true => chain.first = id,
+            false => self.filled[usize::from(chain.last)].next = id,
+        }
+        chain.last = id;
+    }
+
+    /// Offers the chain's data to `take`, which returns how much it took, until it leaves some.
+    /// Emptied buffers go back to the kernel.
+    #[inline]
+    pub(crate) fn consume(&mut self, chain: &mut Chain, mut take: impl FnMut(&[u8]) -> usize) {
+        while !chain.is_empty() {
+            let id = chain.first;
+            let Filled { start, end, next } = self.filled[usize::from(id)];
+            // SAFETY: the buffer is in a chain, so the kernel has filled it to `end` and let go.
+            let data = unsafe { std::slice::from_raw_parts(self.buffer(id), end.into()) };
+            let start = start + take(&data[start.into()..]) as u16;
+            if start < end {
+                self.filled[usize::from(id)].start = start;
+                return;
+            }
+            chain.first = next;
+            self.recycle(id);
+        }
+    }
+}
+
+impl Drop for Buffers {
+    fn drop(&mut self) {
+        // SAFETY: `register` allocated it with this layout.
+        unsafe { alloc::dealloc(self.memory.as_ptr(), self.layout) };
+    }
+}

@@ -1,0 +1,259 @@
+//! Level-triggered readiness out of one-shot polls.
+//!
+//! A multishot poll is edge-triggered, so each poll here fires once and is armed again by the next
+//! turn, after the handlers have run. Each direction has its own request. A request reports only
+//! what woke it, so one for both directions would miss the second; and this way a change of
+//! interest never has to rewrite a request that is pending.
+//!
+//! For an attached socket, the readable direction's request is a multishot receive.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+use ae_core::Mask;
+use ae_core::backend::Fired;
+use io_uring::{cqueue, opcode, squeue, types};
+
+use crate::parked::{poll_bits, readiness};
+use crate::uring::Slot;
+use crate::{Uring, buffers};
+
+/// A request's `user_data` is its descriptor, and below that one of these or a direction's bit.
+/// It needs no generation: deleting a descriptor waits for its last completion.
+const CANCEL: u8 = 0x10;
+const PARKED: u8 = 0x20;
+const SEND: u8 = 0x40;
+
+fn token(fd: RawFd, kind: u8) -> u64 {
+    (fd as u64) << 8 | u64::from(kind)
+}
+
+/// Since Linux 6.13 a call runs only this many deferred completions, unless it waits for more.
+const KERNEL_BATCH: usize = 20;
+
+impl Uring {
+    /// One round of arming and waiting. Returns whether something ended it, other than the timeout
+    /// or a signal.
+    pub(crate) fn round(
+        &mut self,
+        timeout: Option<Duration>,
+        fired: &mut Fired,
+    ) -> io::Result<bool> {
+        self.settle(None)?;
+        self.request_sends(fired)?;
+        self.arm_changed(fired)?;
+        let capacity = self.ring.completion_capacity();
+        if self.owed >= capacity {
+            self.settle(Some(fired))?;
+        }
+
+        // Whatever is queued again has fired already, or has requests to make before any sleep.
+        let (owed, unfinished) = (self.owed as usize, !self.changed.is_empty());
+        let may_sleep = timeout != Some(Duration::ZERO) && !unfinished;
+        let hurried = self.busy && self.ring.has_backlog();
+        let mut taken = 0;
+        if !hurried {
+            self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
+            taken = self.reap(Some(fired))?;
+        }
+        // A poll fires once and a receive runs out of buffers, so this ends however busy the peers.
+        let mut more = hurried || !may_sleep || taken >= KERNEL_BATCH.min(capacity as usize);
+        while more && self.ring.has_backlog() || self.ring.has_unsubmitted() {
+            let batch = self.drain(fired)?;
+            taken += batch;
+            more = batch >= capacity as usize;
+        }
+        self.busy = taken > KERNEL_BATCH;
+        if let Some(streams) = &mut self.streams {
+            streams.sends_are_over();
+        }
+        Ok(hurried || unfinished || taken > owed)
+    }
+
+    /// Takes all that the kernel has, by asking for everything and giving it no time.
+    fn drain(&mut self, fired: &mut Fired) -> io::Result<usize> {
+        self.ring.enter(self.ring.completion_capacity(), Some(Duration::ZERO))?;
+        self.reap(Some(fired))
+    }
+
+    #[inline]
+    fn push(&mut self, request: &squeue::Entry, mut fired: Option<&mut Fired>) -> io::Result<()> {
+        // SAFETY: only sends point to memory. The outbox never moves, is reused only after
+        // `sends_are_over`, and is leaked if the ring cannot be brought to rest.
+        while !unsafe { self.ring.try_push(request) } {
+            self.ring.enter(0, None)?;
+            self.reap(fired.as_deref_mut())?;
+        }
+        Ok(())
+    }
+
+    fn request_sends(&mut self, fired: &mut Fired) -> io::Result<()> {
+        while let Some((fd, send)) = self.streams.as_mut().and_then(|streams| streams.next_send()) {
+            self.push(&send.user_data(token(fd, SEND)), Some(fired))?;
+            self.streams().requested(fd);
+        }
+        Ok(())
+    }
+
+    /// Brings the requests of every changed descriptor in line with its interest.
+    fn arm_changed(&mut self, fired: &mut Fired) -> io::Result<()> {
+        // What is queued meanwhile has fired, and is for the next poll.
+        let count = self.changed.len();
+        for index in 0..count {
+            let fd = self.changed[index];
+            self.slots[fd as usize].queued = false;
+            if let Err(error) = self.arm(fd, fired) {
+                self.changed.drain(..=index);
+                self.queue(fd);
+                return Err(error);
+            }
+        }
+        self.changed.drain(..count);
+        if !self.parked.armed && !self.parked.is_empty() {
+            let poll = opcode::PollAdd::new(types::Fd(self.parked.fd()), poll_bits(Mask::READABLE));
+            self.push(&poll.build().user_data(token(0, PARKED)), Some(fired))?;
+            self.parked.armed = true;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn arm(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<()> {
+        let slot = self.slots[fd as usize];
+        let needed = match slot {
+            Slot { attached: true, .. } => self.prepare_stream(fd, fired)?,
+            Slot { parked: true, .. } => Mask::NONE,
+            _ => slot.wanted,
+        };
+        for direction in [Mask::READABLE, Mask::WRITABLE] {
+            if (needed - slot.armed).contains(direction) {
+                let request = if slot.attached && direction == Mask::READABLE {
+                    opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build()
+                } else {
+                    opcode::PollAdd::new(types::Fd(fd), poll_bits(direction)).build()
+                };
+                self.push(&request.user_data(token(fd, direction.bits())), Some(fired))?;
+                self.slots[fd as usize].armed |= direction;
+            } else if (slot.armed - needed).contains(direction) {
+                self.cancel(fd, direction, Some(fired))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reports what an attached socket is ready for already, and returns the requests it needs.
+    #[inline]
+    fn prepare_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<Mask> {
+        let Slot { wanted, parked, .. } = self.slots[fd as usize];
+        let (needed, ready) = self.streams().prepare(fd, wanted);
+        if !ready.is_empty() {
+            fired.merge(fd, ready);
+            self.queue(fd);
+        }
+        // It is parked only for writing, and only for as long as it waits to.
+        if parked && !needed.is_writable() {
+            self.unpark(fd)?;
+        }
+        Ok(if parked { needed - Mask::WRITABLE } else { needed })
+    }
+
+    fn cancel(&mut self, fd: RawFd, direction: Mask, fired: Option<&mut Fired>) -> io::Result<()> {
+        let Slot { armed, cancelled, .. } = self.slots[fd as usize];
+        if (armed - cancelled).contains(direction) {
+            // `PollRemove` refuses a request that has been woken. If the readiness has gone again,
+            // that request goes back to waiting and never completes.
+            let remove = opcode::AsyncCancel::new(token(fd, direction.bits()));
+            self.push(&remove.build().user_data(token(fd, CANCEL)), fired)?;
+            // The cancellation completes, and so does its target, unless `push` has just seen it.
+            let slot = &mut self.slots[fd as usize];
+            slot.cancelled |= slot.armed & direction;
+            self.owed += 1 + u32::from(slot.armed.contains(direction));
+        }
+        Ok(())
+    }
+
+    /// Ends the requests of `fds`. On return the kernel has let go of their files and buffers.
+    pub(crate) fn disarm(&mut self, fds: impl IntoIterator<Item = RawFd>) -> io::Result<()> {
+        for fd in fds {
+            self.cancel(fd, Mask::READABLE, None)?;
+            self.cancel(fd, Mask::WRITABLE, None)?;
+        }
+        self.settle(None)
+    }
+
+    /// Submits what is queued, and waits for the cancellations under way.
+    #[inline]
+    fn settle(&mut self, mut fired: Option<&mut Fired>) -> io::Result<()> {
+        while self.owed > 0 || self.ring.has_unsubmitted() {
+            self.ring.enter(self.owed.min(self.ring.completion_capacity()), None)?;
+            self.reap(fired.as_deref_mut())?;
+        }
+        Ok(())
+    }
+
+    /// Takes the completions, and returns how many there were. Outside a poll there is nowhere to
+    /// report readiness, and no need: the next poll arms again and finds what is still true.
+    fn reap(&mut self, mut fired: Option<&mut Fired>) -> io::Result<usize> {
+        let mut count = 0;
+        let mut parked_ready = false;
+        while let Some(completion) = { self.ring.queues.completion().next() } {
+            count += 1;
+            let (fd, kind) = ((completion.user_data() >> 8) as RawFd, completion.user_data() as u8);
+            match kind {
+                CANCEL => self.owed -= 1,
+                PARKED => (self.parked.armed, parked_ready) = (false, true),
+                SEND => {
+                    self.streams().send_failed(fd, completion.result());
+                    self.queue(fd);
+                }
+                _ => {
+                    let direction = Mask::from_bits_retain(kind);
+                    if self.complete(fd, direction, &completion)
+                        && let Some(fired) = &mut fired
+                    {
+                        fired.merge(fd, direction);
+                    }
+                }
+            }
+        }
+        if let Some(fired) = fired.filter(|_| parked_ready && !self.parked.is_empty()) {
+            for (fd, ready) in self.parked.ready()? {
+                let slot = &mut self.slots[fd as usize];
+                if ready.intersects(slot.wanted) {
+                    fired.merge(fd, ready);
+                }
+                slot.queue(fd, &mut self.changed);
+            }
+        }
+        Ok(count)
+    }
+
+    /// Takes a completion of one direction's request, and returns whether that is readiness.
+    #[inline]
+    fn complete(&mut self, fd: RawFd, direction: Mask, completion: &cqueue::Entry) -> bool {
+        let (result, flags) = (completion.result(), completion.flags());
+        let slot = &mut self.slots[fd as usize];
+        slot.queue(fd, &mut self.changed);
+        if !cqueue::more(flags) {
+            self.owed -= u32::from(slot.cancelled.contains(direction));
+            slot.cancelled -= direction;
+            slot.armed -= direction;
+        }
+        // A full queue brings completions before every dropped direction has been cancelled.
+        let wanted = slot.wanted.contains(direction) && result != -libc::ECANCELED;
+        if slot.attached && direction == Mask::READABLE {
+            self.streams().received(fd, result, cqueue::buffer_select(flags));
+        } else if result >= 0
+            && !readiness(result as u32).contains(direction)
+            && (wanted || slot.attached)
+        {
+            // The peer has half-closed. If parking fails, a spurious event is better than none.
+            let mask = if slot.attached { direction } else { slot.wanted };
+            slot.parked = slot.parked || self.parked.add(fd, mask).is_ok();
+            return wanted && !slot.parked;
+        }
+        // A failure, such as EBADF, is for the handler's own call to find.
+        wanted
+    }
+}
