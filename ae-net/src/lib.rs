@@ -1,0 +1,60 @@
+//! Listeners and buffered connections for the ae event loop, over TCP and Unix sockets.
+//!
+//! Import [`Net`], and any loop gains `listen`, `connect`, `write` and the rest. A [`Service`] holds
+//! the callbacks and the limits.
+//!
+//! ```
+//! use ae_auto::EventLoop;
+//! use ae_net::Net;
+//!
+//! let mut el = EventLoop::<Vec<u8>>::new()?;
+//! let echo = el.service().on_data(|el, _, conn, data| {
+//!     _ = el.write(conn, data);
+//!     data.len()
+//! });
+//! let listener = el.listen(([127, 0, 0, 1], 0), echo)?;
+//!
+//! let client = el
+//!     .service()
+//!     .on_data(|_, heard, _, data| {
+//!         heard.extend(data);
+//!         data.len()
+//!     })
+//!     .on_close(|el, _, _, _| el.stop());
+//! let conn = el.connect(el.listener_address(listener)?, client)?;
+//! el.write(conn, b"hello")?;
+//! el.close_write(conn)?;
+//!
+//! let mut heard = Vec::new();
+//! el.run(&mut heard)?;
+//! assert_eq!(heard, b"hello");
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! Output leaves once per turn, after the application's before-sleep hooks. So a hook that syncs a
+//! log has done so before any reply of that turn is sent. Callbacks are only ever called by the
+//! loop, and never from inside a call such as `write` or `close`.
+//!
+//! Where the backend offers [completion I/O](ae_core::backend::Completions), as io_uring does, the
+//! same calls use it.
+
+mod address;
+mod buffer;
+mod close;
+mod connection;
+mod hub;
+mod input;
+mod listener;
+mod net;
+mod open;
+mod output;
+mod service;
+mod timeout;
+
+pub use address::Address;
+pub use close::Reason;
+pub use connection::Conn;
+pub use listener::Listener;
+pub use net::Net;
+pub use output::Flow;
+pub use service::Service;

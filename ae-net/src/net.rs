@@ -1,0 +1,205 @@
+//! The calls that users make.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop};
+
+use crate::hub::Hub;
+use crate::{Address, Conn, Flow, Listener, Reason, Service, close, listener, open};
+
+mod sealed {
+    pub trait Sealed {}
+    impl<S, B> Sealed for ae_core::EventLoop<S, B> {}
+}
+
+/// Listeners and connections, as methods of every [`EventLoop`]. Any handler, timer or hook can call
+/// them, on any connection.
+///
+/// A call on a connection that has closed fails with [`io::ErrorKind::NotConnected`]. That can
+/// happen a little before `on_close` hears of it, so such an error is safe to ignore.
+pub trait Net<S, B>: sealed::Sealed {
+    /// A service with no callbacks and the default limits, for this kind of loop.
+    fn service(&self) -> Service<S, B> {
+        Service::default()
+    }
+
+    /// Listens on `address`, and serves each client with `service`. Port 0 takes any free port. The
+    /// file of a Unix socket on which nobody listens is replaced.
+    ///
+    /// # Errors
+    ///
+    /// If the address cannot be bound, or the service's marks are the wrong way round.
+    fn listen(
+        &mut self,
+        address: impl Into<Address>,
+        service: Service<S, B>,
+    ) -> io::Result<Listener>;
+
+    /// Starts to connect, without blocking. `on_open` follows, or `on_close` with
+    /// [`Reason::ConnectFailed`]. Writes may be queued meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// If no socket can be made, or the service's marks are the wrong way round. No callback follows.
+    fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn>;
+
+    /// Makes a connection of a connected stream socket, such as a `TcpStream` or a `UnixStream`.
+    /// `on_open` follows.
+    ///
+    /// # Errors
+    ///
+    /// If it is something else, or the loop refuses it. It is closed then.
+    fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn>;
+
+    /// Queues all of `data`. It is sent before the loop next sleeps, after the before-sleep hooks.
+    ///
+    /// # Errors
+    ///
+    /// If the connection is closed or closing, or would pass
+    /// [`max_output`](Service::max_output), which closes it.
+    fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow>;
+
+    /// Stops reading, and calling `on_data`. The peer is held back once the kernel's buffers fill.
+    /// A paused connection notices a reset only when it is written to or resumed.
+    fn pause(&mut self, conn: Conn) -> io::Result<()>;
+
+    /// Undoes [`pause`](Self::pause), and offers any kept input again.
+    fn resume(&mut self, conn: Conn) -> io::Result<()>;
+
+    /// Half-closes: the peer sees the end once the queued output has been sent. Reading goes on,
+    /// and the connection closes when the peer has finished too.
+    fn close_write(&mut self, conn: Conn) -> io::Result<()>;
+
+    /// Closes once the queued output has been sent, and discards input from now on. See
+    /// [`close_timeout`](Service::close_timeout) and [`linger`](Service::linger).
+    fn close(&mut self, conn: Conn) -> io::Result<()>;
+
+    /// Closes now, and drops the queued output. A TCP peer sees a reset, so that it cannot take what
+    /// it has for the whole.
+    fn abort(&mut self, conn: Conn) -> io::Result<()>;
+
+    /// Stops listening. Its connections go on, and a Unix socket's file stays.
+    ///
+    /// # Errors
+    ///
+    /// If it has been closed already.
+    fn close_listener(&mut self, listener: Listener) -> io::Result<()>;
+
+    /// Closes every listener, and [closes](Self::close) every connection. Those that are left after
+    /// `grace` are cut off. `done` runs after the last `on_close`, and usually stops the loop.
+    fn shutdown(
+        &mut self,
+        grace: Duration,
+        done: impl FnOnce(&mut EventLoop<S, B>, &mut S) + 'static,
+    );
+
+    /// How many bytes of output are queued.
+    fn queued(&self, conn: Conn) -> io::Result<usize>;
+
+    /// How many connections there are, with those that are opening or closing.
+    fn connection_count(&self) -> usize;
+
+    /// The address that a listener is bound to, with the port that it got.
+    fn listener_address(&self, listener: Listener) -> io::Result<Address>;
+
+    /// The address of this end of a connection.
+    fn local_address(&self, conn: Conn) -> io::Result<Address>;
+
+    /// The address of the other end of a connection.
+    fn peer_address(&self, conn: Conn) -> io::Result<Address>;
+
+    /// Lends the socket, for options such as keep-alive. Do not read or write through it.
+    fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>>;
+}
+
+impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
+    fn listen(
+        &mut self,
+        address: impl Into<Address>,
+        service: Service<S, B>,
+    ) -> io::Result<Listener> {
+        let address = address.into();
+        listener::listen(self, &address, service.validate()?)
+            .map_err(|e| address.explain("listen on", e))
+    }
+
+    fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
+        let address = address.into();
+        open::connect(self, &address, service.validate()?)
+            .map_err(|e| address.explain("connect to", e))
+    }
+
+    fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn> {
+        open::adopt(self, socket.into(), service.validate()?)
+    }
+
+    #[inline]
+    fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow> {
+        Hub::find(self, conn.0)?.write(self, data.as_ref())
+    }
+
+    fn pause(&mut self, conn: Conn) -> io::Result<()> {
+        let connection = Hub::find(self, conn.0)?;
+        connection.state().paused = true;
+        connection.update_interest(self);
+        Ok(())
+    }
+
+    fn resume(&mut self, conn: Conn) -> io::Result<()> {
+        let connection = Hub::find(self, conn.0)?;
+        connection.state().paused = false;
+        connection.reconsider_input(self);
+        Ok(())
+    }
+
+    fn close_write(&mut self, conn: Conn) -> io::Result<()> {
+        Hub::find(self, conn.0)?.close_write(self);
+        Ok(())
+    }
+
+    fn close(&mut self, conn: Conn) -> io::Result<()> {
+        Hub::find(self, conn.0)?.close(self, Reason::Closed);
+        Ok(())
+    }
+
+    fn abort(&mut self, conn: Conn) -> io::Result<()> {
+        let connection = Hub::find(self, conn.0)?;
+        _ = self[conn.0].set_linger(Some(Duration::ZERO));
+        connection.finish(self, Reason::Aborted);
+        Ok(())
+    }
+
+    fn close_listener(&mut self, listener: Listener) -> io::Result<()> {
+        listener::close(self, listener)
+    }
+
+    fn shutdown(&mut self, grace: Duration, done: impl FnOnce(&mut Self, &mut S) + 'static) {
+        close::shutdown(self, grace, done);
+    }
+
+    fn queued(&self, conn: Conn) -> io::Result<usize> {
+        Ok(Hub::find(self, conn.0)?.state().output.len())
+    }
+
+    fn connection_count(&self) -> usize {
+        self.extension::<Hub<S, B>>().map_or(0, |hub| hub.count.get())
+    }
+
+    fn listener_address(&self, listener: Listener) -> io::Result<Address> {
+        self.get(listener.0)?.local_addr().map(Address::from_system)
+    }
+
+    fn local_address(&self, conn: Conn) -> io::Result<Address> {
+        self[Hub::find(self, conn.0)?.io].local_addr().map(Address::from_system)
+    }
+
+    fn peer_address(&self, conn: Conn) -> io::Result<Address> {
+        self[Hub::find(self, conn.0)?.io].peer_addr().map(Address::from_system)
+    }
+
+    fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>> {
+        Ok(self[Hub::find(self, conn.0)?.io].as_fd())
+    }
+}
