@@ -18,7 +18,7 @@ pub struct Error(Box<Cause>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The key's descriptor, timer or hook is gone, or belongs to another loop.
+    /// The key's descriptor, timer, hook, signal handler or child is gone, or belongs to another loop.
     StaleKey,
     /// The descriptor is negative, at or above the set size, or beyond the backend's capacity.
     OutOfRange,
@@ -41,6 +41,9 @@ pub(crate) enum Cause {
     SetSizeTooSmall(RawFd, usize),
     NoHandler(RawFd, Mask),
     NoDirection(RawFd),
+    NoCapacity,
+    ForbiddenSignal(i32),
+    UnknownSignal(i32),
     System(&'static str, Option<RawFd>, io::Error),
 }
 
@@ -64,7 +67,11 @@ impl Error {
                 ErrorKind::OutOfRange
             }
             Cause::AlreadyAdded(_) | Cause::SetSizeTooSmall(..) => ErrorKind::InUse,
-            Cause::NoHandler(..) | Cause::NoDirection(_) => ErrorKind::InvalidInput,
+            Cause::NoHandler(..)
+            | Cause::NoDirection(_)
+            | Cause::NoCapacity
+            | Cause::ForbiddenSignal(_)
+            | Cause::UnknownSignal(_) => ErrorKind::InvalidInput,
             Cause::System(..) => ErrorKind::System,
         }
     }
@@ -81,7 +88,10 @@ impl Error {
             | Cause::NoHandler(fd, _)
             | Cause::NoDirection(fd) => Some(fd),
             Cause::System(_, fd, _) => fd,
-            Cause::Stale(_) => None,
+            Cause::Stale(_)
+            | Cause::NoCapacity
+            | Cause::ForbiddenSignal(_)
+            | Cause::UnknownSignal(_) => None,
         }
     }
 
@@ -137,6 +147,14 @@ impl fmt::Display for Error {
             }
             Cause::NoDirection(fd) => {
                 write!(f, "no direction given for descriptor {fd}: pass READABLE, WRITABLE or both")
+            }
+            Cause::NoCapacity => write!(f, "a channel needs a capacity of at least 1"),
+            Cause::ForbiddenSignal(number) => write!(
+                f,
+                "signal {number} cannot wait for a turn: it cannot be caught, or tells of a fault"
+            ),
+            Cause::UnknownSignal(number) => {
+                write!(f, "this system has no signal {number} that a program may handle")
             }
             Cause::System(action, fd, source) => {
                 write!(f, "cannot {action}")?;

@@ -5,9 +5,11 @@ use std::cell::Cell;
 use std::fmt;
 
 use crate::backend::Fired;
+use crate::child::Children;
 use crate::error::Cause;
 use crate::file::Files;
 use crate::hook::Hooks;
+use crate::remote::Posts;
 use crate::serial::Serials;
 use crate::slow::SlowReport;
 use crate::timer::Timers;
@@ -24,6 +26,10 @@ use crate::{ApiState, Error, Result, Stats, Time};
 /// | watch a descriptor | [`add`](Self::add), then [`on_readable`](Self::on_readable) or [`on_writable`](Self::on_writable) |
 /// | run something later | [`add_timer`](Self::add_timer) |
 /// | run something in every turn | [`before_sleep`](Self::before_sleep), [`after_sleep`](Self::after_sleep) |
+/// | hear from other threads | [`handle`](Self::handle), [`channel`](Self::channel) |
+/// | hear of signals and children | [`on_signal`](Self::on_signal), [`on_child_exit`](Self::on_child_exit) |
+/// | see where the time goes | [`stats`](Self::stats), [`on_slow_handler`](Self::on_slow_handler) |
+/// | run inside another loop | [`prepare_sleep`](Self::prepare_sleep) |
 /// | start and end | [`run`](Self::run), [`stop`](Self::stop) |
 ///
 /// Dropping the loop (`aeDeleteEventLoop`) drops its handlers and closes the objects that it owns.
@@ -34,6 +40,8 @@ pub struct EventLoop<S, B> {
     pub(crate) files: Files<S, B>,
     pub(crate) timers: Timers<S, B>,
     pub(crate) hooks: Hooks<S, B>,
+    pub(crate) posts: Option<Posts<S, B>>,
+    pub(crate) children: Option<Box<Children<S, B>>>,
     pub(crate) extensions: Vec<Box<dyn Any>>,
     pub(crate) serials: Serials,
     /// Batches that no turn is using. There come to be as many as turns have been nested deep.
@@ -66,6 +74,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
             backend,
             files: Files::new(),
             hooks: Hooks::new(),
+            posts: None,
+            children: None,
             extensions: Vec::new(),
             serials: Serials::default(),
             spare_batches: Vec::new(),
@@ -150,14 +160,21 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// A child may do two things with the loop that it inherits: drop it, or call this first.
     /// Anything else can reach kernel objects that it shares with the parent.
     ///
+    /// The child's handles, senders and signal handlers then reach the child's loop. Messages and
+    /// signals from before the fork, and child processes, stay with the parent.
+    ///
     /// # Errors
     ///
     /// If the system refuses the new backend. The loop may then be dropped, or this tried again.
     pub fn after_fork(&mut self) -> Result<()> {
+        let renewed = self.renew_wakers();
+        renewed.map_err(|e| Error::system("replace a waker after a fork", None, e))?;
         let watched = self.files.polled();
         // SAFETY: these are the descriptors that the backend has now, under the same promise.
         let rebuilt = unsafe { self.backend.after_fork(&watched) };
-        rebuilt.map_err(|e| Error::system("rebuild the backend after a fork", None, e))
+        rebuilt.map_err(|e| Error::system("rebuild the backend after a fork", None, e))?;
+        self.disown_children();
+        Ok(())
     }
 }
 

@@ -7,26 +7,35 @@
 //! Start at [`EventLoop`]. [`EventLoop::turn`] describes the order in which things happen.
 
 pub mod backend;
+mod child;
+mod embed;
 mod error;
 mod event_loop;
 mod extension;
 mod file;
+mod fork;
 mod hook;
 mod mask;
+mod remote;
 mod serial;
+mod signal;
 mod slow;
 mod stats;
 mod time;
 mod timer;
 mod turn;
 mod wait;
+mod waker;
 
 pub use backend::ApiState;
+pub use child::ChildId;
 pub use error::{AddError, Error, ErrorKind, Result};
 pub use event_loop::EventLoop;
 pub use file::{Attached, Event, Io};
 pub use hook::HookId;
 pub use mask::Mask;
+pub use remote::{Handle, SendError, Sender};
+pub use signal::{Signal, SignalId};
 pub use slow::{HandlerKind, SlowHandler};
 pub use stats::Stats;
 pub use time::Time;

@@ -21,7 +21,7 @@ pub enum HandlerKind {
     BeforeSleep,
     /// The end of the sleep.
     AfterSleep,
-    /// Nothing but its having been posted.
+    /// A [post](crate::Handle::post).
     Posted,
     /// A message on a channel.
     Message,

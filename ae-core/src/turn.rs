@@ -179,6 +179,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// Like [`run`](Self::run), but also returns once no descriptor is watched and no timer is set.
+    /// A handle, a sender, a signal handler and an awaited child each count as a descriptor.
     ///
     /// The before-sleep hooks run once more after the last event, and may find more to wait for.
     ///

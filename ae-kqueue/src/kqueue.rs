@@ -1,6 +1,6 @@
 //! The backend: interest as filters, and changes in batches.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -256,6 +256,10 @@ impl ApiState for Kqueue {
         }
         self.missing.broken.iter().for_each(|&(fd, _)| fired.merge(fd, Mask::BOTH));
         Ok(())
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.queue.fd()
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

@@ -1,6 +1,6 @@
 //! Owning a queue's descriptor, which a forked child does not inherit.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 use std::{io, process};
@@ -51,6 +51,11 @@ impl Queue {
     #[inline]
     pub(super) fn is_lost(&self) -> bool {
         self.forks != FORKS.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn fd(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: a queue that is not lost stays open until `self` is dropped.
+        (!self.is_lost()).then(|| unsafe { BorrowedFd::borrow_raw(self.fd) })
     }
 
     #[inline]

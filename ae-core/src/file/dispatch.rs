@@ -147,14 +147,14 @@ pub(super) trait Handler<S, B> {
     );
 }
 
-pub(super) struct Typed<T, F>(pub(super) F, pub(super) PhantomData<fn(T)>);
+pub(super) struct Typed<T, F, const NAMED: bool>(pub(super) F, pub(super) PhantomData<fn(T)>);
 
-impl<S, B, T: 'static, F> Handler<S, B> for Typed<T, F>
+impl<S, B, T: 'static, F, const NAMED: bool> Handler<S, B> for Typed<T, F, NAMED>
 where
     F: FnMut(&mut EventLoop<S, B>, &mut S, Event<T>),
 {
     fn name(&self) -> Option<&'static str> {
-        Some(type_name::<F>())
+        NAMED.then(type_name::<F>)
     }
 
     fn call(

@@ -160,13 +160,31 @@ impl<S, B: ApiState> EventLoop<S, B> {
         mask: Mask,
         handler: impl FnMut(&mut Self, &mut S, Event<T>) + 'static,
     ) -> Result<()> {
+        self.set_handler::<T, true>(io, mask, handler)
+    }
+
+    /// [`on_readable`](Self::on_readable) for a handler that is not itself reported as slow.
+    pub(crate) fn on_own_readable<T: 'static>(
+        &mut self,
+        io: Io<T>,
+        handler: impl FnMut(&mut Self, &mut S, Event<T>) + 'static,
+    ) -> Result<()> {
+        self.set_handler::<T, false>(io, Mask::READABLE, handler)
+    }
+
+    fn set_handler<T: 'static, const NAMED: bool>(
+        &mut self,
+        io: Io<T>,
+        mask: Mask,
+        handler: impl FnMut(&mut Self, &mut S, Event<T>) + 'static,
+    ) -> Result<()> {
         let wanted = self.files.get(io)?.wanted | mask;
         let directions = mask & Mask::BOTH;
         if directions.is_empty() {
             return Err(Error::new(Cause::NoDirection(io.fd)));
         }
         self.files.set_wanted(&mut self.backend, io.fd, wanted)?;
-        let handler = Box::new(dispatch::Typed(handler, PhantomData));
+        let handler = Box::new(dispatch::Typed::<T, _, NAMED>(handler, PhantomData));
         self.files.set_handler(io.fd, directions, handler);
         Ok(())
     }

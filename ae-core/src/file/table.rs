@@ -250,6 +250,11 @@ impl<S, B: ApiState> Files<S, B> {
             .collect()
     }
 
+    /// The objects of one type.
+    pub(crate) fn objects<T: 'static>(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().filter_map(|file| file.object.as_deref()?.downcast_ref())
+    }
+
     pub(crate) fn highest(&self) -> Option<RawFd> {
         let index = self.slots.iter().rposition(|file| file.serial != VACANT)?;
         Some(index as RawFd)

@@ -2,10 +2,14 @@
 
 mod cost;
 mod descriptors;
+mod embedding;
 mod files;
+mod observing;
 mod process;
 mod random;
 mod reentry;
+mod signals;
+mod threads;
 mod timers;
 mod turn;
 
@@ -106,6 +110,40 @@ macro_rules! __with_checks {
                 28 a_child_goes_on_after_rebuilding,
                 28 a_rebuilt_child_shares_nothing_with_the_parent,
             }
+            threads {
+                29 a_handle_wakes_posts_and_stops,
+                29 no_wake_is_lost,
+                31 the_loop_is_idle_once_the_last_sender_is_gone,
+                30 every_message_arrives_once_and_in_order,
+                30 a_full_channel_gives_the_message_back,
+                31 a_flood_starves_nothing,
+                31 a_panic_loses_no_other_message,
+                31 senders_outlive_the_loop,
+                29 a_refused_waker_leaves_nothing_behind,
+                34 a_child_gets_wakers_of_its_own,
+                34 a_child_needs_no_lock_of_a_vanished_thread,
+            }
+            signals {
+                32 every_handler_of_a_signal_is_called,
+                32 a_signal_on_another_thread_wakes_the_loop,
+                32 impossible_signals_are_refused,
+                34 signals_and_children_stay_with_their_process,
+                33 only_the_given_children_are_reaped,
+                33 a_child_is_killed_restarted_and_taken_back,
+                33 no_child_is_lost_to_a_refusal_or_a_panic,
+                33 a_child_reaped_elsewhere_is_an_error,
+            }
+            embedding {
+                35 the_two_halves_make_a_turn,
+                35 what_a_hook_does_counts_for_the_outer_sleep,
+                35 the_descriptor_tells_of_readiness,
+            }
+            observing {
+                36 counts_are_always_kept_and_times_are_not,
+                36 time_is_booked_once,
+                37 a_slow_handler_is_named,
+                37 a_nested_sleep_is_not_held_against_a_handler,
+            }
             cost {
                 4 a_steady_turn_is_one_poll,
                 8 only_the_net_change_reaches_the_backend,
@@ -135,7 +173,7 @@ __with_checks!(table);
 mod tests {
     #[test]
     fn every_rule_has_a_check() {
-        for rule in 1..=28 {
+        for rule in 1..=37 {
             assert!(super::CHECKS.iter().any(|check| check.rule() == rule), "rule {rule}");
         }
     }

@@ -3,6 +3,7 @@
 mod process;
 mod sockets;
 mod spy;
+mod threads;
 
 use std::cell::Cell;
 pub(crate) use std::io::{self, Read, Write};
@@ -17,6 +18,7 @@ pub(crate) use process::*;
 pub(crate) use socket2::Socket;
 pub(crate) use sockets::*;
 pub(crate) use spy::Spy;
+pub(crate) use threads::{Thread, thread};
 
 use crate::Factory;
 pub(crate) use crate::isolate::skip;
@@ -89,6 +91,17 @@ pub(crate) fn finish(el: &mut El) -> Log {
 pub(crate) fn assert_sleeps(el: &mut El) {
     timer(el, NAP, "slept");
     assert_eq!(turn(el, Turn::ALL_EVENTS), ["slept"], "the sleep was cut short");
+}
+
+/// Panics without a message, which would end up in the check's report.
+pub(crate) fn blow_up() {
+    std::panic::resume_unwind(Box::new(()));
+}
+
+#[track_caller]
+pub(crate) fn assert_turn_panics(el: &mut El) {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| turn(el, AT_ONCE)));
+    assert!(outcome.is_err(), "nothing panicked");
 }
 
 /// A file handler that only logs.

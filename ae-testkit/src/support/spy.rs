@@ -2,11 +2,11 @@
 
 use std::cell::Cell;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ae_core::backend::{Fired, Watch};
+use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask, Time};
 
 #[derive(Default)]
@@ -77,6 +77,14 @@ impl ApiState for Spied {
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         // SAFETY: the caller's promise is passed on.
         unsafe { self.0.after_fork(watched) }
+    }
+
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.0.embed_fd()
+    }
+
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        self.0.completions()
     }
 
     fn now(&self) -> Time {

@@ -1,0 +1,84 @@
+//! Running inside another event loop, which does the sleeping.
+
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use crate::hook::Stage;
+use crate::{ApiState, EventLoop, Result, Time, Turn};
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// The descriptor that an outer loop watches for reading, if the backend has one. It means
+    /// something only after [`prepare_sleep`](Self::prepare_sleep), and
+    /// [`after_fork`](Self::after_fork) replaces it.
+    pub fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.backend.embed_fd()
+    }
+
+    /// When the nearest timer is due. That may be in the past.
+    pub fn next_deadline(&mut self) -> Option<Time> {
+        self.timers.next_deadline()
+    }
+
+    /// The half of a turn that comes before an outer loop's sleep. Returns how long that loop may
+    /// wait for [`embed_fd`](Self::embed_fd): zero if anything is ready, and `None` for no limit.
+    ///
+    /// It runs the before-sleep hooks, passes on changes of interest and polls without waiting. It
+    /// calls no handler. Unless it returns zero, any later readiness is a new edge on the
+    /// descriptor, so the outer loop may be edge-triggered. Call it again if you change the loop
+    /// before the sleep has ended.
+    ///
+    /// ```
+    /// # use ae_core::{ApiState, EventLoop, Mask};
+    /// # fn example(el: &mut EventLoop<(), impl ApiState>) -> ae_core::Result<()> {
+    /// loop {
+    ///     let timeout = el.prepare_sleep(&mut ())?;
+    ///     if el.take_stop_request() {
+    ///         break;
+    ///     }
+    ///     ae_core::wait(el.embed_fd().expect("not select"), Mask::READABLE, timeout)?;
+    ///     el.finish_sleep(&mut ())?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`turn`](Self::turn).
+    pub fn prepare_sleep(&mut self, state: &mut S) -> Result<Option<Duration>> {
+        if self.is_observed() {
+            self.book_as_busy(|el| el.prepare::<true>(state))
+        } else {
+            self.prepare::<false>(state)
+        }
+    }
+
+    fn prepare<const OBSERVED: bool>(&mut self, state: &mut S) -> Result<Option<Duration>> {
+        self.files.suspend_running();
+        self.call_hooks::<OBSERVED>(state, Stage::Before, Stage::LastBefore);
+        self.files.flush(&mut self.backend)?;
+        // Some backends tell the kernel of interest only when they poll. What this finds is
+        // level-triggered, so the next poll finds it again.
+        let mut fired = self.spare_batches.pop().unwrap_or_default();
+        let polled = self.poll::<OBSERVED>(Turn::FULL, Some(Duration::ZERO), &mut fired);
+        let ready = !fired.is_empty();
+        self.spare_batches.push(fired);
+        polled.map(|()| if ready { Some(Duration::ZERO) } else { self.timeout(Turn::FULL) })
+    }
+
+    /// The half of a turn that comes after an outer loop's sleep: a poll that does not wait, the
+    /// after-sleep hooks, file events and time events. Returns what [`turn`](Self::turn) does.
+    ///
+    /// # Errors
+    ///
+    /// As for [`turn`](Self::turn).
+    pub fn finish_sleep(&mut self, state: &mut S) -> Result<usize> {
+        // Not `DONT_WAIT`, which skips the hooks when no descriptor is watched.
+        self.turn_unless(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true)
+    }
+
+    /// Whether [`stop`](Self::stop) was called, for code that takes the turns itself. This clears
+    /// the request.
+    pub fn take_stop_request(&mut self) -> bool {
+        std::mem::take(&mut self.stop)
+    }
+}

@@ -1,0 +1,112 @@
+//! Waking, stopping and posting to a loop from any thread.
+
+use std::any::type_name;
+use std::fmt;
+use std::sync::Arc;
+
+use super::SendError;
+use super::queue::{Producer, Receiver};
+use crate::waker::Watched;
+use crate::{ApiState, EventLoop, HandlerKind, Io, Result};
+
+type Post<S, B> = (&'static str, Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S) + Send>);
+pub(crate) type Posts<S, B> = Receiver<Post<S, B>>;
+
+/// Reaches a loop from any thread. It is `Send` and `Sync` whatever `S` and `B` are.
+///
+/// While one exists, [`run_until_idle`](EventLoop::run_until_idle) keeps waiting.
+pub struct Handle<S, B>(Producer<Post<S, B>>);
+
+impl<S, B: ApiState> Handle<S, B> {
+    /// Ends the loop's sleep, or its next one. The before-sleep hooks run before it sleeps again,
+    /// so look there for what you changed. If it has been woken already, this makes no system call.
+    ///
+    /// # Errors
+    ///
+    /// If the loop is gone.
+    pub fn wake(&self) -> Result<(), SendError<()>> {
+        if let Some(reason) = self.0.0.refusal() {
+            return Err(SendError { reason, message: () });
+        }
+        self.0.0.waker.wake();
+        Ok(())
+    }
+
+    /// Posts a call of [`EventLoop::stop`]. So what was posted earlier runs first, and a request
+    /// that is made before `run` is not lost.
+    ///
+    /// # Errors
+    ///
+    /// If the loop is gone.
+    pub fn stop(&self) -> Result<(), SendError<()>> {
+        let posted = self.post(|el, _| el.stop());
+        posted.map_err(|SendError { reason, .. }| SendError { reason, message: () })
+    }
+
+    /// Has the loop call `closure`. Closures run in order, at most 256 in a turn.
+    ///
+    /// This never waits and the queue has no bound. For back-pressure use a
+    /// [channel](EventLoop::channel).
+    ///
+    /// # Errors
+    ///
+    /// If the loop is gone. The error holds the closure.
+    pub fn post<F>(&self, closure: F) -> Result<(), SendError<F>>
+    where
+        F: FnOnce(&mut EventLoop<S, B>, &mut S) + Send + 'static,
+    {
+        self.0.0.push(closure, false, |closure| (type_name::<F>(), Box::new(closure)))
+    }
+}
+
+impl<S, B> Clone for Handle<S, B> {
+    fn clone(&self) -> Self {
+        Handle(Producer::new(&self.0.0))
+    }
+}
+
+impl<S, B> fmt::Debug for Handle<S, B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").finish_non_exhaustive()
+    }
+}
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// A handle for other threads. All handles of a loop share one watched descriptor, which is
+    /// closed after the last of them is dropped.
+    ///
+    /// ```
+    /// # use ae_core::{ApiState, EventLoop};
+    /// # fn example(el: &mut EventLoop<String, impl ApiState>) -> ae_core::Result<()> {
+    /// let handle = el.handle()?;
+    /// std::thread::spawn(move || {
+    ///     let text = std::fs::read_to_string("motd").unwrap_or_default();
+    ///     handle.post(move |_, motd| *motd = text).is_ok()
+    /// });
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If a descriptor cannot be opened or watched.
+    pub fn handle(&mut self) -> Result<Handle<S, B>> {
+        if let Some(posts) = &self.posts {
+            return Ok(Handle(Producer::new(&posts.0)));
+        }
+        let posts = Posts::new(usize::MAX)?;
+        self.watch_waker(&posts.0.waker, |el, state, io| el.run_posts(state, io))?;
+        Ok(Handle(Producer::new(&self.posts.insert(posts).0)))
+    }
+
+    fn run_posts(&mut self, state: &mut S, io: Io<Watched>) {
+        let Some(queue) = self.posts.as_ref().map(|posts| Arc::clone(&posts.0)) else {
+            return;
+        };
+        let ended = queue.serve(self, io, |el, (name, closure)| {
+            el.timed(state, (HandlerKind::Posted, name, None), closure);
+        });
+        if ended {
+            self.posts = None;
+        }
+    }
+}

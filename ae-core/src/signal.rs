@@ -1,0 +1,156 @@
+//! Signals as ordinary handlers.
+
+use std::any::type_name_of_val;
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use signal_hook_registry::{FORBIDDEN, SigId};
+
+use crate::error::Cause;
+use crate::waker::{Waker, Watched};
+use crate::{ApiState, Error, EventLoop, HandlerKind, Io, Result, fork};
+
+/// A signal, for [`EventLoop::on_signal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Signal(i32);
+
+impl Signal {
+    /// `SIGHUP`: the terminal has gone or, by custom, reload the configuration.
+    pub const HUP: Signal = Signal(libc::SIGHUP);
+    /// `SIGINT`: Ctrl-C.
+    pub const INT: Signal = Signal(libc::SIGINT);
+    /// `SIGQUIT`: Ctrl-Backslash.
+    pub const QUIT: Signal = Signal(libc::SIGQUIT);
+    /// `SIGTERM`: a request to end.
+    pub const TERM: Signal = Signal(libc::SIGTERM);
+    /// `SIGUSR1`, which means what the program likes.
+    pub const USR1: Signal = Signal(libc::SIGUSR1);
+    /// `SIGUSR2`, which means what the program likes.
+    pub const USR2: Signal = Signal(libc::SIGUSR2);
+    /// `SIGCHLD`. [`EventLoop::on_child_exit`] is usually handier.
+    pub const CHLD: Signal = Signal(libc::SIGCHLD);
+    /// `SIGWINCH`: the terminal has a new size.
+    pub const WINCH: Signal = Signal(libc::SIGWINCH);
+
+    /// The signal with this number. It is checked when a handler is set.
+    pub const fn from_raw(number: i32) -> Signal {
+        Signal(number)
+    }
+
+    /// Its number on this system.
+    pub const fn as_raw(self) -> i32 {
+        self.0
+    }
+}
+
+/// The key of a signal handler, for [`EventLoop::remove_signal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SignalId(Io<Watched>);
+
+/// While this lives, a signal wakes `waker`.
+pub(crate) struct Subscription {
+    pub(crate) waker: Arc<Waker>,
+    /// The generation of the process that got the signal, or zero. So a child does not take its
+    /// parent's signal for its own.
+    caught: Arc<AtomicUsize>,
+    id: SigId,
+    generation: usize,
+}
+
+impl Subscription {
+    pub(crate) fn new(Signal(number): Signal, waker: Arc<Waker>) -> Result<Subscription> {
+        // After a bus error, as after the other faults, the instruction would only run again.
+        if FORBIDDEN.contains(&number) || number == libc::SIGBUS {
+            return Err(Error::new(Cause::ForbiddenSignal(number)));
+        }
+        let caught = Arc::new(AtomicUsize::new(0));
+        let shared = (Arc::clone(&waker), Arc::clone(&caught));
+        let action = move || {
+            shared.1.store(fork::generation(), Ordering::Release);
+            shared.0.wake();
+        };
+        // SAFETY: the action uses atomics and `write`, which are safe in a signal handler.
+        let registered = unsafe { signal_hook_registry::register(number, action) };
+        let id = registered.map_err(|error| match error.raw_os_error() {
+            Some(libc::EINVAL) => Error::new(Cause::UnknownSignal(number)),
+            _ => Error::system("handle a signal", None, error),
+        })?;
+        Ok(Subscription { waker, caught, id, generation: fork::generation() })
+    }
+
+    /// Whether the signal has come since the last call.
+    fn take(&self) -> bool {
+        self.waker.clear();
+        self.caught.swap(0, Ordering::AcqRel) == fork::generation()
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.generation != fork::generation()
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        // The registry has a lock, which a thread that the fork left behind may hold. So a child
+        // leaves the action in place, with nobody listening.
+        if !self.is_inherited() {
+            signal_hook_registry::unregister(self.id);
+        }
+    }
+}
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    /// Calls `handler` in an ordinary turn after the process has got `signal`.
+    ///
+    /// Every handler of the signal is called, in this loop and in others. Signals that come close
+    /// together may give one call. Each handler counts as a watched descriptor.
+    ///
+    /// The signal's default action is gone for good, also after the handler is removed.
+    ///
+    /// ```
+    /// # use ae_core::{ApiState, EventLoop, Signal};
+    /// # fn example(el: &mut EventLoop<(), impl ApiState>) -> ae_core::Result<()> {
+    /// el.on_signal(Signal::TERM, |el, _, _| el.stop())?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If there is no such signal, or it is `SIGKILL`, `SIGSTOP`, `SIGSEGV`, `SIGBUS`, `SIGILL` or
+    /// `SIGFPE`, or a descriptor cannot be opened or watched.
+    pub fn on_signal(
+        &mut self,
+        signal: Signal,
+        mut handler: impl FnMut(&mut Self, &mut S, Signal) + 'static,
+    ) -> Result<SignalId> {
+        let waker = Waker::new()?;
+        let slot = Rc::new(OnceCell::new());
+        let subscription = Rc::clone(&slot);
+        let who = (HandlerKind::Signal, type_name_of_val(&handler), None);
+        let io = self.watch_waker(&waker, move |el, state, _| {
+            if subscription.get().is_some_and(Subscription::take) {
+                el.timed(state, who, |el, state| handler(el, state, signal));
+            }
+        })?;
+        // This comes last, because taking the default action away cannot be undone.
+        match Subscription::new(signal, waker) {
+            Ok(subscription) => drop(slot.set(subscription)),
+            Err(error) => return self.remove(io).and(Err(error)),
+        }
+        Ok(SignalId(io))
+    }
+
+    /// Removes a signal handler. It is not called again, even in the turn under way.
+    ///
+    /// # Errors
+    ///
+    /// If the key is stale, or the backend refuses.
+    pub fn remove_signal(&mut self, id: SignalId) -> Result<()> {
+        if !self.contains(id.0) {
+            return Err(Error::new(Cause::Stale("signal handler")));
+        }
+        self.remove(id.0).map(drop)
+    }
+}

@@ -1,0 +1,100 @@
+//! Statistics, and the report of slow handlers.
+
+use std::cell::RefCell;
+
+use ae_core::{HandlerKind, SlowHandler};
+
+use crate::support::*;
+
+fn reports(el: &mut El, threshold: Duration) -> Rc<RefCell<Vec<SlowHandler>>> {
+    let all = Rc::new(RefCell::new(Vec::new()));
+    let sink = Rc::clone(&all);
+    el.on_slow_handler(threshold, move |_, slow| sink.borrow_mut().push(slow));
+    all
+}
+
+fn dawdle(_: &mut El, _: &mut Log) {
+    sleep(NAP);
+}
+
+fn dawdle_over<T>(_: &mut El, _: &mut Log, _: T) {
+    sleep(NAP);
+}
+
+pub(super) fn counts_are_always_kept_and_times_are_not(kit: &Kit) {
+    let mut el = kit.el();
+    assert_sleeps(&mut el);
+    let (io, _peer) = ready(&mut el);
+    el.on_readable(io, note("read")).unwrap();
+    turn(&mut el, Turn::FULL);
+    turn(&mut el, Turn::FULL);
+    let stats = el.stats();
+    assert_eq!((stats.turns(), stats.events(), stats.timers()), (3, 2, 1));
+    assert_eq!([stats.asleep(), stats.busy(), stats.max_timer_lateness()], [ZERO; 3]);
+}
+
+pub(super) fn time_is_booked_once(kit: &Kit) {
+    let mut el = kit.el();
+    el.measure_time(true);
+    let start = el.now();
+    el.call_after(ZERO, |el, _| {
+        el.call_after(ZERO, dawdle);
+        el.call_after(ZERO, |el, _| {
+            timer(el, 10 * NAP, "slept");
+        });
+        turn(el, Turn::FULL);
+        assert_eq!(turn(el, Turn::FULL), ["slept"]);
+    });
+    turn(&mut el, Turn::FULL);
+    let (elapsed, stats) = (el.now() - start, el.stats());
+    assert!(stats.asleep() > ZERO && stats.busy() >= NAP, "{stats:?}");
+    assert!(stats.asleep() + stats.busy() <= elapsed, "{stats:?} in {elapsed:?}");
+    assert!(stats.max_timer_lateness() >= NAP, "{stats:?}");
+    assert!((NAP / 4..stats.max_timer_lateness()).contains(&stats.mean_timer_lateness()));
+
+    el.measure_time(false);
+    assert_sleeps(&mut el);
+    assert_eq!((el.stats().asleep(), el.stats().busy()), (stats.asleep(), stats.busy()));
+}
+
+pub(super) fn a_slow_handler_is_named(kit: &Kit) {
+    use HandlerKind::*;
+    let mut el = kit.el();
+    let all = reports(&mut el, NAP);
+    let (io, _peer) = ready(&mut el);
+    el.on_readable(io, dawdle_over).unwrap();
+    el.before_sleep(dawdle);
+    el.after_sleep(dawdle);
+    el.call_after(ZERO, dawdle);
+    el.handle().unwrap().post(dawdle).unwrap();
+    el.channel(1, dawdle_over).unwrap().send(()).unwrap();
+    turn(&mut el, Turn::FULL);
+    let slow = all.take();
+    assert_eq!(slow.len(), 6, "{slow:?}");
+    for kind in [BeforeSleep, AfterSleep, File, Posted, Message, Timer] {
+        let slow = slow.iter().find(|slow| slow.kind() == kind).unwrap();
+        assert!(slow.name().starts_with(concat!(module_path!(), "::dawdle")), "{slow}");
+        assert!(slow.duration() >= NAP && slow.to_string().contains(slow.name()), "{slow}");
+        assert_eq!(slow.fd(), (kind == File).then_some(io.fd()));
+    }
+
+    el.clear_slow_handler();
+    turn(&mut el, Turn::FULL);
+    let quick_enough = reports(&mut el, HOUR);
+    turn(&mut el, Turn::FULL);
+    assert!(all.take().is_empty() && quick_enough.take().is_empty());
+}
+
+pub(super) fn a_nested_sleep_is_not_held_against_a_handler(kit: &Kit) {
+    let mut el = kit.el();
+    let all = reports(&mut el, ZERO);
+    el.call_after(ZERO, |el, _| {
+        timer(el, 10 * NAP, "slept");
+        turn(el, Turn::FULL);
+    });
+    let start = el.now();
+    turn(&mut el, Turn::FULL);
+    let (elapsed, asleep) = (el.now() - start, el.stats().asleep());
+    let outer = all.take().pop().unwrap();
+    assert!(asleep > ZERO && outer.duration() + asleep <= elapsed, "{outer} in {elapsed:?}");
+}
