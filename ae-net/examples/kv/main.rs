@@ -4,10 +4,9 @@
 //! cargo run --release --example kv -- --port 7379 --backend epoll
 //! ```
 //!
-//! Read `server.rs` first: it is the only file that uses the loop or a socket. `resp.rs` is the
+//! Read `server.rs` first: it is the only file that uses the loop or a connection. `resp.rs` is the
 //! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes them last.
 
-mod buffer;
 mod commands;
 mod log;
 mod resp;
@@ -42,6 +41,7 @@ struct Options {
 }
 
 fn main() -> ExitCode {
+    raise_descriptor_limit();
     let Err(error) = server::run(&Options::parse()) else { return ExitCode::SUCCESS };
     report(format_args!("{error:#}"));
     ExitCode::FAILURE
@@ -51,4 +51,16 @@ fn main() -> ExitCode {
 fn report(message: std::fmt::Arguments<'_>) {
     use std::io::Write;
     let _ = writeln!(std::io::stderr(), "kv: {message}");
+}
+
+/// The usual soft limit of 1024 is too few. If this fails, fewer clients are served at a time.
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
 }

@@ -6,6 +6,7 @@ mod clients;
 mod commands;
 mod durability;
 mod harness;
+mod operation;
 
 /// Makes each check a test on each backend.
 macro_rules! on_every_backend {
@@ -40,4 +41,9 @@ on_every_backend! {
     durability::drops_a_torn_record,
     durability::refuses_a_corrupt_or_busy_log,
     durability::exits_without_acknowledging_a_failed_write,
+    operation::delivers_what_it_owes_after_a_signal,
+    operation::acknowledges_exactly_what_it_logged_before_a_signal,
+    operation::exits_after_the_grace_if_a_client_does_not_read,
+    operation::shows_the_statistics_of_the_loop,
+    operation::reports_a_slow_handler,
 }

@@ -2,6 +2,8 @@
 
 use std::mem;
 
+use ae_auto::Stats;
+
 use crate::resp::{self, Parser, Request};
 use crate::store::{self, Millis, Store};
 
@@ -12,6 +14,7 @@ pub(crate) struct Database {
     pub(crate) backend: &'static str,
     pub(crate) port: u16,
     pub(crate) clients: usize,
+    pub(crate) stats: Stats,
 }
 
 /// One client's conversation, as bytes in and bytes out.
@@ -26,9 +29,6 @@ impl Session {
     /// Runs the first request of `input` and appends its reply to `out`. Returns how many bytes it
     /// consumed, which is 0 if it needs more.
     pub(crate) fn step(&mut self, db: &mut Database, input: &[u8], out: &mut Vec<u8>) -> usize {
-        if self.ended {
-            return input.len();
-        }
         let mut rest = input;
         match self.parser.parse(&mut rest) {
             Ok(None) => {}
@@ -176,18 +176,32 @@ fn config(store: &Store, verb: &[u8], names: &[Vec<u8>], out: &mut Vec<u8>) -> R
 }
 
 fn info(db: &Database, wanted: &[Vec<u8>]) -> String {
-    let Database { store, backend, port, clients } = db;
+    let Database { store, backend, port, clients, stats } = db;
     let ((keys, expires), pid) = (store.counts(), std::process::id());
     let sections = [
         ("Server", format!("multiplexing_api:{backend}\r\nprocess_id:{pid}\r\ntcp_port:{port}")),
         ("Clients", format!("connected_clients:{clients}")),
         ("Persistence", format!("aof_enabled:{}", u8::from(store.journal.is_some()))),
+        ("Loop", loop_info(stats)),
         ("Keyspace", format!("db0:keys={keys},expires={expires}")),
     ];
     let asked = |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asked);
     let shown = sections.iter().filter(|(name, _)| all || asked(name));
     shown.map(|(name, text)| format!("# {name}\r\n{text}\r\n")).collect::<Vec<_>>().join("\r\n")
+}
+
+fn loop_info(stats: &Stats) -> String {
+    let fields = [
+        ("turns", stats.turns().into()),
+        ("events", stats.events().into()),
+        ("timers", stats.timers().into()),
+        ("asleep_usec", stats.asleep().as_micros()),
+        ("busy_usec", stats.busy().as_micros()),
+        ("timer_lateness_mean_usec", stats.mean_timer_lateness().as_micros()),
+        ("timer_lateness_max_usec", stats.max_timer_lateness().as_micros()),
+    ];
+    fields.map(|(name, value)| format!("loop_{name}:{value}")).join("\r\n")
 }
 
 /// Like Redis, this takes a number only as it would print it: not `+1`, `01` or `-0`.

@@ -85,6 +85,17 @@ impl Kv {
         io::read_to_string(self.child.stderr.take().unwrap()).unwrap()
     }
 
+    pub(crate) fn signal(&self, signal: i32) {
+        // SAFETY: `kill` takes no pointer. The child has not been reaped, so the id is still its own.
+        assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
+    }
+
+    /// Waits for it to exit by itself.
+    pub(crate) fn exit_code(mut self) -> Option<i32> {
+        eventually("it has exited", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap().code()
+    }
+
     pub(crate) fn resident_mib(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let field = status.split_once("VmRSS:").unwrap().1.split_whitespace().next();

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::mem;
 
 /// The longest key, value or other argument.
-const MAX_ARGUMENT: usize = 64 << 20;
+pub(crate) const MAX_ARGUMENT: usize = 64 << 20;
 /// The most arguments in a request.
 const MAX_ARGUMENTS: usize = 1 << 20;
 /// The most bytes in all of them: room for the longest key, the longest value and options.

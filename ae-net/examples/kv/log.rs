@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use crate::buffer::Buffer;
 use crate::report;
 use crate::resp::{Parser, Request};
 
@@ -70,25 +69,25 @@ impl Log {
 
 /// Returns the offset at which the last whole record ends.
 fn replay(file: &File, mut apply: impl FnMut(Request) -> Result<(), String>) -> Result<u64> {
-    let (mut parser, mut buffer) = (Parser::default(), Buffer::default());
+    let (mut parser, mut buffer) = (Parser::default(), Vec::new());
     let (mut parsed, mut whole) = (0, 0);
     let corrupt = |at: u64, why: &str| {
         anyhow!("corrupt record at offset {at}: {why}; the file is left as it is")
     };
-    while file.take(CHUNK as u64).read_to_end(buffer.tail())? > 0 {
-        while !buffer.is_empty() {
-            if parsed == whole && buffer[0] != b'*' {
+    while file.take(CHUNK as u64).read_to_end(&mut buffer)? > 0 {
+        let mut rest = &buffer[..];
+        while !rest.is_empty() {
+            if parsed == whole && rest[0] != b'*' {
                 return Err(corrupt(whole, "expected '*'"));
             }
-            let mut rest = &buffer[..];
+            let before = rest.len();
             let record = parser.parse(&mut rest).map_err(|why| corrupt(whole, why))?;
-            let used = buffer.len() - rest.len();
-            buffer.consume(used);
-            parsed += used as u64;
+            parsed += (before - rest.len()) as u64;
             let Some(record) = record else { break };
             apply(record).map_err(|why| corrupt(whole, &why))?;
             whole = parsed;
         }
+        buffer.drain(..buffer.len() - rest.len());
     }
     // A damaged length also runs past the end, and truncating would lose the records behind it.
     if ends_with_record(&buffer) {

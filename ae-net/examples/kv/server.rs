@@ -1,0 +1,119 @@
+//! The loop and the connections, arranged as in Redis.
+//!
+//! In each turn `on_data` runs requests and queues their replies. The before-sleep hook then syncs
+//! the log once for all of them. ae-net sends only after that hook, so no reply outruns the log.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ae_auto::{Auto, EventLoop, Next, Signal};
+use ae_net::{Conn, Net};
+use anyhow::Context;
+
+use crate::commands::{self, Database, Session};
+use crate::log::Log;
+use crate::resp::MAX_ARGUMENT;
+use crate::{Options, report, store};
+
+/// A client's requests wait once this much of its replies is unsent. So it can send a pipeline with
+/// that much in replies before it reads the first.
+const HIGH_MARK: usize = 64 << 20;
+/// Replies are gathered up to this size before they are queued.
+const BATCH: usize = 64 << 10;
+const TICK: Duration = Duration::from_millis(100);
+const EXPIRIES_PER_TICK: usize = 2000;
+/// A handler that holds the loop for this long is reported.
+const SLOW: Duration = Duration::from_millis(100);
+/// How long clients get to take their replies after a signal.
+const GRACE: Duration = Duration::from_secs(5);
+
+type Loop = EventLoop<Server>;
+
+#[derive(Default)]
+struct Server {
+    db: Database,
+    log: Option<Log>,
+    sessions: HashMap<Conn, Session>,
+    replies: Vec<u8>,
+}
+
+pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
+    let mut el = match &options.backend {
+        Some(name) => Loop::with_backend(Auto::named(name)?),
+        None => Loop::new()?,
+    };
+    for passed in el.backend().passed_over().iter().filter(|passed| passed.failed()) {
+        report(format_args!("not using {}: {}", passed.name(), passed.reason()));
+    }
+
+    let service = el
+        .service()
+        .on_data(|el, server, conn, input| server.serve(el, conn, input))
+        .on_close(|_, server, conn, _| _ = server.sessions.remove(&conn))
+        .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
+        .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
+        .marks(HIGH_MARK / 2, HIGH_MARK)
+        // Both leave room for the longest value, so no valid request runs into them.
+        .max_input(MAX_ARGUMENT + BATCH)
+        .max_output(HIGH_MARK + MAX_ARGUMENT + 2 * BATCH);
+    let listener = el.listen(SocketAddr::new(options.bind, options.port), service)?;
+    let (address, backend) = (el.listener_address(listener)?, el.backend_name());
+    let port = address.tcp().map_or(0, |address| address.port());
+
+    let db = Database { backend, port, ..Database::default() };
+    let mut server = Server { db, ..Server::default() };
+    if let Some(path) = &options.appendonly {
+        let log = Log::open(path, |record| commands::replay(&mut server.db, record));
+        server.log = Some(log.with_context(|| format!("cannot use the log {}", path.display()))?);
+        server.db.store.journal = Some(Vec::new());
+    }
+
+    el.before_sleep(|_, server| server.sync_log());
+    el.add_timer(TICK, |_, server, _| {
+        let more = server.db.store.expire(store::now(), EXPIRIES_PER_TICK);
+        Next::After(if more { TICK / 100 } else { TICK })
+    });
+    el.on_slow_handler(SLOW, |_, slow| report(format_args!("{slow}")));
+    for signal in [Signal::TERM, Signal::INT] {
+        el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
+    }
+
+    println!("kv: listening on {address}, backend {backend}");
+    el.run(&mut server)?;
+    server.sync_log();
+    Ok(())
+}
+
+impl Server {
+    /// Runs a batch of requests, and returns how many bytes they took. ae-net offers the rest again.
+    fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
+        (self.db.clients, self.db.stats) = (el.connection_count(), el.stats());
+        let session = self.sessions.entry(conn).or_default();
+        let mut used = 0;
+        while used < input.len() && self.replies.len() < BATCH {
+            match session.step(&mut self.db, &input[used..], &mut self.replies) {
+                0 => break,
+                step => used += step,
+            }
+        }
+        // These fail only if the client is gone, and then `on_close` follows.
+        _ = el.write(conn, &self.replies);
+        if session.ended {
+            _ = el.close(conn);
+        }
+        self.replies.clear();
+        self.replies.shrink_to(2 * BATCH);
+        used
+    }
+
+    fn sync_log(&mut self) {
+        if let (Some(log), Some(journal)) = (&mut self.log, &mut self.db.store.journal)
+            && let Err(error) = log.commit(journal)
+        {
+            // `el.stop()` would finish the turn, and so acknowledge the writes that were lost.
+            report(format_args!("{error:#}; exiting without acknowledging"));
+            std::process::exit(1);
+        }
+    }
+}
