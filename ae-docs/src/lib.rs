@@ -11,6 +11,9 @@ macro_rules! pages {
 
 pages! {
     #[cfg(target_os = "linux")] readme: "README.md",
+    #[cfg(target_os = "linux")] observing: "docs/observing.md",
+    #[cfg(target_os = "linux")] threads_and_signals: "docs/threads-and-signals.md",
+    connections: "docs/connections.md",
     simulator: "docs/simulator.md",
     writing_a_backend: "docs/writing-a-backend.md",
 }

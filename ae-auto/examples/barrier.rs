@@ -1,0 +1,114 @@
+//! The bare loop with the barrier, as Redis uses it: no reply leaves before the log is on disk.
+//!
+//! ```text
+//! cargo run --example barrier -- /tmp/barrier.log
+//! ```
+//!
+//! Connect to the address that it prints, with `nc` say. Whatever you send comes back once it has
+//! been synced to the log. One sync per turn covers every client.
+//!
+//! A real server also has to cope with idle clients and with running out of descriptors, which is
+//! what `ae-net` is for.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use ae_auto::{EventLoop, Io, Mask};
+
+/// A client is not read from while it is owed this much.
+const MAX_REPLY: usize = 1 << 20;
+
+type Loop = EventLoop<Log>;
+
+struct Log {
+    file: File,
+    unsynced: Vec<u8>,
+}
+
+/// The loop can own anything that has a descriptor.
+struct Client {
+    stream: TcpStream,
+    reply: RefCell<Vec<u8>>,
+}
+
+impl AsFd for Client {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream.as_fd()
+    }
+}
+
+fn main() -> io::Result<()> {
+    let path = std::env::args_os().nth(1).ok_or_else(|| io::Error::other("usage: barrier LOG"))?;
+    let file = File::options().create(true).append(true).open(path)?;
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    listener.set_nonblocking(true)?;
+    println!("listening on {}", listener.local_addr()?);
+
+    let mut el = Loop::new()?;
+    let listener = el.add(listener)?;
+    el.on_readable(listener, |el, _, event| {
+        if let Err(error) = accept(el, event.io()) {
+            eprintln!("cannot accept: {error}");
+        }
+    })?;
+    el.before_sleep(|_, log| {
+        if !log.unsynced.is_empty() {
+            // The panic ends the turn before any write handler can acknowledge the loss.
+            log.file
+                .write_all(&log.unsynced)
+                .and_then(|()| log.file.sync_data())
+                .expect("sync the log");
+            log.unsynced.clear();
+        }
+    });
+    Ok(el.run(&mut Log { file, unsynced: Vec::new() })?)
+}
+
+fn accept(el: &mut Loop, listener: Io<TcpListener>) -> io::Result<()> {
+    let (stream, _) = el[listener].accept()?;
+    stream.set_nonblocking(true)?;
+    let client = el.add(Client { stream, reply: RefCell::default() })?;
+    el.on_readable(client, |el, log, event| {
+        let result = read(el, log, event.io());
+        close_on_error(el, event.io(), result);
+    })?;
+    el.on_writable(client, |el, _, event| {
+        let result = write(el, event.io());
+        close_on_error(el, event.io(), result);
+    })?;
+    Ok(el.disable(client, Mask::WRITABLE)?)
+}
+
+fn read(el: &mut Loop, log: &mut Log, client: Io<Client>) -> io::Result<()> {
+    let mut buffer = [0; 4096];
+    let len = (&el[client].stream).read(&mut buffer)?;
+    log.unsynced.extend(&buffer[..len]);
+    el[client].reply.borrow_mut().extend(&buffer[..len]);
+    let owed = el[client].reply.borrow().len();
+    if owed == 0 {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    // Without the barrier, a write handler that is on already would run right after this one, and
+    // send these bytes before the hook has synced them. With it, that handler has had its go.
+    let more = if len > 0 && owed < MAX_REPLY { Mask::READABLE } else { Mask::NONE };
+    Ok(el.set_interest(client, more | Mask::WRITABLE | Mask::BARRIER)?)
+}
+
+fn write(el: &mut Loop, client: Io<Client>) -> io::Result<()> {
+    let Client { stream, reply } = &el[client];
+    let sent = (&*stream).write(&reply.borrow())?;
+    reply.borrow_mut().drain(..sent);
+    if reply.borrow().is_empty() {
+        el.set_interest(client, Mask::READABLE)?;
+    }
+    Ok(())
+}
+
+fn close_on_error(el: &mut Loop, client: Io<Client>, result: io::Result<()>) {
+    if result.is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
+        _ = el.remove(client);
+    }
+}

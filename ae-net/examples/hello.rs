@@ -1,0 +1,73 @@
+//! An HTTP hello server with a loop per core. The loops share a port and nothing else.
+//!
+//! ```text
+//! cargo run --release --example hello -- 127.0.0.1:8080
+//! wrk -c 100 -d 5s http://127.0.0.1:8080/
+//! ```
+//!
+//! It answers `GET`, and knows just enough HTTP to keep a connection alive.
+
+use std::num::NonZero;
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{io, thread};
+
+use ae_auto::EventLoop;
+use ae_net::{Address, Conn, Listener, Net};
+use clap::Parser;
+
+const HELLO: &str =
+    "HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nContent-Length: 6\r\n\r\nhello\n";
+const ONLY_GET: &str = "HTTP/1.1 405 Method Not Allowed\r\nAllow: GET\r\nContent-Length: 0\r\n\r\n";
+
+/// Says hello over HTTP. AE_BACKEND picks the multiplexer.
+#[derive(Parser)]
+struct Options {
+    /// Where to listen
+    #[arg(default_value = "127.0.0.1:8080")]
+    listen: std::net::SocketAddr,
+}
+
+/// Takes one request, if all of its head has come.
+fn answer(el: &mut EventLoop, _: &mut (), conn: Conn, data: &[u8]) -> usize {
+    let Some(len) = data.windows(4).position(|end| end == b"\r\n\r\n") else { return 0 };
+    let head = String::from_utf8_lossy(&data[..len]);
+    let is_get = head.starts_with("GET ");
+    let is_last =
+        |line: &str| line.ends_with("HTTP/1.0") || line.eq_ignore_ascii_case("connection: close");
+    _ = el.write(conn, if is_get { HELLO } else { ONLY_GET });
+    if !is_get || head.lines().any(is_last) {
+        _ = el.close(conn);
+    }
+    len + 4
+}
+
+fn start(address: &Address) -> io::Result<(EventLoop, Listener)> {
+    let mut el = EventLoop::new()?;
+    let http =
+        el.service().on_data(answer).max_input(16 << 10).idle_timeout(Duration::from_secs(60));
+    let listener = el.listen(address, http.reuse_port(true))?;
+    Ok((el, listener))
+}
+
+fn main() -> anyhow::Result<()> {
+    // The first loop settles the port, in case it was given as 0.
+    let (mut el, listener) = start(&Options::parse().listen.into())?;
+    let address = el.listener_address(listener)?;
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let (started, all_started) = mpsc::channel();
+    for _ in 1..cores {
+        let (address, started) = (address.clone(), started.clone());
+        // A loop stays on the thread that made it.
+        thread::spawn(move || match start(&address) {
+            Ok((mut el, _)) => {
+                _ = started.send(Ok(()));
+                el.run(&mut ()).expect("the loop runs");
+            }
+            Err(error) => _ = started.send(Err(error)),
+        });
+    }
+    all_started.iter().take(cores - 1).collect::<io::Result<()>>()?;
+    println!("listening on {address}, backend {}, {cores} loops", el.backend_name());
+    Ok(el.run(&mut ())?)
+}
