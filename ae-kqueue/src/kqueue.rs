@@ -259,7 +259,8 @@ impl ApiState for Kqueue {
     }
 
     fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.queue.fd()
+        // libkqueue's descriptor only names the queue, and does not become readable.
+        self.queue.fd().filter(|_| cfg!(not(target_os = "linux")))
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
