@@ -5,7 +5,7 @@
 //! what woke it, so one for both directions would miss the second; and this way a change of
 //! interest never has to rewrite a request that is pending.
 //!
-//! For an attached socket, the readable direction's request is a multishot receive.
+//! For an attached socket, the readable direction's request is a receive.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -15,9 +15,9 @@ use ae_core::Mask;
 use ae_core::backend::Fired;
 use io_uring::{cqueue, opcode, squeue, types};
 
+use crate::Uring;
 use crate::parked::{poll_bits, readiness};
 use crate::uring::Slot;
-use crate::{Uring, buffers};
 
 /// A request's `user_data` is its descriptor, and below that one of these or a direction's bit.
 /// It needs no generation: deleting a descriptor waits for its last completion.
@@ -129,7 +129,7 @@ impl Uring {
         for direction in [Mask::READABLE, Mask::WRITABLE] {
             if (needed - slot.armed).contains(direction) {
                 let request = if slot.attached && direction == Mask::READABLE {
-                    opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build()
+                    self.streams().receive_request(fd)
                 } else {
                     opcode::PollAdd::new(types::Fd(fd), poll_bits(direction)).build()
                 };

@@ -1,8 +1,8 @@
 //! The data of attached sockets, between the kernel and their readers and writers.
 //!
-//! **Receiving** is a multishot request into shared buffers. What a turn leaves unread is copied out
-//! before the next poll, so that no socket can hold buffers that the others need. That socket, and
-//! one that finds the buffers gone, is read with plain calls until it has caught up.
+//! **Receiving** is a request into shared buffers, multishot for TCP. What a turn leaves unread is
+//! copied out before the next poll, so that no socket can hold buffers that the others need. That
+//! socket, and one that finds the buffers gone, is read with plain calls until it has caught up.
 //!
 //! **Sending** copies a small message into an outbox, and the next poll sends them all. These sends
 //! may not wait, so each is over when that system call returns, and only one that fell short posts
@@ -10,13 +10,13 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
-use std::mem;
 use std::os::fd::RawFd;
+use std::{mem, ptr};
 
 use ae_core::Mask;
 use io_uring::{opcode, squeue, types};
 
-use crate::buffers::{Buffers, Chain};
+use crate::buffers::{self, Buffers, Chain};
 use crate::check;
 
 /// For a longer message a system call of its own costs less than the copy.
@@ -54,6 +54,9 @@ struct Stream {
     at_end: bool,
     /// Read with plain calls, once the receive request is gone.
     behind: bool,
+    /// A multishot receive stops when the socket says that it has no more data. Only TCP counts the
+    /// end as data, so on a Unix socket an end that came with the last bytes can go unseen.
+    multishot: bool,
 }
 
 impl Stream {
@@ -112,6 +115,16 @@ impl Streams {
 
     pub(crate) fn attach(&mut self, fd: RawFd) {
         self.streams.resize_with(self.streams.len().max(fd as usize + 1), Stream::default);
+        self.streams[fd as usize].multishot = is_tcp(fd);
+    }
+
+    #[inline]
+    pub(crate) fn receive_request(&self, fd: RawFd) -> squeue::Entry {
+        if self.streams[fd as usize].multishot {
+            return opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build();
+        }
+        let once = opcode::Recv::new(types::Fd(fd), ptr::null_mut(), buffers::SIZE as u32);
+        once.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
     }
 
     /// Forgets a socket that has no request, after a last try at sending.
@@ -160,6 +173,8 @@ impl Streams {
         if let Some(id) = buffer {
             self.buffers.append(&mut stream.chain, id, result.max(0) as usize);
         }
+        // One buffer per turn would be too slow for a socket that has more.
+        stream.behind |= !stream.multishot && result == buffers::SIZE as i32;
         match -result {
             0 => stream.at_end = true,
             libc::ENOBUFS => stream.behind = true,
@@ -288,6 +303,14 @@ impl Streams {
         (0..self.streams.len() as RawFd).for_each(|fd| self.copy_out(fd));
         self.buffers = buffers;
     }
+}
+
+fn is_tcp(fd: RawFd) -> bool {
+    let (mut protocol, mut len) = (0_i32, size_of::<i32>() as libc::socklen_t);
+    let place = (&raw mut protocol).cast();
+    // SAFETY: `place` has room for `len` bytes. A failure leaves it alone.
+    unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PROTOCOL, place, &mut len) };
+    protocol == libc::IPPROTO_TCP
 }
 
 fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {
