@@ -136,7 +136,8 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
     let grace = if connections.is_empty() { Duration::ZERO } else { grace };
     let timer = el.call_after(grace, |el, _| {
         for connection in Hub::of(el).all() {
-            connection.finish(el, Reason::CloseTimeout);
+            let reason = connection.state().reason_when_cut_off();
+            connection.finish(el, reason);
         }
         // The notices' timer is due at the start of time, so every `on_close` comes before this.
         let mut done = Some(done);

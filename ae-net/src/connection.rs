@@ -68,12 +68,19 @@ pub(crate) struct State {
     pub(crate) offering: bool,
     /// Its time is up, and it has had one more try at sending.
     pub(crate) last_try: bool,
+    /// Connecting took the socket's error, so the reset will look like a clean end.
+    pub(crate) was_reset: bool,
 }
 
 impl State {
     pub(crate) fn takes_input(&self, limits: &Limits) -> bool {
         let held_back = self.paused || self.full && limits.pause_when_full;
         self.phase == Phase::Open && self.closing.is_none() && !held_back
+    }
+
+    /// One that was only lingering has sent everything, and so has closed well.
+    pub(crate) fn reason_when_cut_off(&mut self) -> Reason {
+        self.closing.take().filter(|_| self.writing == Half::Ended).unwrap_or(Reason::CloseTimeout)
     }
 }
 
@@ -95,6 +102,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             dirty: false,
             offering: false,
             last_try: false,
+            was_reset: false,
         };
         Connection { io, service, state: RefCell::new(state) }
     }

@@ -7,13 +7,13 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use ae_core::{ApiState, EventLoop, Io, Next, Time, TimerId};
 use socket2::Socket;
 
 use crate::connection::{Connection, Phase};
-use crate::{Conn, Listener, Reason, output};
+use crate::{Conn, Listener, Reason, Service, output};
 
 pub(crate) enum Notice {
     Opened,
@@ -22,6 +22,8 @@ pub(crate) enum Notice {
     Drained,
     Closed(Reason),
 }
+
+const SERVICES_REMEMBERED: usize = 8;
 
 type Shared<S, B> = Rc<Connection<S, B>>;
 
@@ -37,6 +39,8 @@ pub(crate) struct Hub<S, B> {
     pub(crate) shutdowns: RefCell<Vec<TimerId>>,
     /// What every read goes through. It is taken out while in use, so a nested turn makes another.
     pub(crate) scratch: Cell<Vec<u8>>,
+    /// The services that were used last, newest first.
+    services: RefCell<VecDeque<Weak<Service<S, B>>>>,
     notices: RefCell<VecDeque<(Shared<S, B>, Notice)>>,
     timer_is_set: Cell<bool>,
 }
@@ -51,6 +55,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
                 dirty: RefCell::default(),
                 shutdowns: RefCell::default(),
                 scratch: Cell::default(),
+                services: RefCell::default(),
                 notices: RefCell::default(),
                 timer_is_set: Cell::default(),
             });
@@ -71,6 +76,25 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         });
         let stale = "the connection has closed, or belongs to another loop";
         found.ok_or_else(|| io::Error::new(io::ErrorKind::NotConnected, stale))
+    }
+
+    /// Connections that are given clones of one service share it. A copy for each would be larger
+    /// than the connection.
+    pub(crate) fn share(
+        el: &mut EventLoop<S, B>,
+        service: Service<S, B>,
+    ) -> io::Result<Rc<Service<S, B>>> {
+        Self::install(el);
+        let mut services = Self::of(el).services.borrow_mut();
+        if let Some(same) = services.iter().filter_map(Weak::upgrade).find(|s| s.same_as(&service))
+        {
+            return Ok(same);
+        }
+        let service = service.validate()?;
+        services.retain(|known| known.strong_count() > 0);
+        services.push_front(Rc::downgrade(&service));
+        services.truncate(SERVICES_REMEMBERED);
+        Ok(service)
     }
 
     pub(crate) fn all(&self) -> Vec<Shared<S, B>> {
@@ -98,12 +122,17 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             let Some((connection, notice)) = Self::of(el).notices.borrow_mut().pop_front() else {
                 break;
             };
-            let closed = connection.state().phase == Phase::Closed;
+            // The callback may nest a turn, which cannot run this timer.
+            if !Self::of(el).notices.borrow().is_empty() {
+                Self::stay_awake(el);
+            }
+            let phase = connection.state().phase;
+            let closed = phase == Phase::Closed;
             match (notice, &connection.service.on_close) {
                 (Notice::Closed(why), Some(on_close)) => {
                     on_close(el, state, Conn(connection.io), why)
                 }
-                (Notice::Opened, _) if !closed => connection.open(el, state),
+                (Notice::Opened, _) if phase == Phase::Opening => connection.open(el, state),
                 (Notice::Offer, _) if !closed => connection.offer(el, state, &[]),
                 (Notice::Drained, _) if !closed => {
                     connection.tell(el, state, &connection.service.on_drained)

@@ -1,7 +1,7 @@
 //! Reading, and offering the input to `on_data`.
 
-use std::mem;
 use std::rc::Rc;
+use std::{io, mem};
 
 use ae_core::{ApiState, Event, EventLoop};
 use socket2::Socket;
@@ -45,6 +45,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         scratch: &mut [u8],
     ) -> bool {
         let len = match self.receive(el, scratch) {
+            Ok(0) if self.state().was_reset => {
+                self.finish(el, Reason::Error(io::Error::from_raw_os_error(libc::ECONNRESET)));
+                return false;
+            }
             Ok(len) => len,
             Err(error) if try_later(&error) => return false,
             Err(error) => {

@@ -35,6 +35,9 @@
 //! log has done so before any reply of that turn is sent. Callbacks are only ever called by the
 //! loop, and never from inside a call such as `write` or `close`.
 //!
+//! A turn that skips the hooks sends nothing. That includes one that may not wait while no
+//! descriptor is watched, as when there is no listener and every connection is paused.
+//!
 //! Where the backend offers [completion I/O](ae_core::backend::Completions), as io_uring does, the
 //! same calls use it.
 

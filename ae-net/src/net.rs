@@ -127,12 +127,13 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
 
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
         let address = address.into();
-        open::connect(self, &address, service.validate()?)
-            .map_err(|e| address.explain("connect to", e))
+        let service = Hub::share(self, service)?;
+        open::connect(self, &address, service).map_err(|e| address.explain("connect to", e))
     }
 
     fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn> {
-        open::adopt(self, socket.into(), service.validate()?)
+        let service = Hub::share(self, service)?;
+        open::adopt(self, socket.into(), service)
     }
 
     #[inline]

@@ -79,6 +79,10 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
             "only a stream socket can be adopted",
         ));
     }
+    if socket.peer_addr().is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
+        let message = "only a connected socket can be adopted";
+        return Err(io::Error::new(io::ErrorKind::NotConnected, message));
+    }
     socket.set_nonblocking(true)?;
     #[cfg(target_vendor = "apple")]
     socket.set_nosigpipe(true)?;
@@ -91,19 +95,21 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
 }
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
-    /// The socket of a connect has become writable.
-    pub(crate) fn on_connected(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
+    /// The socket of a connect has become writable. `on_open` is put off, because a turn nested in
+    /// this handler would never hear that the socket has room.
+    pub(crate) fn on_connected(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         match el[self.io].take_error() {
             // These two end a connection that was made, and its data may still be there to read.
             Ok(Some(error))
                 if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) =>
             {
-                self.open(el, state);
+                self.state().was_reset |= error.raw_os_error() == Some(libc::ECONNRESET);
+                Hub::notify(el, self, Notice::Opened);
             }
             Ok(Some(error)) | Err(error) => self.finish(el, Reason::ConnectFailed(error)),
             // Without a peer the readiness was spurious, unless the connection has come and gone.
             Ok(None) if el[self.io].peer_addr().is_err() && !self.is_writable(el) => {}
-            Ok(None) => self.open(el, state),
+            Ok(None) => Hub::notify(el, self, Notice::Opened),
         }
     }
 

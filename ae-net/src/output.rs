@@ -40,12 +40,12 @@ pub(crate) fn flush_all<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) {
 /// The socket has room. Its output may hold replies of this very turn, so it waits for the flush.
 pub(crate) fn on_writable<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
-    state: &mut S,
+    _: &mut S,
     event: Event<Socket>,
 ) {
     let Ok(connection) = Hub::find(el, event.io()) else { return };
     if connection.state().phase == Phase::Opening {
-        return connection.on_connected(el, state);
+        return connection.on_connected(el);
     }
     connection.state().blocked = false;
     connection.mark_dirty(el);

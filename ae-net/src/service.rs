@@ -16,7 +16,8 @@ type OnError<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Listener, io
 /// What to do with connections, and within which limits. Start from [`Net::service`](crate::Net::service).
 ///
 /// Every callback is optional. They are `Fn`, because all connections share them: keep what changes
-/// in the loop's state, such as a `HashMap<Conn, Client>`. A clone is cheap.
+/// in the loop's state, such as a `HashMap<Conn, Client>`. A clone is cheap, and connections that
+/// are given clones of one service take less memory than those that each have their own.
 #[must_use]
 pub struct Service<S, B> {
     pub(crate) on_open: OnConn<S, B>,
@@ -28,7 +29,7 @@ pub struct Service<S, B> {
     pub(crate) limits: Limits,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Limits {
     pub(crate) low_mark: usize,
     pub(crate) high_mark: usize,
@@ -201,6 +202,20 @@ impl<S, B> Service<S, B> {
     pub fn nodelay(mut self, nodelay: bool) -> Self {
         self.limits.nodelay = nodelay;
         self
+    }
+
+    pub(crate) fn same_as(&self, other: &Self) -> bool {
+        fn same<T: ?Sized>(a: &Option<Rc<T>>, b: &Option<Rc<T>>) -> bool {
+            let address = |callback: &Rc<T>| Rc::as_ptr(callback).cast::<()>();
+            a.as_ref().map(address) == b.as_ref().map(address)
+        }
+        Rc::ptr_eq(&self.on_data, &other.on_data)
+            && same(&self.on_open, &other.on_open)
+            && same(&self.on_end, &other.on_end)
+            && same(&self.on_drained, &other.on_drained)
+            && same(&self.on_close, &other.on_close)
+            && same(&self.on_accept_error, &other.on_accept_error)
+            && self.limits == other.limits
     }
 
     pub(crate) fn validate(self) -> io::Result<Rc<Self>> {

@@ -53,8 +53,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return Next::At(own.last_active + patience);
         }
         // A slow reader makes room long before the socket counts as writable, and output of this
-        // very turn has not been tried at all.
-        if !own.output.is_empty()
+        // very turn has not been tried at all. The last of an ending output may be with the backend.
+        if (!own.output.is_empty() || own.writing == Half::Ending)
             && own.phase == Phase::Open
             && !mem::replace(&mut own.last_try, true)
         {
@@ -63,11 +63,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             self.mark_dirty(el);
             return Next::After(Duration::ZERO);
         }
-        let reason = match (own.phase, own.closing.take()) {
+        let reason = match (own.phase, &own.closing) {
             (Phase::Opening, _) => Reason::ConnectFailed(io::ErrorKind::TimedOut.into()),
             (_, None) => Reason::IdleTimeout,
-            (_, Some(reason)) if own.writing == Half::Ended => reason,
-            (_, Some(_)) => Reason::CloseTimeout,
+            (_, Some(_)) => own.reason_when_cut_off(),
         };
         drop(own);
         self.finish(el, reason);

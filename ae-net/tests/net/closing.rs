@@ -1,0 +1,134 @@
+//! Half-close, close, abort and shutdown.
+
+use std::io::ErrorKind;
+use std::net::{Shutdown, TcpStream};
+
+use ae_core::Mask;
+use ae_net::{Net, Reason};
+
+use crate::rig::*;
+
+suite! {
+    a_half_closed_peer_gets_a_large_reply, a_large_reply_comes_after_close_write,
+    close_sends_everything_despite_unread_input, abort_resets, a_reset_is_an_error,
+    shutdown_ends_with_the_last_connection, shutdown_cuts_off_stragglers, shutdown_of_nothing,
+    dropping_the_loop_closes_everything, an_end_right_behind_data_is_seen,
+}
+
+fn a_half_closed_peer_gets_a_large_reply(mut rig: Rig) {
+    let (_, peer) = rig.tcp(recorder().pause_when_full(false).on_data(|el, _, conn, _| {
+        el.write(conn, pattern(LARGE)).unwrap();
+        1
+    }));
+    say(&peer, b"?");
+    peer.shutdown(Shutdown::Write).unwrap();
+    rig.assert_rests();
+    assert!(rig.hear_all(&peer) == pattern(LARGE));
+    assert!(matches!(rig.reason(), Reason::PeerClosed));
+}
+
+fn a_large_reply_comes_after_close_write(mut rig: Rig) {
+    let (conn, peer) = rig.tcp(recorder());
+    rig.el.write(conn, b"?").unwrap();
+    rig.el.close_write(conn).unwrap();
+    assert_eq!(rig.el.write(conn, b"!").unwrap_err().kind(), ErrorKind::BrokenPipe);
+    assert_eq!(rig.hear_all(&peer), b"?");
+    rig.assert_rests();
+    rig.send_all(&peer, &pattern(LARGE));
+    drop(peer);
+    assert!(matches!(rig.reason(), Reason::PeerClosed));
+    assert!(rig.seen.input == pattern(LARGE));
+}
+
+fn close_sends_everything_despite_unread_input(mut rig: Rig) {
+    let (conn, peer) = rig.tcp(recorder());
+    rig.el.pause(conn).unwrap();
+    stuff(&peer, &pattern(1 << 20));
+    rig.el.write(conn, pattern(LARGE)).unwrap();
+    rig.el.close(conn).unwrap();
+    assert!(rig.hear_all(&peer) == pattern(LARGE));
+    drop(peer);
+    assert!(matches!(rig.reason(), Reason::Closed));
+    assert_eq!(rig.seen.log, ["open", "close"]);
+}
+
+fn an_end_right_behind_data_is_seen(mut rig: Rig) {
+    for (tcp, len) in [(false, 4), (true, 4), (false, 180_000), (true, 180_000)] {
+        let (_, peer) = if tcp { rig.tcp(recorder()) } else { rig.unix(recorder()) };
+        rig.step();
+        let len = stuff(&peer, &pattern(len));
+        peer.shutdown(Shutdown::Write).unwrap();
+        assert!(matches!(rig.reason(), Reason::PeerClosed));
+        assert_eq!(std::mem::take(&mut rig.seen.input), pattern(len));
+    }
+}
+
+fn abort_resets(mut rig: Rig) {
+    let (conn, peer) = rig.tcp(recorder());
+    rig.step();
+    rig.el.write(conn, b"dropped").unwrap();
+    rig.el.abort(conn).unwrap();
+    ae_core::wait(&peer, Mask::READABLE, None).unwrap();
+    let mut heard = Vec::new();
+    assert_eq!(drain(&peer, &mut heard).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert!(heard.is_empty() && matches!(rig.reason(), Reason::Aborted));
+}
+
+fn a_reset_is_an_error(mut rig: Rig) {
+    for len in [0, 5, LARGE] {
+        let (conn, peer) = rig.tcp(recorder());
+        rig.el.write(conn, pattern(len)).unwrap();
+        rig.run_for(ms(2));
+        reset(peer);
+        assert!(matches!(rig.reason(), Reason::Error(_)));
+    }
+}
+
+fn shutdown_ends_with_the_last_connection(mut rig: Rig) {
+    let address = rig.listen(recorder());
+    let pairs = [rig.tcp(recorder()), rig.unix(recorder())];
+    rig.el.write(pairs[0].0, pattern(LARGE)).unwrap();
+    rig.el.shutdown(HOUR, |_, seen| seen.log.push("done"));
+    assert!(TcpStream::connect(address.tcp().unwrap()).is_err());
+    for ((_, peer), len) in pairs.into_iter().zip([LARGE, 0]) {
+        assert!(rig.hear_all(&peer) == pattern(len));
+    }
+    rig.el.run_until_idle(&mut rig.seen).unwrap();
+    assert_eq!(rig.seen.log[2..], ["close", "close", "done"]);
+    assert!(matches!(rig.seen.closed[..], [Reason::Shutdown, Reason::Shutdown]));
+}
+
+/// The second peer has all its output, and merely does not close.
+fn shutdown_cuts_off_stragglers(mut rig: Rig) {
+    let pairs = [rig.unix(recorder()), rig.unix(recorder())];
+    rig.el.write(pairs[0].0, pattern(LARGE)).unwrap();
+    let start = rig.el.now();
+    rig.el.shutdown(ms(200), |_, seen| seen.log.push("done"));
+    rig.el.run_until_idle(&mut rig.seen).unwrap();
+    assert!(rig.el.now() - start >= ms(200));
+    assert_eq!(rig.seen.log[2..], ["close", "close", "done"]);
+    assert!(matches!(rig.seen.closed[..], [Reason::CloseTimeout, Reason::Shutdown]));
+}
+
+fn shutdown_of_nothing(mut rig: Rig) {
+    rig.el.shutdown(HOUR, |_, seen| seen.log.push("done"));
+    rig.el.run_until_idle(&mut rig.seen).unwrap();
+    assert_eq!(rig.seen.log, ["done"]);
+}
+
+fn dropping_the_loop_closes_everything(mut rig: Rig) {
+    let address = rig.listen(recorder());
+    let pairs: Vec<_> = (0..12).map(|_| rig.unix(recorder())).collect();
+    for _ in 0..60 {
+        for ((conn, _), len) in pairs.iter().zip([0, 1, 7000, 50_000].into_iter().cycle()) {
+            rig.el.write(*conn, vec![0; len]).unwrap();
+        }
+        rig.step();
+    }
+    drop(rig.el);
+    for (_, peer) in &pairs {
+        assert!(drain(peer, &mut Vec::new()).unwrap(), "a connection is still open");
+    }
+    assert!(TcpStream::connect(address.tcp().unwrap()).is_err());
+    assert!(rig.seen.closed.is_empty());
+}

@@ -1,0 +1,17 @@
+//! One suite for connections, on readiness and on completions.
+//!
+//! Each test is written once, and runs on every variant of the loop, in a process of its own.
+
+#[macro_use]
+mod variants;
+mod rig;
+
+mod closing;
+mod commit;
+mod flow;
+mod lifecycle;
+mod memory;
+mod process;
+mod property;
+mod reentry;
+mod timeouts;

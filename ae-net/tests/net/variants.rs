@@ -1,0 +1,84 @@
+//! Making named tests of each function, and running each alone with a deadline.
+
+use std::io::{self, Write};
+use std::process::Command;
+
+use ae_auto::Auto;
+use ae_core::ApiState;
+
+use crate::rig::Rig;
+
+const IN_CHILD: &str = "AE_NET_TEST_CHILD";
+const DEADLINE_SECONDS: u32 = 20;
+
+macro_rules! suite {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[cfg(target_os = "linux")]
+            variants!($test: epoll, uring, uring_readiness, uring_starved);
+            #[cfg(not(target_os = "linux"))]
+            variants!($test: kqueue);
+            variants!($test: select);
+        }
+    )*};
+}
+
+macro_rules! variants {
+    ($test:ident: $($variant:ident),*) => {$(
+        #[test]
+        fn $variant() {
+            crate::variants::run(module_path!(), stringify!($variant), super::$test);
+        }
+    )*};
+}
+
+pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
+    Ok(match variant {
+        #[cfg(target_os = "linux")]
+        "uring_readiness" => Box::new(ae_uring::Uring::builder().receive_buffers(0).build()?),
+        #[cfg(target_os = "linux")]
+        "uring_starved" => {
+            Box::new(ae_uring::Uring::builder().receive_buffers(2).entries(2).build()?)
+        }
+        name => Box::new(Auto::named(name)?),
+    })
+}
+
+/// `eprintln!` would be captured, and the skip would look like a pass.
+pub(crate) fn skip(name: &str, reason: impl std::fmt::Display) {
+    io::stderr().write_all(format!("SKIPPED {name}: {reason}\n").as_bytes()).unwrap();
+}
+
+pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
+    let name = format!("{}::{variant}", module.split_once("::").unwrap().1);
+    if std::env::var_os(IN_CHILD).is_some() {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::alarm(DEADLINE_SECONDS) };
+        return match backend(variant) {
+            Ok(backend) => test(Rig::new(name, variant, backend)),
+            Err(error) => {
+                use io::ErrorKind::{PermissionDenied, Unsupported};
+                let refused = matches!(error.kind(), PermissionDenied | Unsupported);
+                assert!(refused || error.to_string().contains("use epoll"), "{error}");
+                skip(&name, error);
+            }
+        };
+    }
+    let mut child = Command::new(std::env::current_exe().unwrap());
+    child.args([&name, "--exact", "--nocapture", "--test-threads=1"]).env(IN_CHILD, "1");
+    let output = child.output().unwrap();
+    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    assert!(output.status.success() && out.contains("1 passed"), "{}\n{err}", output.status);
+    match err.strip_prefix("SKIPPED ") {
+        Some(_) => io::stderr().write_all(err.as_bytes()).unwrap(),
+        None => eprint!("{err}"),
+    }
+}
+
+#[test]
+fn every_backend_has_a_variant() {
+    let native: &[&str] = if cfg!(target_os = "linux") { &["epoll", "uring"] } else { &["kqueue"] };
+    for name in Auto::names() {
+        assert!(name == "select" || native.contains(&name), "{name} is not tested");
+    }
+}
