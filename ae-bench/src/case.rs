@@ -54,6 +54,12 @@ pub(crate) trait Session {
     fn slice(&mut self) -> Result<Vec<f64>>;
 }
 
+impl<F: FnMut() -> Result<Vec<f64>>> Session for F {
+    fn slice(&mut self) -> Result<Vec<f64>> {
+        self()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Role {
     Ours,
@@ -68,7 +74,8 @@ pub(crate) struct Contender {
     /// One word: `ae-epoll`, `ae-uring`, `ae-select`, `c-ae`, `libev`, `floor` and so on.
     pub(crate) name: String,
     pub(crate) role: Role,
-    pub(crate) start: Box<Start>,
+    /// Or why it never takes part in this case.
+    pub(crate) start: Result<Box<Start>, String>,
 }
 
 impl Contender {
@@ -78,7 +85,7 @@ impl Contender {
         role: Role,
         start: impl Fn(&Context) -> Result<S> + 'static,
     ) -> Self {
-        Self { name: name.into(), role, start: Box::new(move |cx| Ok(Box::new(start(cx)?))) }
+        Self { name: name.into(), role, start: Ok(Box::new(move |cx| Ok(Box::new(start(cx)?)))) }
     }
 
     /// This binary as a pinned worker, which hands `args` to the worker entry of `family`.
@@ -93,10 +100,9 @@ impl Contender {
         Self::new(name, role, move |cx| Worker::start(program.command(cx)?.args(&args), cx.cpu))
     }
 
-    /// One that never takes part in this case, and why.
+    /// One that the case does not suit, and why. Targets are judged without it.
     pub(crate) fn skipped(name: &str, role: Role, reason: &str) -> Self {
-        let reason = reason.to_owned();
-        Self::new::<Worker>(name, role, move |_| Err(skip(&reason)))
+        Self { name: name.into(), role, start: Err(reason.into()) }
     }
 }
 

@@ -8,8 +8,17 @@ macro_rules! linux {
 linux! {
     mod case;
     mod cc;
+    mod chart;
+    mod cli;
     mod echo;
+    mod json;
+    mod judge;
+    mod machine;
     mod memory;
+    mod relinked;
+    mod runner;
+    mod stats;
+    mod table;
     mod timers;
     mod tokens;
     mod worker;
@@ -19,11 +28,15 @@ linux! {
         case::Family { name: "tokens", cases: tokens::cases, worker: tokens::worker },
         case::Family { name: "timers", cases: timers::cases, worker: timers::worker },
         case::Family { name: "echo", cases: echo::cases, worker: echo::worker },
+        case::Family { name: "relinked", cases: relinked::cases, worker: relinked::worker },
     ];
 
     fn main() -> anyhow::Result<()> {
         let args: Vec<_> = std::env::args().skip(1).collect();
-        worker::enter(&args[1..])
+        match args.split_first() {
+            Some((flag, rest)) if flag == worker::FLAG => worker::enter(rest),
+            _ => cli::main(),
+        }
     }
 }
 

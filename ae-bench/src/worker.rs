@@ -93,7 +93,8 @@ pub(crate) struct Worker {
 impl Worker {
     /// Starts it on `cpu`, and waits until it is ready.
     pub(crate) fn start(command: &mut Command, cpu: usize) -> Result<Self> {
-        let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()), cpu)?;
+        let mut process =
+            Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()), cpu)?;
         let output = BufReader::new(process.0.stdout.take().expect("it is piped"));
         let mut worker = Self { process, greeting: String::new(), output };
         let line = worker.line()?;

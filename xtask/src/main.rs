@@ -1,5 +1,6 @@
 //! The project's own commands: `cargo xtask --help`.
 
+mod bench;
 mod ci;
 mod conformance;
 mod cross;
@@ -15,6 +16,8 @@ use xshell::Shell;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
+    /// Measure each backend beside its peers.
+    Bench(bench::Options),
     /// Check format, clippy and docs, and run every test.
     Ci,
     /// Print a table of the conformance checks by backends.
@@ -41,6 +44,7 @@ fn main() -> anyhow::Result<()> {
     let sh = Shell::new()?;
     sh.change_dir(root());
     match Command::parse() {
+        Command::Bench(options) => bench::run(&sh, &options),
         Command::Ci => ci::run(&sh),
         Command::Conformance { backend } => conformance::run(&sh, backend.as_deref()),
         Command::Cross { targets } => cross::run(&sh, &targets),
