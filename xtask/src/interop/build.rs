@@ -1,6 +1,8 @@
 //! Redis and wrk, compiled once and linked twice: with their own `ae.o`, and with libae.
 
+use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -55,6 +57,16 @@ const WRK: Recipe = Recipe {
 /// Where everything is built and run.
 pub(super) fn work_dir() -> PathBuf {
     crate::root().join("target/interop")
+}
+
+/// Keeps other runs out of the work directory, where they would relink the binaries in use.
+pub(crate) fn lock(sh: &Shell) -> anyhow::Result<File> {
+    let file = File::create(sh.create_dir(work_dir())?.join("lock"))?;
+    // SAFETY: the descriptor is open, and the call touches no memory.
+    let locked = unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } == 0;
+    let error = std::io::Error::last_os_error();
+    ensure!(locked, "another run seems to be using {}: {error}", work_dir().display());
+    Ok(file)
 }
 
 /// Builds `libae.a` and returns a copy of it, which a later `cargo build` does not disturb.

@@ -66,6 +66,7 @@ impl Options {
 
 pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
     ensure!(cfg!(target_os = "linux"), "interop runs on Linux only");
+    let _lock = build::lock(sh)?;
     let (redis_source, wrk_source) = options.sources(sh)?;
     let libae = build::libae(sh)?;
     let redis = build::redis(sh, &redis_source, &libae)?;

@@ -1,6 +1,6 @@
 //! Redis's own tests on each backend, judged against the stock build.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 
 use anyhow::ensure;
@@ -10,9 +10,6 @@ use super::units::{Runner, STOCK, Unit};
 
 /// How many more times a unit that differs is run, on the backend and on stock.
 const RETRIES: usize = 2;
-
-/// Tests that select cannot pass, as it watches no descriptor from 1024 up: unit, test and reason.
-const TOO_BIG_FOR_SELECT: &[(&str, &str, &str)] = &[];
 
 /// A unit in which a backend did worse than stock at the first attempt.
 struct Suspect<'a> {
@@ -58,11 +55,7 @@ pub(super) fn run(
             println!("stock did not finish: see {}", runner.log(STOCK, unit, 0).display());
         }
         for (&backend, ours) in backends.iter().zip(&row[1..]) {
-            let mut tests = ours.worse_than(stock);
-            for (test, reason) in limits(backend, unit).filter(|(test, _)| tests.remove(*test)) {
-                println!("beyond select, {}: {test}: {reason}", unit.name);
-            }
-            if !tests.is_empty() {
+            if !ours.worse_than(stock).is_empty() {
                 suspects.push(Suspect { backend, unit, ours, stock });
             }
         }
@@ -81,19 +74,12 @@ pub(super) fn run(
     Ok(())
 }
 
-/// The tests of `unit` that `backend` is not held to, each with the reason.
-fn limits(backend: &str, unit: &Unit) -> impl Iterator<Item = (&'static str, &'static str)> {
-    let here = TOO_BIG_FOR_SELECT.iter().filter(move |it| backend == "select" && it.0 == unit.name);
-    here.map(|&(_, test, reason)| (test, reason))
-}
-
 impl Suspect<'_> {
     /// Runs the unit again to tell flakes from differences, and returns the number of the latter.
     fn judge(&self, runner: &Runner<'_>, stock_again: &mut Vec<Outcome>) -> anyhow::Result<usize> {
         let Self { backend, unit, .. } = *self;
-        let mut first = self.ours.worse_than(self.stock);
-        first.retain(|test| limits(backend, unit).all(|(excused, _)| excused != test));
-        let mut lasting: BTreeSet<_> = first.clone();
+        let first = self.ours.worse_than(self.stock);
+        let mut lasting = first.clone();
         let mut verdicts = BTreeMap::new();
         for attempt in 1..=RETRIES {
             if lasting.is_empty() {

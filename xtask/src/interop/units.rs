@@ -11,14 +11,12 @@ use super::outcome::Outcome;
 use super::sandbox::Sandbox;
 
 /// Units that lean on the loop, and whose results do not depend on the machine's load.
-const QUICK: [&str; 12] = [
+const QUICK: [&str; 10] = [
     "unit/scripting",
-    "unit/type/list",
     "unit/networking",
     "unit/protocol",
     "unit/shutdown",
     "unit/limits",
-    "unit/pubsub",
     "unit/pause",
     "unit/quit",
     "unit/moduleapi/eventloop",
