@@ -8,6 +8,20 @@ use ae_core::backend::{Fired, Watch, timeout_millis};
 use ae_core::{ApiState, Mask};
 use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int, epoll_event};
 
+/// The directions that each combination of epoll's low bits wakes. Every bit but the other
+/// direction's is this direction, an error or a hang-up.
+const READY: [Mask; 32] = {
+    let mut table = [Mask::NONE; 32];
+    let mut bits = 0;
+    while bits < 32 {
+        let readable = if bits & !libc::EPOLLOUT != 0 { Mask::READABLE } else { Mask::NONE };
+        let writable = if bits & !libc::EPOLLIN != 0 { Mask::WRITABLE } else { Mask::NONE };
+        table[bits as usize] = readable.union(writable);
+        bits += 1;
+    }
+    table
+};
+
 /// The epoll backend. A turn in which no interest changed is one system call.
 pub struct Epoll {
     fd: OwnedFd,
@@ -107,13 +121,9 @@ impl ApiState for Epoll {
         let count = self.wait(timeout)? as usize;
         // SAFETY: the kernel has just written `count` entries, within the capacity.
         let events = unsafe { std::slice::from_raw_parts(self.events.as_ptr(), count) };
-        fired.extend(events.iter().map(|event| {
-            // Every bit but the other direction's is this direction, an error or a hang-up.
-            let mut ready = Mask::NONE;
-            ready.set(Mask::READABLE, event.events & !(libc::EPOLLOUT as u32) != 0);
-            ready.set(Mask::WRITABLE, event.events & !(libc::EPOLLIN as u32) != 0);
-            (event.u64 as RawFd, ready)
-        }));
+        fired.extend(
+            events.iter().map(|e| (e.u64 as RawFd, READY[e.events as usize % READY.len()])),
+        );
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 use std::any::type_name;
 use std::marker::PhantomData;
 use std::os::fd::RawFd;
+use std::panic::{self, AssertUnwindSafe};
 
 use super::table::File;
 use crate::serial::Serial;
@@ -18,45 +19,30 @@ impl<S, B: ApiState> EventLoop<S, B> {
         ready: Mask,
         horizon: Serial,
     ) {
+        if ready.contains(Mask::BOTH) {
+            self.call_both::<OBSERVED>(state, fd, horizon);
+        } else {
+            self.call::<OBSERVED>(state, fd, ready, ready, horizon);
+        }
+    }
+
+    #[inline(never)]
+    fn call_both<const OBSERVED: bool>(&mut self, state: &mut S, fd: RawFd, horizon: Serial) {
         let Some(file) = self.polled_file(fd, horizon) else {
             return;
         };
         // Read normally runs first, so that a reply can leave in the turn that got the request.
         // The barrier turns that round: the reply then waits for the next turn, and so for the
         // before-sleep hook, where a server makes durable what it is about to acknowledge.
-        if file.wanted.contains(Mask::BARRIER) {
-            self.call_in_order::<OBSERVED>(
-                state,
-                fd,
-                ready,
-                horizon,
-                [Mask::WRITABLE, Mask::READABLE],
-            );
-        } else {
-            self.call_in_order::<OBSERVED>(
-                state,
-                fd,
-                ready,
-                horizon,
-                [Mask::READABLE, Mask::WRITABLE],
-            );
-        }
-    }
-
-    #[inline(always)]
-    fn call_in_order<const OBSERVED: bool>(
-        &mut self,
-        state: &mut S,
-        fd: RawFd,
-        ready: Mask,
-        horizon: Serial,
-        [first, second]: [Mask; 2],
-    ) {
-        let called =
-            ready.contains(first) && self.call::<OBSERVED>(state, fd, first, ready, horizon);
+        let (first, second) = match file.wanted.contains(Mask::BARRIER) {
+            false => (Mask::READABLE, Mask::WRITABLE),
+            true => (Mask::WRITABLE, Mask::READABLE),
+        };
+        let called = self.call::<OBSERVED>(state, fd, first, Mask::BOTH, horizon);
         // A handler for both directions has been told of both already.
-        if ready.contains(second) && !(called && self.has_one_handler(fd, horizon)) {
-            self.call::<OBSERVED>(state, fd, second, ready, horizon);
+        let file = self.polled_file(fd, horizon);
+        if !(called && file.is_some_and(|file| file.serves.contains(&Mask::BOTH))) {
+            self.call::<OBSERVED>(state, fd, second, Mask::BOTH, horizon);
         }
     }
 
@@ -70,27 +56,32 @@ impl<S, B: ApiState> EventLoop<S, B> {
         ready: Mask,
         horizon: Serial,
     ) -> bool {
-        let Some(file) = self.polled_file(fd, horizon) else {
+        let file = self.polled_file(fd, horizon);
+        let Some(file) = file.filter(|file| file.wanted.intersects(direction)) else {
             return false;
         };
-        if !file.wanted.contains(direction) {
-            return false;
-        }
-        let index = usize::from(!file.serves[0].contains(direction));
-        let Some(handler) = file.handlers[index].take() else {
+        // The handler is out of its slot while it runs, so that it can have the whole loop.
+        let index = usize::from(!file.serves[0].intersects(direction));
+        let Some(mut handler) = file.handlers[index].take() else {
             return false;
         };
         let (serial, ready) = (file.serial, ready & file.wanted);
-        self.files.last_called = fd;
-        let mut running = Running { el: self, fd, serial, index, handler: None };
-        let handler = running.handler.insert(handler);
-        if OBSERVED && let Some(name) = handler.name() {
-            running.el.timed(state, (HandlerKind::File, name, Some(fd)), |el, state| {
-                handler.call(el, state, fd, serial, ready);
-            });
-        } else {
-            handler.call(running.el, state, fd, serial, ready);
+        (self.files.last_called, self.files.undisturbed) = (fd, serial);
+        // Unlike a guard with a `Drop`, catching costs no instructions until there is a panic.
+        let result =
+            panic::catch_unwind(AssertUnwindSafe(|| match OBSERVED.then(|| handler.name()) {
+                Some(Some(name)) => {
+                    self.timed(state, (HandlerKind::File, name, Some(fd)), |el, state| {
+                        handler.call(el, state, fd, serial, ready);
+                    })
+                }
+                _ => handler.call(self, state, fd, serial, ready),
+            }));
+        if let Err(payload) = result {
+            self.files.put_back_with_care(fd, serial, index, handler);
+            panic::resume_unwind(payload);
         }
+        self.files.put_back(fd, serial, index, handler);
         true
     }
 
@@ -98,37 +89,6 @@ impl<S, B: ApiState> EventLoop<S, B> {
     #[inline(always)]
     fn polled_file(&mut self, fd: RawFd, horizon: Serial) -> Option<&mut File<S, B>> {
         self.files.slots.get_mut(fd as usize).filter(|file| file.serial < horizon)
-    }
-
-    fn has_one_handler(&mut self, fd: RawFd, horizon: Serial) -> bool {
-        self.polled_file(fd, horizon).is_some_and(|file| file.serves.contains(&Mask::BOTH))
-    }
-}
-
-/// A handler that is out of its slot while it runs. Dropping this, on return or on unwind, puts it
-/// back, unless it has been removed or replaced meanwhile.
-struct Running<'a, S, B: ApiState> {
-    el: &'a mut EventLoop<S, B>,
-    fd: RawFd,
-    serial: Serial,
-    index: usize,
-    handler: Option<Box<dyn Handler<S, B>>>,
-}
-
-impl<S, B: ApiState> Drop for Running<'_, S, B> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if let Some(file) = self.el.files.slots.get_mut(self.fd as usize)
-            && file.serial == self.serial
-            && file.handlers[self.index].is_none()
-            && !file.serves[self.index].is_empty()
-        {
-            file.handlers[self.index] = self.handler.take();
-            if !file.suspended.is_empty() {
-                file.suspended -= file.serves[self.index];
-                self.el.files.queue(self.fd);
-            }
-        }
     }
 }
 

@@ -65,6 +65,8 @@ pub(crate) struct Files<S, B> {
     always_ready: Vec<RawFd>,
     /// The descriptor whose handler was called last, and so may be running.
     pub(super) last_called: RawFd,
+    /// That descriptor's serial, until any handler is set or removed or a turn begins.
+    pub(super) undisturbed: Serial,
     pub(super) len: usize,
     wanted: usize,
     watched: usize,
@@ -77,6 +79,7 @@ impl<S, B: ApiState> Files<S, B> {
             changed: Vec::new(),
             always_ready: Vec::new(),
             last_called: -1,
+            undisturbed: VACANT,
             len: 0,
             wanted: 0,
             watched: 0,
@@ -114,6 +117,7 @@ impl<S, B: ApiState> Files<S, B> {
             self.queue(fd);
             return Err(Error::system("stop receiving on", Some(fd), error));
         }
+        self.undisturbed = VACANT;
         let slot = &mut self.slots[fd as usize];
         let file = mem::replace(slot, File::vacant());
         slot.queued = file.queued;
@@ -129,6 +133,7 @@ impl<S, B: ApiState> Files<S, B> {
         directions: Mask,
         handler: Box<dyn Handler<S, B>>,
     ) {
+        self.undisturbed = VACANT;
         let file = &mut self.slots[fd as usize];
         file.serves = file.serves.map(|serves| serves - directions);
         // Dropped last, when the slot is in order again, because a closure's drop can panic.
@@ -138,6 +143,45 @@ impl<S, B: ApiState> Files<S, B> {
         file.handlers[index] = Some(handler);
         file.suspended -= directions;
         self.queue(fd);
+    }
+
+    /// Returns a handler that has run to its slot, unless it was removed or replaced meanwhile.
+    #[inline(always)]
+    pub(super) fn put_back(
+        &mut self,
+        fd: RawFd,
+        serial: Serial,
+        index: usize,
+        handler: Box<dyn Handler<S, B>>,
+    ) {
+        if self.undisturbed == serial {
+            // If this turn is nested, the handler outside it has been disturbed.
+            self.undisturbed = VACANT;
+            // The slot is still empty, so there is nothing to drop.
+            mem::forget(self.slots[fd as usize].handlers[index].replace(handler));
+        } else {
+            self.put_back_with_care(fd, serial, index, handler);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn put_back_with_care(
+        &mut self,
+        fd: RawFd,
+        serial: Serial,
+        index: usize,
+        handler: Box<dyn Handler<S, B>>,
+    ) {
+        self.undisturbed = VACANT;
+        if let Some(file) = self.slots.get_mut(fd as usize)
+            && file.serial == serial
+            && file.handlers[index].is_none()
+            && !file.serves[index].is_empty()
+        {
+            file.handlers[index] = Some(handler);
+            file.suspended -= file.serves[index];
+            self.queue(fd);
+        }
     }
 
     /// Starting to watch reaches the backend at once, so that the caller gets the error. Any other
@@ -212,6 +256,7 @@ impl<S, B: ApiState> Files<S, B> {
     /// Handlers further out were suspended by the turns that they started.
     #[inline]
     pub(crate) fn suspend_running(&mut self) {
+        self.undisturbed = VACANT;
         let fd = mem::replace(&mut self.last_called, -1);
         if let Some(file) = self.slots.get_mut(fd as usize) {
             for (handler, serves) in file.handlers.iter().zip(file.serves) {
