@@ -1,8 +1,9 @@
 //! Running a check in a process of its own.
 //!
 //! The parent has other threads, and a lock that one holds at the fork stays locked in the child.
-//! So checks neither print, read the environment nor start threads. The message comes back through
-//! a pipe and the verdict as the exit status.
+//! So checks do not print, and start threads only through `support::thread`, which takes none of
+//! the standard library's locks. The message comes back through a pipe and the verdict as the exit
+//! status.
 
 use std::io::{self, PipeReader, Read};
 use std::os::fd::{AsRawFd, RawFd};

@@ -1,7 +1,8 @@
 //! The two queues, and the one system call.
 
+use std::cell::OnceCell;
 use std::marker::PhantomData;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 use std::{io, process, ptr};
 
@@ -36,6 +37,8 @@ pub(crate) struct Ring {
     registered: Option<u32>,
     flags: EnterFlags,
     creator: u32,
+    /// An eventfd that the kernel signals. Deferred work does not wake a watcher of the ring itself.
+    bell: OnceCell<OwnedFd>,
     /// That index means another ring on another thread.
     one_thread: PhantomData<*const ()>,
 }
@@ -47,8 +50,8 @@ impl Ring {
         if !settings.plain && queues.params().is_feature_no_iowait() {
             flags |= EnterFlags::NO_IOWAIT;
         }
-        let creator = process::id();
-        let mut ring = Ring { queues, registered: None, flags, creator, one_thread: PhantomData };
+        let (creator, bell) = (process::id(), OnceCell::new());
+        let mut ring = Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
         // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
         // a thread with 16 rings: the descriptor serves as well.
         if !settings.plain && !settings.movable {
@@ -64,6 +67,31 @@ impl Ring {
     /// Whether this is a forked child, which shares the queues' memory with the parent.
     pub(crate) fn is_inherited(&self) -> bool {
         process::id() != self.creator
+    }
+
+    /// A descriptor that becomes readable when there are completions to take.
+    pub(crate) fn bell(&self) -> io::Result<BorrowedFd<'_>> {
+        if let Some(bell) = self.bell.get() {
+            return Ok(bell.as_fd());
+        }
+        // It starts out ringing, because work may be waiting already.
+        let flags = libc::EFD_CLOEXEC | libc::EFD_NONBLOCK;
+        // SAFETY: the call takes no pointer, and its result is a descriptor that nothing else owns.
+        let bell = unsafe { OwnedFd::from_raw_fd(check(libc::eventfd(1, flags))?) };
+        self.queues.submitter().register_eventfd(bell.as_raw_fd())?;
+        Ok(self.bell.get_or_init(|| bell).as_fd())
+    }
+
+    /// Silences the bell, unless something has come since the completions were taken.
+    pub(crate) fn hush(&mut self) {
+        let Some(bell) = self.bell.get().map(AsRawFd::as_raw_fd) else { return };
+        // SAFETY: `bell` is our eventfd, and the count is a valid place for the result.
+        unsafe { libc::eventfd_read(bell, &mut 0) };
+        // The kernel rings only for the first piece of work, so look after silencing and not before.
+        if self.has_backlog() || !self.queues.completion().is_empty() {
+            // SAFETY: `bell` is our eventfd.
+            unsafe { libc::eventfd_write(bell, 1) };
+        }
     }
 
     fn update_table(&self, opcode: u32, index: u32, fd: RawFd) -> io::Result<u32> {

@@ -180,6 +180,9 @@ impl ApiState for Uring {
         while self.on_this_thread(|uring| uring.round(left, fired))? && fired.is_empty() {
             left = deadline.map(|deadline| deadline - Time::now()).or(left);
         }
+        if fired.is_empty() {
+            self.ring.hush();
+        }
         Ok(())
     }
 
@@ -202,8 +205,7 @@ impl ApiState for Uring {
 
     fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
         // A move would replace the ring under whoever watches it.
-        // SAFETY: the ring stays open while `self` is borrowed.
-        (!self.settings.movable).then(|| unsafe { BorrowedFd::borrow_raw(self.ring.fd()) })
+        if self.settings.movable { None } else { self.ring.bell().ok() }
     }
 
     #[inline]
