@@ -1,11 +1,125 @@
-//! The timers family.
+//! The timers family: cancelling, resetting, lateness, memory, and what timers cost other events.
 
-use crate::case::Case;
+mod chain;
+mod lateness;
+mod load;
+mod ours;
+mod peers;
+
+use anyhow::{Result, bail};
+
+use self::load::Work;
+use crate::case::{Against, Better, Case, Contender, Role, Subject};
+use crate::cc::{Library, Program};
+
+const EPOLL: Subject = Subject::Named("ae-epoll");
 
 pub(crate) fn cases() -> Vec<Case> {
-    Vec::new()
+    let mut cases = Vec::new();
+    for work in ["cancel", "reset"] {
+        cases.extend([1_000, 100_000, 1_000_000].map(|count| churn(work, count)));
+    }
+    cases.extend([lateness(), memory(), chain()]);
+    cases
 }
 
-pub(crate) fn worker(args: &[String]) -> anyhow::Result<()> {
-    anyhow::bail!("no such worker: {args:?}")
+pub(crate) fn worker(args: &[String]) -> Result<()> {
+    match *args.iter().map(String::as_str).collect::<Vec<_>>() {
+        [who, "lateness"] => lateness::serve(who),
+        [_, "chain", count] => chain::serve(count.parse()?),
+        [who, work, count, operations] => {
+            let work = match work {
+                "cancel" => Work::Cancel,
+                "reset" => Work::Reset,
+                "memory" => Work::Memory,
+                _ => bail!("no such work: {work}"),
+            };
+            let serve = match who {
+                "ae-epoll" => load::serve::<ours::Ae<true>>,
+                "ae-fresh-clock" => load::serve::<ours::Ae<false>>,
+                "calloop" => load::serve::<peers::Calloop>,
+                "tokio" => load::serve::<peers::Tokio>,
+                _ => bail!("no such contender: {who}"),
+            };
+            serve(work, count.parse()?, operations.parse()?)
+        }
+        _ => bail!("no such worker: {args:?}"),
+    }
+}
+
+fn rust(name: &str, role: Role, args: &[&str]) -> Contender {
+    Contender::rust(name, role, "timers", &[&[name], args].concat())
+}
+
+fn c(library: Library, args: &[&str]) -> Contender {
+    Contender::c(library.name(), Role::Peer, Program { source: "timers.c", library }, args)
+}
+
+/// Every contender that can hold `count` timers.
+fn holders(work: &str, count: usize) -> Vec<Contender> {
+    // Those that search for the timer on each operation get few operations.
+    let (many, few) = ("100000", (2_000_000 / count).max(4).to_string());
+    let size = count.to_string();
+    let (many, few) = ([work, &size, many], [work, &size, &few]);
+    let mut all = vec![rust("ae-epoll", Role::Ours, &many)];
+    if work != "memory" {
+        all.push(rust("ae-fresh-clock", Role::Ours, &many));
+    }
+    all.extend(Library::ALL.map(|lib| c(lib, if lib == Library::Ae { &few } else { &many })));
+    all.push(rust("tokio", Role::Peer, &many));
+    all.push(if count <= 100_000 {
+        rust("calloop", Role::Peer, &few)
+    } else {
+        Contender::skipped("calloop", Role::Peer, "adding this many timers takes it minutes")
+    });
+    all
+}
+
+fn churn(work: &str, count: usize) -> Case {
+    let what =
+        if work == "cancel" { "Cancel a random timer and add one" } else { "Reset a random timer" };
+    let about = format!("{what}, among {count} that are due in 100 to 200 s");
+    let case = Case::new(format!("timers/{work}/{count}"), about)
+        .metric("time", "ns", Better::Lower)
+        .contenders(holders(work, count));
+    if count == 1_000 {
+        case.target("time", EPOLL, Against::BestOf(&["libev"]), 1.02)
+    } else {
+        case.target("time", EPOLL, Against::FastestPeer, 0.6).rounds(15, 1)
+    }
+}
+
+fn lateness() -> Case {
+    let backends = ["ae-epoll", "ae-uring", "ae-select"];
+    let args = ["lateness"];
+    let case = Case::new("timers/lateness", "How long after 200 µs a timer of 200 µs fires")
+        .metric("lateness", "µs", Better::Lower)
+        .contenders(backends.map(|name| rust(name, Role::Ours, &args)))
+        .contenders(Library::ALL.map(|library| c(library, &args)))
+        .contenders(["tokio", "calloop"].map(|name| rust(name, Role::Peer, &args)))
+        .contenders([rust("nanosleep", Role::Floor, &args)]);
+    backends.into_iter().fold(case, |case, name| {
+        case.target("lateness", Subject::Named(name), Against::BestOf(&["nanosleep"]), 1.2)
+    })
+}
+
+fn memory() -> Case {
+    Case::new("timers/memory", "Resident memory for each of 50000 timers, with the caller's key")
+        .metric("memory", "bytes", Better::Lower)
+        .contenders(holders("memory", 50_000))
+        .exact()
+}
+
+fn chain() -> Case {
+    let about = "A socket chain in which each event resets a random timer, of 10000 or of 100000";
+    let program = Program { source: "timers.c", library: Library::Libev };
+    Case::new("timers/chain", about)
+        .metric("time", "ns", Better::Lower)
+        .contenders([
+            rust("ae-epoll", Role::Ours, &["chain", "10000"]),
+            rust("ae-epoll-x10", Role::Ours, &["chain", "100000"]),
+            c(Library::Libev, &["chain", "10000"]),
+            Contender::c("libev-x10", Role::Peer, program, &["chain", "100000"]),
+        ])
+        .target("time", Subject::Named("ae-epoll-x10"), Against::BestOf(&["ae-epoll"]), 1.1)
 }
