@@ -51,14 +51,19 @@ impl Library {
                 ]);
             }
             Self::Libev => ("-DUSE_LIBEV", "ev.h", "-lev", "libev-dev"),
-            Self::Libevent => ("-DUSE_LIBEVENT", "event2/event.h", "-levent_core", "libevent-dev"),
+            Self::Libevent => (
+                "-DUSE_LIBEVENT",
+                "event2/event.h",
+                "-levent_pthreads -levent_core",
+                "libevent-dev",
+            ),
             Self::Libuv => ("-DUSE_LIBUV", "uv.h", "-luv", "libuv1-dev"),
         };
         let probe = compiler().args(["-E", "-include", header, "-xc", "/dev/null"]).output()?;
         if !probe.status.success() {
             return Err(skip(format!("{package} is not installed")));
         }
-        Ok(vec![define.into(), link.into()])
+        Ok([define].into_iter().chain(link.split(' ')).map(Into::into).collect())
     }
 }
 

@@ -1,0 +1,182 @@
+//! The load on an echo server, in its three shapes, and the figures that it takes.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use super::clients::{Clients, SIZE, ask, connect, hear};
+use super::ring::Ring;
+use crate::worker::serve;
+
+/// The messages in a slice of steady load.
+const MESSAGES: usize = 8_000;
+/// The connections in a slice of short ones.
+const CONNECTIONS: u64 = 600;
+
+pub(super) fn run(shape: &str, connections: usize, port: u16, pid: i32) -> Result<()> {
+    match shape {
+        "steady" => steady(connections, port, pid),
+        "short" => short(connections, port, pid),
+        "idle" => idle(connections, port, pid),
+        _ => bail!("no load is called {shape}"),
+    }
+}
+
+/// The nanoseconds of processor time that the server and this process have used, with all threads.
+fn cpu_times(server: i32) -> Result<[f64; 2]> {
+    let used = |pid| {
+        let (mut clock, mut time) = (0, libc::timespec::default());
+        // SAFETY: each call writes one value, of the type that it is given.
+        let is_read = unsafe {
+            libc::clock_getcpuclockid(pid, &mut clock) == 0
+                && libc::clock_gettime(clock, &mut time) == 0
+        };
+        ensure!(is_read, "cannot read the processor time of process {pid}");
+        Ok(time.tv_sec as f64 * 1e9 + time.tv_nsec as f64)
+    };
+    Ok([used(server)?, used(0)?])
+}
+
+/// The time of a process that is running on another processor is only as fresh as the last tick.
+fn let_the_server_sleep() {
+    std::thread::sleep(Duration::from_micros(300));
+}
+
+fn steady(connections: usize, port: u16, pid: i32) -> Result<()> {
+    let streams = (0..connections).map(|_| connect(port)).collect::<Result<Vec<_>>>()?;
+    let ring = match std::env::var("AE_BENCH_LOAD").as_deref() {
+        Ok("epoll") => None,
+        Ok(other) => bail!("AE_BENCH_LOAD is {other:?}, and can only be \"epoll\""),
+        Err(_) => Ring::new(&streams)
+            .inspect_err(|error| eprintln!("the load uses epoll, for want of io_uring: {error}"))
+            .ok(),
+    };
+    match ring {
+        Some(mut ring) => measure(connections, pid, |clients| ring.pass(clients)),
+        None => {
+            let mut poll = Poll::new()?;
+            for (index, stream) in streams.iter().enumerate() {
+                stream.set_nonblocking(true)?;
+                let source = &mut SourceFd(&stream.as_raw_fd());
+                poll.registry().register(source, Token(index), Interest::READABLE)?;
+            }
+            measure(connections, pid, |clients| polled_pass(&mut poll, &streams, clients))
+        }
+    }
+}
+
+fn polled_pass(poll: &mut Poll, streams: &[TcpStream], clients: &mut Clients) -> Result<()> {
+    let ask = |clients: &mut Clients, index: usize, now| {
+        clients.next(index, now).map_or(Ok(()), |message| (&streams[index]).write_all(message))
+    };
+    let (mut events, mut buffer) = (Events::with_capacity(streams.len()), [0; 2 * SIZE]);
+    let now = Instant::now();
+    (0..streams.len()).try_for_each(|index| ask(clients, index, now))?;
+    while clients.is_waiting() {
+        poll.poll(&mut events, None)?;
+        let now = Instant::now();
+        for Token(index) in events.iter().map(|event| event.token()) {
+            // A right reply cannot fill the buffer, so one read drains the socket.
+            match (&streams[index]).read(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                len => clients.hear(index, &buffer[..len?], now)?,
+            }
+            ask(clients, index, now)?;
+        }
+    }
+    Ok(())
+}
+
+fn measure(
+    connections: usize,
+    pid: i32,
+    mut pass: impl FnMut(&mut Clients) -> Result<()>,
+) -> Result<()> {
+    let mut clients = Clients::new(connections);
+    serve(|| {
+        // The other contenders have had the caches since the last slice.
+        clients.begin(connections);
+        pass(&mut clients)?;
+        let_the_server_sleep();
+
+        clients.begin(MESSAGES);
+        let (before, began) = (cpu_times(pid)?, Instant::now());
+        pass(&mut clients)?;
+        let rate = MESSAGES as f64 / began.elapsed().as_secs_f64();
+        let_the_server_sleep();
+        let after = cpu_times(pid)?;
+
+        let latencies = &mut clients.latencies;
+        ensure!(latencies.len() == MESSAGES, "{} replies to {MESSAGES} messages", latencies.len());
+        latencies.sort_unstable();
+        let [median, p99] = [50, 99].map(|rank| latencies[MESSAGES * rank / 100] as f64 / 1e3);
+        let [server, load] = [0, 1].map(|who| (after[who] - before[who]) / MESSAGES as f64);
+        Ok(vec![rate, median, p99, server, load])
+    })
+}
+
+fn descriptors(pid: i32) -> Result<usize> {
+    Ok(std::fs::read_dir(format!("/proc/{pid}/fd"))?.count())
+}
+
+/// On loopback a connect does not wait for the server, so blocking calls keep `window` in flight.
+fn short(window: usize, port: u16, pid: i32) -> Result<()> {
+    // After one echo the server has opened all that it needs for itself.
+    let first = connect(port)?;
+    ask(&first, 0)?;
+    hear(&first, 0)?;
+    let at_rest = descriptors(pid)?;
+    let mut open = VecDeque::new();
+    serve(|| {
+        let (before, began) = (cpu_times(pid)?, Instant::now());
+        for serial in 0..CONNECTIONS {
+            if open.len() == window {
+                open.pop_front().map_or(Ok(()), |(stream, serial)| hear(&stream, serial))?;
+            }
+            let stream = connect(port)?;
+            ask(&stream, serial)?;
+            open.push_back((stream, serial));
+        }
+        open.drain(..).try_for_each(|(stream, serial)| hear(&stream, serial))?;
+        let rate = CONNECTIONS as f64 / began.elapsed().as_secs_f64();
+        let_the_server_sleep();
+        while descriptors(pid)? > at_rest {
+            ensure!(began.elapsed().as_secs() < 10, "the server keeps closed connections");
+            let_the_server_sleep();
+        }
+        let after = cpu_times(pid)?;
+        let [server, load] = [0, 1].map(|who| (after[who] - before[who]) / CONNECTIONS as f64);
+        Ok(vec![rate, server, load])
+    })
+}
+
+/// The bytes of a process's anonymous memory that are resident. The kernel's own is not in it.
+fn resident(pid: i32) -> Result<f64> {
+    let text = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix("Anonymous:"));
+    let kib = line.context("the kernel does not tell anonymous memory")?.trim_end_matches("kB");
+    Ok(kib.trim().parse::<f64>()? * 1024.0)
+}
+
+fn idle(connections: usize, port: u16, pid: i32) -> Result<()> {
+    let echo = |stream: &TcpStream, serial| ask(stream, serial).and_then(|()| hear(stream, serial));
+    // Buffers and queues that all connections share are touched first, and so are not counted.
+    let first = connect(port)?;
+    (0..5_000).try_for_each(|serial| echo(&first, serial))?;
+    let before = resident(pid)?;
+    let streams = (0..connections as u64).map(|serial| {
+        let stream = connect(port)?;
+        echo(&stream, serial).map(|()| stream)
+    });
+    let streams = streams.collect::<Result<Vec<_>>>()?;
+    serve(|| {
+        ensure!(descriptors(pid)? > streams.len(), "the server has dropped connections");
+        Ok(vec![(resident(pid)? - before) / connections as f64])
+    })
+}
