@@ -25,6 +25,11 @@ impl Heap {
         self.0.first().copied()
     }
 
+    #[inline]
+    pub(super) fn deadline_at(&self, position: usize) -> Time {
+        self.0[position].deadline
+    }
+
     /// Makes room for `len` entries, so that no later push allocates in the middle of a turn.
     pub(super) fn fit(&mut self, len: usize) {
         self.0.shrink_to(len);

@@ -1,16 +1,16 @@
 //! Time events: the calls that users make, and the pass that runs what is due.
 
+mod buckets;
 mod handler;
 mod heap;
 mod wheel;
 
 use std::time::Duration;
 
-use self::handler::{Once, Repeating, TimeHandler};
+use self::handler::Handler;
 use crate::error::Cause;
 use crate::{ApiState, Error, EventLoop, HandlerKind, Result, Time};
 
-type Handler<S, B> = Box<dyn TimeHandler<S, B>>;
 pub(crate) type Timers<S, B> = wheel::Wheel<Handler<S, B>>;
 
 /// The key of a timer. Once the timer has ended the key is stale, and never reaches another one.
@@ -75,7 +75,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         deadline: Time,
         handler: impl FnMut(&mut Self, &mut S, TimerEvent) -> Next + 'static,
     ) -> TimerId {
-        TimerId(self.timers.insert(self.serials.take(), deadline, Box::new(Repeating(handler))))
+        TimerId(self.timers.insert(self.serials.take(), deadline, Handler::repeating(handler)))
     }
 
     /// Calls `handler` once, when `delay` has passed. It may consume what it captured.
@@ -84,7 +84,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         delay: Duration,
         handler: impl FnOnce(&mut Self, &mut S) + 'static,
     ) -> TimerId {
-        let handler = Box::new(Once(Some(handler)));
+        let handler = Handler::once(handler);
         let deadline = self.now() + delay;
         TimerId(self.timers.insert(self.serials.take(), deadline, handler))
     }

@@ -5,30 +5,24 @@
 //! O(1). Only when a bucket may hold the nearest deadline are its timers moved to a heap, which
 //! gives the exact order. A timer makes that move at most once each time it is set.
 //!
-//! Buckets come in levels of 64. A bucket of level 0 spans about a millisecond, and each level is
-//! 64 times coarser. The level is that of the highest digit in which the deadline differs from the
-//! wheel's time, so the buckets' numbers are in order of time.
+//! A timer that is reset stays where it is if it will be looked at in time there, and is moved
+//! then. So an idle timeout that is pushed back on every request costs one store each time.
+//! Likewise a cancelled timer's node stays in its bucket, where the next timer may find it well
+//! placed. Both spare the neighbours in the list, which among many timers are not in the cache.
 
+use super::buckets::{Buckets, NIL, OVERDUE, TICK_BITS};
 use super::heap::{Entry, Heap};
 use crate::Time;
 use crate::serial::Serial;
 
-const TICK_BITS: u32 = 20;
-const DIGIT_BITS: u32 = 6;
-const SLOTS: usize = 1 << DIGIT_BITS;
-const LEVELS: usize = (u64::BITS - TICK_BITS).div_ceil(DIGIT_BITS) as usize;
-
-/// The list of timers that were set for a time that the last pass has covered. Only the next pass
-/// looks at it, which is why a timer without a delay cannot keep a pass going.
-const OVERDUE: u16 = (LEVELS * SLOTS) as u16;
 /// The values of `Node::place` that are not lists.
 const IN_HEAP: u16 = OVERDUE + 1;
 const RUNNING: u16 = OVERDUE + 2;
 /// Running, and given a new deadline, which counts from when it returns.
 const RUNNING_RESET: u16 = OVERDUE + 3;
-const FREE: u16 = OVERDUE + 4;
+/// Free, and in no bucket.
+const NOWHERE: u16 = OVERDUE + 4;
 
-const NIL: u32 = u32::MAX;
 /// A table of no more nodes than this is not worth shrinking.
 const KEEP: usize = 4096;
 
@@ -39,6 +33,7 @@ pub(super) struct Key {
     node: u32,
 }
 
+#[repr(align(64))]
 struct Node<T> {
     /// Zero when the node is free.
     serial: Serial,
@@ -46,6 +41,7 @@ struct Node<T> {
     /// In the heap, this is the position there.
     prev: u32,
     next: u32,
+    next_free: u32,
     place: u16,
     /// Missing while the timer runs.
     value: Option<T>,
@@ -58,12 +54,9 @@ pub(crate) struct Wheel<T> {
     running: usize,
     /// Try to shrink `nodes` when fewer timers than this are left.
     shrink_below: usize,
-    heads: Box<[u32; OVERDUE as usize + 1]>,
-    /// A bit for each list that is not empty, by level, with `OVERDUE` last.
-    occupied: [u64; LEVELS + 1],
+    buckets: Buckets,
+    /// An entry's deadline may be earlier than its node's, which is the true one.
     heap: Heap,
-    /// When the last pass began.
-    now: Time,
 }
 
 impl<T> Wheel<T> {
@@ -74,10 +67,8 @@ impl<T> Wheel<T> {
             len: 0,
             running: 0,
             shrink_below: 0,
-            heads: Box::new([NIL; OVERDUE as usize + 1]),
-            occupied: [0; LEVELS + 1],
+            buckets: Buckets::new(now),
             heap: Heap::default(),
-            now,
         }
     }
 
@@ -97,20 +88,29 @@ impl<T> Wheel<T> {
         }
         let index = self.free;
         let node = &mut self.nodes[index as usize];
-        self.free = node.next;
-        (node.serial, node.deadline, node.value) = (serial, deadline, Some(value));
+        self.free = node.next_free;
+        (node.serial, node.deadline) = (serial, deadline);
+        // A free node has no value, and an assignment would check.
+        std::mem::forget(node.value.replace(value));
         self.len += 1;
-        self.link(index);
+        let place = node.place;
+        if !self.buckets.opens_by(place, deadline) {
+            if place != NOWHERE {
+                self.unlink(index);
+            }
+            self.link(index);
+        }
         Key { serial, node: index }
     }
 
     /// `None` for a stale key, and `Some(None)` for a timer that is running.
     #[inline]
     pub(super) fn remove(&mut self, key: Key) -> Option<Option<T>> {
-        self.node(key)?;
-        self.unlink(key.node);
+        if self.node(key)?.place >= OVERDUE {
+            self.detach(key.node);
+        }
         let node = &mut self.nodes[key.node as usize];
-        (node.serial, node.place, node.next) = (0, FREE, self.free);
+        (node.serial, node.next_free) = (0, self.free);
         let value = node.value.take();
         self.free = key.node;
         self.len -= 1;
@@ -123,15 +123,10 @@ impl<T> Wheel<T> {
     /// `None` for a stale key.
     #[inline]
     pub(super) fn reset(&mut self, key: Key, deadline: Time) -> Option<()> {
-        let node = self.node(key)?;
-        let (place, later) = (node.place, deadline >= node.deadline);
+        let place = self.node(key)?.place;
         self.nodes[key.node as usize].deadline = deadline;
-        if place >= RUNNING {
-            self.nodes[key.node as usize].place = RUNNING_RESET;
-        } else if !(later && place < OVERDUE) {
-            // A timer that is pushed back stays where it is, until its bucket is opened.
-            self.unlink(key.node);
-            self.link(key.node);
+        if !self.buckets.opens_by(place, deadline) {
+            self.relocate(key.node);
         }
         Some(())
     }
@@ -145,56 +140,45 @@ impl<T> Wheel<T> {
         if !self.any_armed() {
             return None;
         }
-        if self.heads[OVERDUE as usize] != NIL {
-            return Some(self.now);
+        if self.buckets.any_overdue() {
+            return Some(self.buckets.now());
         }
-        while let Some((bucket, start)) = self.first_bucket()
-            && self.heap.first().is_none_or(|first| start <= first.deadline)
-        {
-            let mut index = self.take_list(bucket);
-            while index != NIL {
-                let Node { next, deadline, .. } = self.nodes[index as usize];
-                if self.list_for(deadline) == bucket {
-                    self.push_heap(index);
-                } else {
-                    self.link(index);
-                }
-                index = next;
+        loop {
+            let first = self.heap.first();
+            if let Some(bucket) = self.buckets.first_by(first.map_or(Time::MAX, |e| e.deadline)) {
+                self.open(bucket);
+            } else if !self.requeue_if_reset(first?) {
+                return Some(first?.deadline);
             }
         }
-        self.heap.first().map(|first| first.deadline)
     }
 
     /// Starts a pass: moves the wheel to `now`, and what is due by then to the heap.
     pub(super) fn advance(&mut self, now: Time) {
-        // Buckets are numbered from the wheel's time, so those that it enters or passes are emptied
-        // before it moves. The others keep their numbers.
-        let mut chain = self.take_list(OVERDUE);
-        while let Some((bucket, start)) = self.first_bucket()
-            && start <= now
-        {
-            let mut index = self.take_list(bucket);
+        let mut chain = self.buckets.replace(OVERDUE, NIL);
+        while let Some(bucket) = self.buckets.first_by(now) {
+            let mut index = self.buckets.replace(bucket, NIL);
             while index != NIL {
                 let next = std::mem::replace(&mut self.nodes[index as usize].next, chain);
                 (chain, index) = (index, next);
             }
         }
-        self.now = self.now.max(now);
+        self.buckets.turn_to(now);
+        // What is left of the present tick goes too, or every pass would walk over it again.
+        let end = Time::from_nanos(self.buckets.now().as_nanos() | ((1 << TICK_BITS) - 1));
         while chain != NIL {
-            let Node { next, deadline, .. } = self.nodes[chain as usize];
-            // What is left of the present tick goes too, or every pass would walk over it again.
-            if deadline.as_nanos() >> TICK_BITS <= self.now.as_nanos() >> TICK_BITS {
-                self.push_heap(chain);
-            } else {
-                self.link(chain);
-            }
-            chain = next;
+            chain = self.sort_out(chain, end);
         }
     }
 
     /// Takes out the first timer that is due by `now`. It is running until [`finish`](Self::finish).
     pub(super) fn start_due(&mut self, now: Time) -> Option<(Key, Time, T)> {
-        let Entry { deadline, serial, node } = self.heap.first().filter(|e| e.deadline <= now)?;
+        let Entry { deadline, serial, node } = loop {
+            let first = self.heap.first().filter(|first| first.deadline <= now)?;
+            if !self.requeue_if_reset(first) {
+                break first;
+            }
+        };
         self.unlink(node);
         self.running += 1;
         self.nodes[node as usize].place = RUNNING;
@@ -223,43 +207,69 @@ impl<T> Wheel<T> {
         self.nodes.get(key.node as usize).filter(|node| node.serial == key.serial)
     }
 
-    #[inline]
-    fn list_for(&self, deadline: Time) -> u16 {
-        if deadline <= self.now {
-            return OVERDUE;
+    /// Moves a timer that was reset, and is not in a bucket that opens in time.
+    fn relocate(&mut self, index: u32) {
+        let Node { place, prev, deadline, .. } = self.nodes[index as usize];
+        if place >= RUNNING {
+            self.nodes[index as usize].place = RUNNING_RESET;
+            return;
         }
-        let tick = deadline.as_nanos() >> TICK_BITS;
-        let differing = tick ^ (self.now.as_nanos() >> TICK_BITS);
-        let level = (differing | 1).ilog2() / DIGIT_BITS;
-        let slot = (tick >> (level * DIGIT_BITS)) as usize % SLOTS;
-        (level as usize * SLOTS + slot) as u16
+        // One that is overdue leaves the heap, or the pass that reset it would run it.
+        let stays = place == IN_HEAP
+            && deadline > self.buckets.now()
+            && deadline >= self.heap.deadline_at(prev as usize);
+        if !stays {
+            self.unlink(index);
+            self.link(index);
+        }
     }
 
-    /// The earliest bucket that is not empty, and when its span starts.
-    fn first_bucket(&self) -> Option<(u16, Time)> {
-        let level = self.occupied[..LEVELS].iter().position(|&bits| bits != 0)?;
-        let slot = self.occupied[level].trailing_zeros();
-        let shift = TICK_BITS + level as u32 * DIGIT_BITS;
-        let digits = (self.now.as_nanos() >> shift) & !(SLOTS as u64 - 1) | u64::from(slot);
-        let bucket = level * SLOTS + slot as usize;
-        Some((bucket as u16, Time::from_nanos(digits << shift)))
+    /// Sorts a bucket's timers into the heap, but for those that were pushed back beyond it.
+    fn open(&mut self, bucket: u16) {
+        let end = self.buckets.end(bucket);
+        let mut index = self.buckets.replace(bucket, NIL);
+        while index != NIL {
+            index = self.sort_out(index, end);
+        }
     }
 
+    /// Places a node of a list that was taken: in the heap if it is due by `end`. Returns the next.
+    fn sort_out(&mut self, index: u32, end: Time) -> u32 {
+        let Node { serial, next, deadline, .. } = self.nodes[index as usize];
+        if serial == 0 {
+            self.nodes[index as usize].place = NOWHERE;
+        } else if deadline <= end {
+            self.push_heap(index);
+        } else {
+            self.link(index);
+        }
+        next
+    }
+
+    /// Moves the timer of a heap entry that is out of date, and says whether it did.
     #[inline]
-    fn take_list(&mut self, list: u16) -> u32 {
-        self.occupied[list as usize / SLOTS] &= !(1 << (list as usize % SLOTS));
-        std::mem::replace(&mut self.heads[list as usize], NIL)
+    fn requeue_if_reset(&mut self, entry: Entry) -> bool {
+        let deadline = self.nodes[entry.node as usize].deadline;
+        if deadline == entry.deadline {
+            return false;
+        }
+        self.unlink(entry.node);
+        // It was not overdue when it was reset, so if it is due now it belongs in this pass.
+        if deadline <= self.buckets.now() {
+            self.push_heap(entry.node);
+        } else {
+            self.link(entry.node);
+        }
+        true
     }
 
     #[inline]
     fn link(&mut self, index: u32) {
-        let list = self.list_for(self.nodes[index as usize].deadline);
-        let head = std::mem::replace(&mut self.heads[list as usize], index);
         let node = &mut self.nodes[index as usize];
+        let (list, head) = self.buckets.push(node.deadline, index);
         (node.place, node.prev, node.next) = (list, NIL, head);
-        match self.nodes.get_mut(head as usize) {
-            Some(second) => second.prev = index,
-            None => self.occupied[list as usize / SLOTS] |= 1 << (list as usize % SLOTS),
+        if let Some(second) = self.nodes.get_mut(head as usize) {
+            second.prev = index;
         }
     }
 
@@ -274,9 +284,13 @@ impl<T> Wheel<T> {
         }
         match self.nodes.get_mut(prev as usize) {
             Some(before) => before.next = next,
-            None if next == NIL => _ = self.take_list(place),
-            None => self.heads[place as usize] = next,
+            None => _ = self.buckets.replace(place, next),
         }
+    }
+
+    fn detach(&mut self, index: u32) {
+        self.unlink(index);
+        self.nodes[index as usize].place = NOWHERE;
     }
 
     #[inline(never)]
@@ -301,8 +315,15 @@ impl<T> Wheel<T> {
     fn grow(&mut self) {
         let index = u32::try_from(self.nodes.len()).ok().filter(|&index| index != NIL);
         self.free = index.expect("a loop holds fewer than 2^32 timers");
-        let (deadline, value) = (Time::MAX, None);
-        self.nodes.push(Node { serial: 0, deadline, prev: NIL, next: NIL, place: FREE, value });
+        self.nodes.push(Node {
+            serial: 0,
+            deadline: Time::MAX,
+            prev: NIL,
+            next: NIL,
+            next_free: NIL,
+            place: NOWHERE,
+            value: None,
+        });
         self.heap.fit(self.nodes.capacity());
         self.shrink_below = if self.nodes.len() > KEEP { self.nodes.len() / 8 } else { 0 };
     }
@@ -311,14 +332,19 @@ impl<T> Wheel<T> {
     /// that more can go next time. Keys are indices, so no live node can move.
     #[cold]
     fn shrink(&mut self) {
-        let used = self.nodes.iter().rposition(|node| node.place != FREE).map_or(0, |i| i + 1);
+        let used = self.nodes.iter().rposition(|node| node.serial != 0).map_or(0, |i| i + 1);
+        for index in used.max(KEEP)..self.nodes.len() {
+            if self.nodes[index].place != NOWHERE {
+                self.unlink(index as u32);
+            }
+        }
         self.nodes.truncate(used.max(KEEP));
         self.nodes.shrink_to_fit();
         self.heap.fit(self.nodes.len());
         self.free = NIL;
         for (index, node) in self.nodes.iter_mut().enumerate().rev() {
-            if node.place == FREE {
-                node.next = std::mem::replace(&mut self.free, index as u32);
+            if node.serial == 0 {
+                node.next_free = std::mem::replace(&mut self.free, index as u32);
             }
         }
         // Each try costs a walk of the table, so the next waits until half the timers are gone.

@@ -108,5 +108,28 @@ fn cancelled_timers_give_their_memory_back() {
         assert!(wheel.nodes.capacity() <= KEEP, "{} nodes", wheel.nodes.capacity());
         assert!(keys.iter().all(|&key| wheel.remove(key).is_none()));
         assert_eq!(wheel.next_deadline(), wheel.deadline(cron));
+        // This opens every bucket, none of which may lead to a node that is gone.
+        let last = wheel.insert(100_000, Time::MAX, ());
+        wheel.remove(cron);
+        assert_eq!(wheel.next_deadline(), wheel.deadline(last));
     }
+}
+
+#[test]
+fn few_of_many_distant_timers_are_sorted_whatever_the_clock_reads() {
+    for start in [0, (1 << 38) - 1, (1 << 44) - 1] {
+        let mut wheel = Wheel::new(Time::from_nanos(start));
+        let deadline = |n: u64| Time::from_nanos(start + (1000 + n) * 100_000_000);
+        for n in 1..=1000 {
+            wheel.insert(n, deadline(n), ());
+        }
+        assert_eq!(wheel.next_deadline(), Some(deadline(1)));
+        let sorted = wheel.nodes.iter().filter(|node| node.place == IN_HEAP).count();
+        assert!(sorted <= 1000 / 16, "{sorted} timers are in the heap");
+    }
+}
+
+#[test]
+fn a_timer_fills_one_cache_line() {
+    assert_eq!(size_of::<Node<crate::timer::Handler<(), ()>>>(), 64);
 }
