@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use ae_core::{ApiState, EventLoop, Next, Time};
+use ae_core::{ApiState, EventLoop, Next};
 
 use crate::buffer::Buffer;
 use crate::connection::{Connection, Half, Phase};
@@ -139,9 +139,9 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
             let reason = connection.state().reason_when_cut_off();
             connection.finish(el, reason);
         }
-        // The notices' timer is due at the start of time, so every `on_close` comes before this.
+        // The timer of the notices is older and no later, so every `on_close` comes before this.
         let mut done = Some(done);
-        el.add_timer_at(Time::from_nanos(1), move |el, state, _| {
+        el.add_timer_at(el.cached_now(), move |el, state, _| {
             if let Some(done) = done.take() {
                 done(el, state);
             }

@@ -9,7 +9,7 @@ use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::rc::{Rc, Weak};
 
-use ae_core::{ApiState, EventLoop, Io, Next, Time, TimerId};
+use ae_core::{ApiState, EventLoop, Io, Next, TimerId};
 use socket2::Socket;
 
 use crate::connection::{Connection, Phase};
@@ -109,7 +109,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     /// Makes sure that the coming poll does not sleep, and that the notices are delivered after it.
     pub(crate) fn stay_awake(el: &mut EventLoop<S, B>) {
         if !Self::of(el).timer_is_set.replace(true) {
-            el.add_timer_at(Time::from_nanos(0), |el, state, _| Self::deliver(el, state));
+            el.add_timer_at(el.cached_now(), |el, state, _| Self::deliver(el, state));
         }
     }
 

@@ -17,6 +17,7 @@
 #![cfg(target_os = "linux")]
 
 mod buffers;
+mod crowd;
 mod parked;
 mod requests;
 mod ring;

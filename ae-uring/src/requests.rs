@@ -12,7 +12,7 @@ use std::os::fd::RawFd;
 use std::time::Duration;
 
 use ae_core::Mask;
-use ae_core::backend::Fired;
+use ae_core::backend::{Fired, MAX_WAIT};
 use io_uring::{cqueue, opcode, squeue, types};
 
 use crate::Uring;
@@ -53,7 +53,14 @@ impl Uring {
         let may_sleep = timeout != Some(Duration::ZERO) && !unfinished;
         let hurried = self.busy && self.ring.has_backlog();
         let mut taken = 0;
-        if !hurried {
+        let gather = self.streams.as_ref().and_then(|streams| streams.crowd.gather());
+        if let Some((batch, patience)) = gather.filter(|_| may_sleep && !hurried && owed == 0) {
+            // Without a timeout the kernel would give up altogether when the patience ends.
+            let timeout = timeout.unwrap_or(MAX_WAIT);
+            self.ring.enter_gathering(batch, patience.min(timeout), Some(timeout))?;
+            taken = self.reap(Some(fired))?;
+            self.streams().crowd.gathered(taken);
+        } else if !hurried {
             self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
             taken = self.reap(Some(fired))?;
         }

@@ -51,7 +51,8 @@ impl Ring {
             flags |= EnterFlags::NO_IOWAIT;
         }
         let (creator, bell) = (process::id(), OnceCell::new());
-        let mut ring = Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
+        let mut ring =
+            Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
         // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
         // a thread with 16 rings: the descriptor serves as well.
         if !settings.plain && !settings.movable {
@@ -132,9 +133,23 @@ impl Ring {
     ///
     /// It cannot say which came, because a call that submitted something only returns how much.
     pub(crate) fn enter(&mut self, want: u32, timeout: Option<Duration>) -> io::Result<()> {
+        self.enter_gathering(want, Duration::ZERO, timeout)
+    }
+
+    /// Like [`enter`](Self::enter), but once `patience` has passed one completion is enough.
+    pub(crate) fn enter_gathering(
+        &mut self,
+        want: u32,
+        patience: Duration,
+        timeout: Option<Duration>,
+    ) -> io::Result<()> {
         let spec = timeout.map(|t| [t.as_secs() as i64, t.subsec_nanos().into()]);
         let timeout = spec.as_ref().map_or(ptr::null(), ptr::from_ref) as u64;
-        let args = WaitArgs { timeout, ..WaitArgs::default() };
+        let args = WaitArgs {
+            timeout,
+            min_wait_micros: patience.as_micros() as u32,
+            ..WaitArgs::default()
+        };
         let (fd, flags) = match self.registered {
             Some(index) => (index, self.flags | EnterFlags::REGISTERED_RING),
             None => (self.fd() as u32, self.flags),

@@ -1,5 +1,6 @@
 //! Making a ring with the best that the kernel offers, or saying why there is none.
 
+use std::time::Duration;
 use std::{error, fmt, io};
 
 use io_uring::IoUring;
@@ -21,13 +22,20 @@ const MAX_ENTRIES: u32 = 16_384;
 pub struct Builder {
     entries: u32,
     pub(crate) receive_buffers: u16,
+    pub(crate) gather: Duration,
     pub(crate) plain: bool,
     pub(crate) movable: bool,
 }
 
 impl Builder {
     pub(crate) fn new() -> Builder {
-        Builder { entries: 1024, receive_buffers: 1024, plain: false, movable: false }
+        Builder {
+            entries: 1024,
+            gather: Duration::from_micros(200),
+            receive_buffers: 1024,
+            plain: false,
+            movable: false,
+        }
     }
 
     /// The size of the submission queue, from 1 to 16,384. The default is 1,024.
@@ -44,6 +52,16 @@ impl Builder {
     /// When they run out, sockets are read with plain system calls.
     pub fn receive_buffers(mut self, count: u16) -> Builder {
         self.receive_buffers = count;
+        self
+    }
+
+    /// The longest that the loop sleeps on a message to gather more, up to 10 ms. The default is
+    /// 200 µs, and zero switches gathering off.
+    ///
+    /// It only gathers on Linux 6.12 and later, while 16 or more attached sockets are sending so
+    /// fast that four messages are likely to come in this time. Timers are not held back.
+    pub fn gather(mut self, patience: Duration) -> Builder {
+        self.gather = patience;
         self
     }
 
@@ -67,7 +85,7 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If a size is out of range, or the kernel is too old or refuses. The message names the cause.
+    /// If a setting is out of range, or the kernel is too old or refuses. The message names the cause.
     pub fn build(self) -> io::Result<Uring> {
         if !(1..=MAX_ENTRIES).contains(&self.entries) {
             let message = format!("a ring has 1 to {MAX_ENTRIES} entries, not {}", self.entries);
@@ -75,6 +93,10 @@ impl Builder {
         }
         if self.receive_buffers.count_ones() > 1 {
             let message = format!("{} receive buffers is not a power of two", self.receive_buffers);
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        if self.gather > Duration::from_millis(10) {
+            let message = format!("gathering lasts 10 ms at most, not {:?}", self.gather);
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
         Uring::new(self)

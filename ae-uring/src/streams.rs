@@ -18,6 +18,7 @@ use io_uring::{opcode, squeue, types};
 
 use crate::buffers::{self, Buffers, Chain};
 use crate::check;
+use crate::crowd::Crowd;
 
 /// For a longer message a system call of its own costs less than the copy.
 const MAX_MESSAGE: usize = 8 << 10;
@@ -51,6 +52,8 @@ struct Stream {
     sending: Sending,
     /// An `errno`, which is reported once the data before it has been read.
     error: i32,
+    /// For [`Crowd`].
+    last_window: u8,
     at_end: bool,
     /// Read with plain calls, once the receive request is gone.
     behind: bool,
@@ -98,6 +101,7 @@ impl Stream {
 
 pub(crate) struct Streams {
     buffers: Buffers,
+    pub(crate) crowd: Crowd,
     /// Indexed by descriptor.
     streams: Vec<Stream>,
     /// Never grows, so that it never moves under a request.
@@ -108,9 +112,9 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    pub(crate) fn new(buffers: Buffers) -> Streams {
+    pub(crate) fn new(buffers: Buffers, crowd: Crowd) -> Streams {
         let outbox = Vec::with_capacity(OUTBOX);
-        Streams { buffers, streams: Vec::new(), outbox, senders: Vec::new(), requested: 0 }
+        Streams { buffers, crowd, streams: Vec::new(), outbox, senders: Vec::new(), requested: 0 }
     }
 
     pub(crate) fn attach(&mut self, fd: RawFd) {
@@ -172,6 +176,7 @@ impl Streams {
         let stream = &mut self.streams[fd as usize];
         if let Some(id) = buffer {
             self.buffers.append(&mut stream.chain, id, result.max(0) as usize);
+            self.crowd.note_message(&mut stream.last_window);
         }
         // One buffer per turn would be too slow for a socket that has more.
         stream.behind |= !stream.multishot && result == buffers::SIZE as i32;

@@ -9,6 +9,7 @@ use ae_core::{ApiState, Mask, Time};
 
 use crate::Builder;
 use crate::buffers::Buffers;
+use crate::crowd::Crowd;
 use crate::parked::{Parked, is_listener};
 use crate::ring::Ring;
 use crate::streams::Streams;
@@ -67,6 +68,9 @@ impl Uring {
         // The ring is a single issuer's exactly when it defers its work so.
         if settings.movable || !ring.queues.params().is_setup_single_issuer() {
             settings.receive_buffers = 0;
+        }
+        if !ring.queues.params().is_feature_min_timeout() {
+            settings.gather = Duration::ZERO;
         }
         let (slots, changed) = (Vec::new(), Vec::new());
         Ok(Uring { ring, settings, parked, streams: None, slots, changed, owed: 0, busy: false })
@@ -218,7 +222,7 @@ impl Completions for Uring {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
         if self.streams.is_none() && self.settings.receive_buffers > 0 {
             let buffers = Buffers::register(&self.ring.queues, self.settings.receive_buffers);
-            self.streams = buffers.ok().map(Streams::new);
+            self.streams = buffers.ok().map(|b| Streams::new(b, Crowd::new(self.settings.gather)));
         }
         let Some(streams) = &mut self.streams else {
             self.settings.receive_buffers = 0;

@@ -12,16 +12,7 @@ use ae_auto::Auto;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Cargo does not build examples for a single test target, so ask for it and never run a stale one.
-static PROGRAM: LazyLock<String> = LazyLock::new(|| {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--example=kv", "--message-format=json-render-diagnostics"]);
-    let built = cargo.current_dir(env!("CARGO_MANIFEST_DIR")).output().unwrap();
-    assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
-    let messages = String::from_utf8(built.stdout).unwrap();
-    let (_, path) = messages.rsplit_once(r#""executable":""#).unwrap();
-    path.split('"').next().unwrap().into()
-});
+static PROGRAM: LazyLock<String> = LazyLock::new(|| crate::program::build("ae-net", "kv"));
 
 pub(crate) fn check(backend: &str, check: fn(&str)) {
     match Auto::named(backend) {

@@ -7,6 +7,8 @@ mod commands;
 mod durability;
 mod harness;
 mod operation;
+#[path = "../support/program.rs"]
+mod program;
 
 /// Makes each check a test on each backend.
 macro_rules! on_every_backend {

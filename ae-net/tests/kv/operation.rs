@@ -59,7 +59,10 @@ pub(crate) fn exits_after_the_grace_if_a_client_does_not_read(backend: &str) {
 }
 
 pub(crate) fn shows_the_statistics_of_the_loop(backend: &str) {
+    let started = std::time::Instant::now();
     let kv = Kv::start(backend, &[]);
+    // A close is told by a timer with no delay, which must not count as long overdue.
+    drop(kv.connect());
     let mut client = kv.connect();
     let mut numbers = || -> Vec<u64> {
         let info = client.ask("INFO loop");
@@ -72,6 +75,7 @@ pub(crate) fn shows_the_statistics_of_the_loop(backend: &str) {
         let now = numbers();
         (0..5).all(|at| now[at] > before[at]) && now[6] > 0 && now[6] >= now[5]
     });
+    assert!(u128::from(numbers()[6]) < started.elapsed().as_micros());
 }
 
 pub(crate) fn reports_a_slow_handler(backend: &str) {
