@@ -114,7 +114,9 @@ impl ApiState for Select {
             Err(error) if error.raw_os_error() == Some(libc::EBADF) => self.poll_past_closed()?,
             result => result?,
         };
-        let all = (0..self.end).map(|fd| (fd, ready.get(fd)));
+        // The order is nobody's promise, and select cannot tell which came first. Highest first is
+        // the guess that Redis's tests need: they send on a new connection and then on an old one.
+        let all = (0..self.end).rev().map(|fd| (fd, ready.get(fd)));
         fired.extend(all.filter(|(_, ready)| !ready.is_empty()));
         Ok(())
     }

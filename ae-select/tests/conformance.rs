@@ -14,3 +14,19 @@ fn the_backend_itself_refuses_what_does_not_fit() {
         select.del_event(fd, Mask::BOTH).unwrap();
     }
 }
+
+#[test]
+fn the_highest_descriptor_is_reported_first() {
+    use std::os::fd::AsRawFd;
+
+    let mut select = Select::create().unwrap();
+    let (a, b) = std::os::unix::net::UnixStream::pair().unwrap();
+    let (a, b) = (a.as_raw_fd(), b.as_raw_fd());
+    for fd in [a, b] {
+        // SAFETY: the sockets are open for as long as the backend is used.
+        unsafe { select.add_event(fd, Mask::NONE, Mask::WRITABLE) }.unwrap();
+    }
+    let mut fired = ae_select::backend::Fired::new();
+    select.poll(None, &mut fired).unwrap();
+    assert_eq!(fired.iter().map(|(fd, _)| fd).collect::<Vec<_>>(), [a.max(b), a.min(b)]);
+}
