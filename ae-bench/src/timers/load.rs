@@ -64,18 +64,26 @@ pub(super) fn serve<T: Timers>(work: Work, count: usize, operations: usize) -> R
     timers.turn()?;
     let each = (memory::resident()? - before) / count as f64;
     worker::serve(|| match work {
-        Work::Cancel => slice(&mut timers, &mut random, count, operations, T::replace),
-        Work::Reset => slice(&mut timers, &mut random, count, operations, T::reset),
-        Work::Memory => slice(&mut timers, &mut random, count, 1, T::reset).map(|_| vec![each]),
+        Work::Cancel => slice::<T, false>(&mut timers, &mut random, count, operations),
+        Work::Reset => slice::<T, true>(&mut timers, &mut random, count, operations),
+        Work::Memory => slice::<T, true>(&mut timers, &mut random, count, 1).map(|_| vec![each]),
     })
 }
 
-fn slice<T: Timers>(
+#[inline(always)]
+fn operate<T: Timers, const RESET: bool>(
+    timers: &mut T,
+    number: usize,
+    delay: Duration,
+) -> Result<()> {
+    if RESET { timers.reset(number, delay) } else { timers.replace(number, delay) }
+}
+
+fn slice<T: Timers, const RESET: bool>(
     timers: &mut T,
     random: &mut Random,
     count: usize,
     operations: usize,
-    operate: impl Fn(&mut T, usize, Duration) -> Result<()>,
 ) -> Result<Vec<f64>> {
     let start = Instant::now();
     for done in (0..operations).step_by(TURN_EVERY) {
@@ -83,7 +91,7 @@ fn slice<T: Timers>(
             timers.turn()?;
         }
         for _ in done..operations.min(done + TURN_EVERY) {
-            operate(timers, random.below(count), random.delay())?;
+            operate::<T, RESET>(timers, random.below(count), random.delay())?;
         }
     }
     let each = start.elapsed().as_nanos() as f64 / operations as f64;
@@ -91,9 +99,9 @@ fn slice<T: Timers>(
     // The operation must both take a deadline away and set one.
     let spared = random.below(count);
     let due = (spared + 1) % count;
-    operate(timers, spared, Duration::from_millis(1))?;
-    operate(timers, spared, DISTANT)?;
-    operate(timers, due, Duration::from_millis(2))?;
+    operate::<T, RESET>(timers, spared, Duration::from_millis(1))?;
+    operate::<T, RESET>(timers, spared, DISTANT)?;
+    operate::<T, RESET>(timers, due, Duration::from_millis(2))?;
     let fired = timers.wait(due)?;
     ensure!(fired == [due], "timer {due} alone was due, and {fired:?} fired");
     Ok(vec![each])

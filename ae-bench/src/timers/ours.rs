@@ -15,12 +15,12 @@ pub(super) struct Ae<const CACHED: bool> {
 }
 
 impl<const CACHED: bool> Ae<CACHED> {
-    #[inline]
+    #[inline(always)]
     fn after(&self, delay: Duration) -> Time {
         (if CACHED { self.el.cached_now() } else { self.el.now() }) + delay
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, number: usize, delay: Duration) -> TimerId {
         self.el.add_timer_at(self.after(delay), move |_, fired, _| {
             fired.push(number);
@@ -44,14 +44,14 @@ impl<const CACHED: bool> Timers for Ae<CACHED> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn replace(&mut self, number: usize, delay: Duration) -> Result<()> {
         self.el.cancel_timer(self.ids[number])?;
         self.ids[number] = self.add(number, delay);
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn reset(&mut self, number: usize, delay: Duration) -> Result<()> {
         Ok(self.el.reset_timer_at(self.ids[number], self.after(delay))?)
     }

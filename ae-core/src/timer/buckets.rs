@@ -61,10 +61,10 @@ impl Buckets {
         self.occupied[RINGS] != 0
     }
 
-    /// Whether `list` is a bucket that will be opened in time for `deadline`.
+    /// The earliest deadline for which a bucket that is not empty is opened in time.
     #[inline]
-    pub(super) fn opens_by(&self, list: u16, deadline: Time) -> bool {
-        list < OVERDUE && self.starts[list as usize] <= deadline
+    pub(super) fn start(&self, bucket: u16) -> Time {
+        self.starts[bucket as usize]
     }
 
     /// The last moment of a bucket's span.

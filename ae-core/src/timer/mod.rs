@@ -3,6 +3,7 @@
 mod buckets;
 mod handler;
 mod heap;
+mod pages;
 mod wheel;
 
 use std::time::Duration;

@@ -12,6 +12,7 @@
 
 use super::buckets::{Buckets, NIL, OVERDUE, TICK_BITS};
 use super::heap::{Entry, Heap};
+use super::pages;
 use crate::Time;
 use crate::serial::Serial;
 
@@ -25,6 +26,9 @@ const NOWHERE: u16 = OVERDUE + 4;
 
 /// A table of no more nodes than this is not worth shrinking.
 const KEEP: usize = 4096;
+
+/// How many timers may wait to have their bucket checked.
+const BATCH: usize = 64;
 
 /// Names a node for as long as it holds the same timer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -55,6 +59,9 @@ pub(crate) struct Wheel<T> {
     /// Try to shrink `nodes` when fewer timers than this are left.
     shrink_below: usize,
     buckets: Buckets,
+    /// Nodes whose bucket may open too late. They are moved before any bucket is looked at.
+    unchecked: [u32; BATCH],
+    unchecked_len: usize,
     /// An entry's deadline may be earlier than its node's, which is the true one.
     heap: Heap,
 }
@@ -68,6 +75,8 @@ impl<T> Wheel<T> {
             running: 0,
             shrink_below: 0,
             buckets: Buckets::new(now),
+            unchecked: [NIL; BATCH],
+            unchecked_len: 0,
             heap: Heap::default(),
         }
     }
@@ -81,7 +90,7 @@ impl<T> Wheel<T> {
         self.len > self.running
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, serial: Serial, deadline: Time, value: T) -> Key {
         if self.free == NIL {
             self.grow();
@@ -94,17 +103,16 @@ impl<T> Wheel<T> {
         std::mem::forget(node.value.replace(value));
         self.len += 1;
         let place = node.place;
-        if !self.buckets.opens_by(place, deadline) {
-            if place != NOWHERE {
-                self.unlink(index);
-            }
+        if place < OVERDUE {
+            self.check_later(index);
+        } else {
             self.link(index);
         }
         Key { serial, node: index }
     }
 
     /// `None` for a stale key, and `Some(None)` for a timer that is running.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, key: Key) -> Option<Option<T>> {
         if self.node(key)?.place >= OVERDUE {
             self.detach(key.node);
@@ -121,11 +129,13 @@ impl<T> Wheel<T> {
     }
 
     /// `None` for a stale key.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reset(&mut self, key: Key, deadline: Time) -> Option<()> {
         let place = self.node(key)?.place;
         self.nodes[key.node as usize].deadline = deadline;
-        if !self.buckets.opens_by(place, deadline) {
+        if place < OVERDUE {
+            self.check_later(key.node);
+        } else {
             self.relocate(key.node);
         }
         Some(())
@@ -140,6 +150,7 @@ impl<T> Wheel<T> {
         if !self.any_armed() {
             return None;
         }
+        self.move_misplaced();
         if self.buckets.any_overdue() {
             return Some(self.buckets.now());
         }
@@ -155,6 +166,7 @@ impl<T> Wheel<T> {
 
     /// Starts a pass: moves the wheel to `now`, and what is due by then to the heap.
     pub(super) fn advance(&mut self, now: Time) {
+        self.move_misplaced();
         let mut chain = self.buckets.replace(OVERDUE, NIL);
         while let Some(bucket) = self.buckets.first_by(now) {
             let mut index = self.buckets.replace(bucket, NIL);
@@ -207,7 +219,32 @@ impl<T> Wheel<T> {
         self.nodes.get(key.node as usize).filter(|node| node.serial == key.serial)
     }
 
-    /// Moves a timer that was reset, and is not in a bucket that opens in time.
+    /// Has a node's bucket checked against its new deadline later on. To decide now would stall
+    /// the caller until the node has come from memory.
+    #[inline(always)]
+    fn check_later(&mut self, index: u32) {
+        self.unchecked[self.unchecked_len % BATCH] = index;
+        self.unchecked_len += 1;
+        if self.unchecked_len == BATCH {
+            self.move_misplaced();
+        }
+    }
+
+    /// Moves the unchecked nodes whose bucket opens too late.
+    #[inline(never)]
+    fn move_misplaced(&mut self) {
+        for at in 0..std::mem::take(&mut self.unchecked_len) {
+            let index = self.unchecked[at];
+            let Node { serial, place, deadline, .. } = self.nodes[index as usize];
+            if serial != 0 && place < OVERDUE && deadline < self.buckets.start(place) {
+                self.unlink(index);
+                self.link(index);
+            }
+        }
+    }
+
+    /// Moves a timer that was reset and is in no bucket.
+    #[inline(never)]
     fn relocate(&mut self, index: u32) {
         let Node { place, prev, deadline, .. } = self.nodes[index as usize];
         if place >= RUNNING {
@@ -288,6 +325,7 @@ impl<T> Wheel<T> {
         }
     }
 
+    #[inline(never)]
     fn detach(&mut self, index: u32) {
         self.unlink(index);
         self.nodes[index as usize].place = NOWHERE;
@@ -312,9 +350,14 @@ impl<T> Wheel<T> {
     }
 
     /// Adds one free node.
+    #[inline(never)]
     fn grow(&mut self) {
         let index = u32::try_from(self.nodes.len()).ok().filter(|&index| index != NIL);
         self.free = index.expect("a loop holds fewer than 2^32 timers");
+        if self.nodes.len() == self.nodes.capacity() {
+            pages::double(&mut self.nodes);
+            self.heap.fit(self.nodes.capacity());
+        }
         self.nodes.push(Node {
             serial: 0,
             deadline: Time::MAX,
@@ -324,7 +367,6 @@ impl<T> Wheel<T> {
             place: NOWHERE,
             value: None,
         });
-        self.heap.fit(self.nodes.capacity());
         self.shrink_below = if self.nodes.len() > KEEP { self.nodes.len() / 8 } else { 0 };
     }
 
@@ -332,6 +374,7 @@ impl<T> Wheel<T> {
     /// that more can go next time. Keys are indices, so no live node can move.
     #[cold]
     fn shrink(&mut self) {
+        self.move_misplaced();
         let used = self.nodes.iter().rposition(|node| node.serial != 0).map_or(0, |i| i + 1);
         for index in used.max(KEEP)..self.nodes.len() {
             if self.nodes[index].place != NOWHERE {

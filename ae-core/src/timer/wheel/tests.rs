@@ -133,3 +133,16 @@ fn few_of_many_distant_timers_are_sorted_whatever_the_clock_reads() {
 fn a_timer_fills_one_cache_line() {
     assert_eq!(size_of::<Node<crate::timer::Handler<(), ()>>>(), 64);
 }
+
+#[test]
+fn more_timers_than_a_batch_can_be_brought_forward_between_two_looks() {
+    let mut wheel = Wheel::new(Time::from_nanos(0));
+    let serials = 1..=3 * BATCH as u64 + 1;
+    let keys: Vec<Key> = serials.clone().map(|n| wheel.insert(n, Time::MAX, n)).collect();
+    for &key in &keys {
+        wheel.reset(key, Time::from_nanos(key.serial << TICK_BITS));
+    }
+    let now = Time::from_nanos(1 << 40);
+    wheel.advance(now);
+    assert!(std::iter::from_fn(|| Some(wheel.start_due(now)?.2)).eq(serials));
+}
