@@ -15,15 +15,15 @@ pub(crate) struct Candidate {
     create: fn(&Builder) -> io::Result<Box<dyn ApiState>>,
 }
 
-/// In order of preference.
+/// In order of preference. Epoll leads because it does in most of the benchmarks.
 pub(crate) const CANDIDATES: &[Candidate] = &[
+    #[cfg(target_os = "linux")]
+    Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
     #[cfg(target_os = "linux")]
     Candidate {
         name: "uring",
         create: |how| Ok(Box::new(ae_uring::Uring::builder().movable(how.movable).build()?)),
     },
-    #[cfg(target_os = "linux")]
-    Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
     #[cfg(any(
         target_os = "macos",
         target_os = "freebsd",

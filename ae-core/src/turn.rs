@@ -110,6 +110,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
             if polled.is_ok() && flags.contains(Turn::FILE_EVENTS) {
                 self.stats.events += fired.len() as u64;
+                self.files.warm(&fired);
                 for (fd, ready) in fired.iter() {
                     self.dispatch::<OBSERVED>(state, fd, ready, horizon);
                 }

@@ -46,7 +46,7 @@ impl Builder {
         self
     }
 
-    /// How many 4 KiB buffers the attached sockets share: a power of two up to 32,768, or 0 to offer
+    /// How many 1 KiB buffers the attached sockets share: a power of two up to 32,768, or 0 to offer
     /// no completion I/O. The default is 1,024. They are allocated with the first such socket.
     ///
     /// When they run out, sockets are read with plain system calls.
