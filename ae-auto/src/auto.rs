@@ -17,10 +17,10 @@ pub struct Auto {
 }
 
 impl Auto {
-    /// Makes the backend called `name`, whatever `AE_BACKEND` says. It never falls back.
+    /// Makes the backend called `name`, whatever `AE_BACKEND` says. One name never falls back.
     ///
     /// The name is one of [`names`](Self::names), or `auto` for the best that works, in any letter
-    /// case. `io_uring` means `uring`.
+    /// case. `io_uring` means `uring`. A list such as `uring,epoll` takes the first that works.
     ///
     /// ```
     /// use ae_auto::{Auto, EventLoop};
@@ -48,7 +48,7 @@ impl Auto {
         CANDIDATES.iter().map(|candidate| candidate.name)
     }
 
-    /// Each of the other backends, best first, and why it was not chosen.
+    /// Each of the other backends, and why it was not chosen.
     pub fn passed_over(&self) -> &[PassedOver] {
         &self.passed_over
     }

@@ -105,34 +105,28 @@ impl Builder {
         };
         let by_program = |name: &Option<String>| Some((name.clone()?, "the program"));
         match by_program(&self.name).or_else(variable).or_else(|| by_program(&self.default_name)) {
-            Some((name, asker)) if !name.trim().eq_ignore_ascii_case("auto") => {
-                self.exactly(&name, asker)
+            Some((names, asker)) if !names.trim().eq_ignore_ascii_case("auto") => {
+                self.asked_for(&names, asker)
             }
-            _ => self.best(CANDIDATES),
+            _ => self.first_that_works(&CANDIDATES.iter().collect::<Vec<_>>()),
         }
     }
 
-    fn exactly(&self, asked: &str, asker: &str) -> io::Result<Auto> {
-        let name = asked.trim().to_ascii_lowercase();
-        let name = if name == "io_uring" { "uring" } else { &name };
-        let Some(candidate) = CANDIDATES.iter().find(|candidate| candidate.name == name) else {
-            let (kind, fault) = match EVERY_NAME.contains(&name) {
-                true => (io::ErrorKind::Unsupported, "which this system lacks"),
-                false => (io::ErrorKind::InvalidInput, "which is unknown"),
-            };
-            let known = Auto::names().collect::<Vec<_>>().join(", ");
-            let message =
-                format!("{asker} asks for the backend {asked:?}, {fault}: use {known} or auto");
-            return Err(io::Error::new(kind, message));
+    fn asked_for(&self, names: &str, asker: &str) -> io::Result<Auto> {
+        let asked: Vec<_> =
+            names.split(',').map(|name| find(name, asker)).collect::<Result<_, _>>()?;
+        let mut auto = match asked[..] {
+            [only] => Auto { chosen: (only.create)(self)?, passed_over: Vec::new() },
+            _ => self.first_that_works(&asked)?,
         };
-        let passed_over = Auto::names()
-            .filter(|&other| other != name)
-            .map(|other| untried(other, format!("{asker} asks for {name}")))
-            .collect();
-        Ok(Auto { chosen: (candidate.create)(self)?, passed_over })
+        let listed: Vec<&str> = asked.iter().map(|candidate| candidate.name).collect();
+        let reason = format!("{asker} asks for {}", listed.join(" or "));
+        let others = Auto::names().filter(|name| !listed.contains(name));
+        auto.passed_over.extend(others.map(|name| untried(name, reason.clone())));
+        Ok(auto)
     }
 
-    fn best(&self, candidates: &[Candidate]) -> io::Result<Auto> {
+    fn first_that_works(&self, candidates: &[&Candidate]) -> io::Result<Auto> {
         let mut passed_over = Vec::new();
         for (rank, Candidate { name, create }) in candidates.iter().enumerate() {
             match create(self) {
@@ -149,8 +143,24 @@ impl Builder {
                 }
             }
         }
-        Err(io::Error::other(format!("no backend works: {passed_over:?}")))
+        let why: Vec<_> = passed_over.iter().map(|p| format!("{}: {}", p.name, p.reason)).collect();
+        Err(io::Error::other(format!("no backend works: {}", why.join("; "))))
     }
+}
+
+fn find(asked: &str, asker: &str) -> io::Result<&'static Candidate> {
+    let name = asked.trim().to_ascii_lowercase();
+    let name = if name == "io_uring" { "uring" } else { &name };
+    CANDIDATES.iter().find(|candidate| candidate.name == name).ok_or_else(|| {
+        let (kind, fault) = match EVERY_NAME.contains(&name) {
+            true => (io::ErrorKind::Unsupported, "which this system lacks"),
+            false => (io::ErrorKind::InvalidInput, "which is unknown"),
+        };
+        let known = Auto::names().collect::<Vec<_>>().join(", ");
+        let message =
+            format!("{asker} asks for the backend {asked:?}, {fault}: use {known} or auto");
+        io::Error::new(kind, message)
+    })
 }
 
 fn untried(name: &'static str, reason: String) -> PassedOver {
@@ -173,7 +183,7 @@ mod tests {
             Candidate { name: "select", create: create::<ae_select::Select> },
             Candidate { name: "last", create: refused },
         ];
-        let auto = Builder::default().best(&candidates).unwrap();
+        let auto = Builder::default().first_that_works(&candidates.each_ref()).unwrap();
         assert_eq!(auto.name(), "select");
         let why: Vec<_> =
             auto.passed_over().iter().map(|p| (p.name(), p.reason(), p.failed())).collect();

@@ -24,3 +24,6 @@ pub use choice::{Builder, PassedOver};
 
 /// The loop on a backend picked at run time. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Auto>;
+
+/// Reaches this crate's [`EventLoop`] from any thread.
+pub type Handle<S = ()> = ae_core::Handle<S, Auto>;

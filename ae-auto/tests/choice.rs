@@ -23,6 +23,10 @@ fn a_name_in_code_beats_the_variable_which_beats_the_default() {
     assert!(auto.passed_over().iter().all(|p| p.reason() == "AE_BACKEND asks for select"));
     assert_eq!(Auto::named(best).unwrap().name(), best);
 
+    set(&format!("select, {best}"));
+    assert_eq!(Auto::create().unwrap().passed_over()[0].reason(), "select is preferred");
+    assert_eq!(Auto::named("select,epol").unwrap_err().kind(), ErrorKind::InvalidInput);
+
     set("epol");
     let unknown = Auto::create().unwrap_err();
     assert_eq!(unknown.kind(), ErrorKind::InvalidInput);
