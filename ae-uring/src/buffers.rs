@@ -87,8 +87,8 @@ impl Buffers {
         let entries = self.memory.cast::<BufRingEntry>().as_ptr();
         let index = usize::from(self.tail) & (self.filled.len() - 1);
         self.tail = self.tail.wrapping_add(1);
-        // SAFETY: `index` is in the ring. The kernel reads it only during this thread's calls, as
-        // the ring defers its work to them. The tail is an aligned u16 in the first entry.
+        // SAFETY: `index` is in the ring, which has an entry for every buffer, so the kernel is done
+        // with this one until the tail passes it. The tail is an aligned u16 in the first entry.
         unsafe {
             let entry = &mut *entries.add(index);
             entry.set_addr(self.buffer(id) as u64);

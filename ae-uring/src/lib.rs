@@ -32,6 +32,9 @@ pub use uring::Uring;
 /// The loop on io_uring. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Uring>;
 
+/// Reaches this crate's [`EventLoop`] from any thread.
+pub type Handle<S = ()> = ae_core::Handle<S, Uring>;
+
 fn check<T: Default + PartialOrd>(result: T) -> std::io::Result<T> {
     if result < T::default() { Err(std::io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -90,16 +90,18 @@ impl Parked {
 
 /// Whether `fd` is a listening socket. This is also how a closed descriptor is refused at once.
 pub(crate) fn is_listener(fd: RawFd) -> io::Result<bool> {
-    let mut listening: c_int = 0;
-    let mut len = size_of::<c_int>() as libc::socklen_t;
-    let value = (&raw mut listening).cast();
-    // SAFETY: `value` has room for `len` bytes.
-    match check(unsafe {
-        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_ACCEPTCONN, value, &mut len)
-    }) {
-        Err(error) if error.raw_os_error() != Some(libc::ENOTSOCK) => Err(error),
-        _ => Ok(listening != 0),
+    match socket_option(fd, libc::SO_ACCEPTCONN) {
+        Err(error) if error.raw_os_error() == Some(libc::ENOTSOCK) => Ok(false),
+        listening => Ok(listening? != 0),
     }
+}
+
+pub(crate) fn socket_option(fd: RawFd, option: c_int) -> io::Result<c_int> {
+    let mut value: c_int = 0;
+    let (place, mut len) = ((&raw mut value).cast(), size_of::<c_int>() as libc::socklen_t);
+    // SAFETY: `place` has room for `len` bytes.
+    check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, option, place, &mut len) })?;
+    Ok(value)
 }
 
 /// The bits that ask epoll, or a poll request, for `mask`.

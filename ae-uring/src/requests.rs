@@ -51,37 +51,50 @@ impl Uring {
         // Whatever is queued again has fired already, or has requests to make before any sleep.
         let (owed, unfinished) = (self.owed as usize, !self.changed.is_empty());
         let may_sleep = timeout != Some(Duration::ZERO) && !unfinished;
-        let hurried = self.busy && self.ring.has_backlog();
-        let mut taken = 0;
         let gather = self.streams.as_ref().and_then(|streams| streams.crowd.gather());
-        if let Some((batch, patience)) = gather.filter(|_| may_sleep && !hurried && owed == 0) {
+        let gather = gather.filter(|_| may_sleep && owed == 0);
+        if let Some((batch, patience)) = gather {
             // Without a timeout the kernel would give up altogether when the patience ends.
             let timeout = timeout.unwrap_or(MAX_WAIT);
             self.ring.enter_gathering(batch, patience.min(timeout), Some(timeout))?;
-            taken = self.reap(Some(fired))?;
-            self.streams().crowd.gathered(taken);
-        } else if !hurried {
+        } else {
             self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
-            taken = self.reap(Some(fired))?;
         }
-        // A poll fires once and a receive runs out of buffers, so this ends however busy the peers.
-        let mut more = hurried || !may_sleep || taken >= KERNEL_BATCH.min(capacity as usize);
-        while more && self.ring.has_backlog() || self.ring.has_unsubmitted() {
-            let batch = self.drain(fired)?;
-            taken += batch;
-            more = batch >= capacity as usize;
-        }
-        self.busy = taken > KERNEL_BATCH;
+        let first = self.reap(Some(fired))?;
+        let taken = first + self.take_the_rest(first, !may_sleep, fired)?;
         if let Some(streams) = &mut self.streams {
             streams.sends_are_over();
+            if gather.is_some() {
+                streams.crowd.gathered(taken);
+            }
         }
-        Ok(hurried || unfinished || taken > owed)
+        Ok(unfinished || taken > owed)
     }
 
-    /// Takes all that the kernel has, by asking for everything and giving it no time.
-    fn drain(&mut self, fired: &mut Fired) -> io::Result<usize> {
-        self.ring.enter(self.ring.completion_capacity(), Some(Duration::ZERO))?;
-        self.reap(Some(fired))
+    /// Goes back for what the kernel kept after a call that brought `last` completions: while they
+    /// come in full batches, or for `everything` that was ready. Returns how many more it took.
+    ///
+    /// Asking for all of them in one call would take a timeout, and even one of zero gives up the
+    /// processor until a timer has fired. That costs far more than these calls, which never wait.
+    fn take_the_rest(
+        &mut self,
+        mut last: usize,
+        everything: bool,
+        fired: &mut Fired,
+    ) -> io::Result<usize> {
+        let full = KERNEL_BATCH.min(self.ring.completion_capacity() as usize);
+        // Enough for each direction of each descriptor, so that busy peers cannot keep this going.
+        let mut calls = 0..2 * self.slots.len() / full + 2;
+        let mut taken = 0;
+        while self.ring.has_unsubmitted()
+            || self.ring.queues.submission().cq_overflow()
+            || (everything || last >= full) && self.ring.has_backlog() && calls.next().is_some()
+        {
+            self.ring.enter(0, None)?;
+            last = self.reap(Some(fired))?;
+            taken += last;
+        }
+        Ok(taken)
     }
 
     #[inline]

@@ -19,6 +19,7 @@ use io_uring::{opcode, squeue, types};
 use crate::buffers::{self, Buffers, Chain};
 use crate::check;
 use crate::crowd::Crowd;
+use crate::parked::socket_option;
 
 /// For a longer message a system call of its own costs less than the copy.
 const MAX_MESSAGE: usize = 8 << 10;
@@ -117,9 +118,16 @@ impl Streams {
         Streams { buffers, crowd, streams: Vec::new(), outbox, senders: Vec::new(), requested: 0 }
     }
 
-    pub(crate) fn attach(&mut self, fd: RawFd) {
+    /// Declines all but stream sockets. A receive would fail on a pipe, and cut a datagram short.
+    pub(crate) fn attach(&mut self, fd: RawFd) -> bool {
+        let has = |option, value| socket_option(fd, option).is_ok_and(|found| found == value);
+        let tcp = has(libc::SO_PROTOCOL, libc::IPPROTO_TCP);
+        if !tcp && !has(libc::SO_TYPE, libc::SOCK_STREAM) {
+            return false;
+        }
         self.streams.resize_with(self.streams.len().max(fd as usize + 1), Stream::default);
-        self.streams[fd as usize].multishot = is_tcp(fd);
+        self.streams[fd as usize].multishot = tcp;
+        true
     }
 
     #[inline]
@@ -212,11 +220,11 @@ impl Streams {
         if filled > 0 || buffer.is_empty() {
             return Ok(filled);
         }
-        stream.check_error()?;
         if stream.at_end {
-            return Ok(0);
+            return stream.check_error().map(|()| 0);
         }
-        if receiving || !stream.behind {
+        // After a failed send the socket may still hold what the peer sent before it closed.
+        if receiving || !stream.behind && stream.error == 0 {
             return Err(io::ErrorKind::WouldBlock.into());
         }
         // SAFETY: `buffer` has room for its length.
@@ -224,6 +232,9 @@ impl Streams {
             libc::recv(fd, buffer.as_mut_ptr().cast(), buffer.len(), libc::MSG_DONTWAIT)
         });
         stream.behind = read.as_ref().is_ok_and(|&len| len as usize == buffer.len());
+        if !matches!(read, Ok(1..)) {
+            stream.check_error()?;
+        }
         Ok(read? as usize)
     }
 
@@ -308,14 +319,6 @@ impl Streams {
         (0..self.streams.len() as RawFd).for_each(|fd| self.copy_out(fd));
         self.buffers = buffers;
     }
-}
-
-fn is_tcp(fd: RawFd) -> bool {
-    let (mut protocol, mut len) = (0_i32, size_of::<i32>() as libc::socklen_t);
-    let place = (&raw mut protocol).cast();
-    // SAFETY: `place` has room for `len` bytes. A failure leaves it alone.
-    unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PROTOCOL, place, &mut len) };
-    protocol == libc::IPPROTO_TCP
 }
 
 fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {

@@ -52,8 +52,6 @@ pub struct Uring {
     pub(crate) changed: Vec<RawFd>,
     /// Completions that cancelling will bring. They are no reason to wake.
     pub(crate) owed: u32,
-    /// Whether the last poll had more completions than the kernel runs unasked.
-    pub(crate) busy: bool,
 }
 
 impl Uring {
@@ -73,7 +71,7 @@ impl Uring {
             settings.gather = Duration::ZERO;
         }
         let (slots, changed) = (Vec::new(), Vec::new());
-        Ok(Uring { ring, settings, parked, streams: None, slots, changed, owed: 0, busy: false })
+        Ok(Uring { ring, settings, parked, streams: None, slots, changed, owed: 0 })
     }
 
     #[inline]
@@ -167,8 +165,9 @@ impl ApiState for Uring {
     }
 
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
+        let Some(slot) = self.slots.get(fd as usize) else { return Ok(()) };
         // A handler usually deletes the descriptor that has just fired, which takes no system call.
-        if !self.slots[fd as usize].armed.is_empty() {
+        if !slot.armed.is_empty() {
             self.on_this_thread(|uring| uring.disarm([fd]))?;
         }
         self.unpark(fd)?;
@@ -228,7 +227,9 @@ impl Completions for Uring {
             self.settings.receive_buffers = 0;
             return false;
         };
-        streams.attach(fd);
+        if !streams.attach(fd) {
+            return false;
+        }
         self.slot(fd).attached = true;
         true
     }
