@@ -1,0 +1,185 @@
+//! One life of a loop: a seeded mix of faults, then a quiet period.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+use std::{io, thread};
+
+use ae_core::{ApiState, Handle, Next};
+
+use crate::client::{self, Client};
+use crate::famine::Famine;
+use crate::random::Random;
+use crate::server::{Layer, Loop, Server, State, turn};
+use crate::{counts, fork, racers};
+
+const QUIET: Duration = Duration::from_millis(60);
+/// A resting listener takes two turns every 25 ms. A spin takes thousands.
+const MOST_QUIET_TURNS: usize = 20;
+
+/// A fault that a timer asks for, and that happens between two turns.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Fault {
+    ForkAndDrop,
+    ForkAndGoOn,
+    Famine,
+    Plenty,
+}
+
+pub(crate) fn run<B: ApiState>(backend: B, layer: Layer, seed: u64, all: bool) -> io::Result<()> {
+    let mut random = Random(seed);
+    let [panics, signals, wakers, forks, starve] = [(); 5].map(|()| random.one_in(2) || all);
+    let mut el = Loop::with_backend(backend);
+    let state = &mut State::new(random.split(), panics);
+    let (server, address) = Server::start(&mut el, layer)?;
+    let (handle, sender) = (el.handle()?, racers::channel(&mut el)?);
+    racers::handle_signals(&mut el)?;
+    el.before_sleep(|_, state| state.maybe_panic());
+    el.after_sleep(|_, state| state.maybe_panic());
+
+    let mut threads = Vec::new();
+    for _ in 0..3 {
+        let random = random.split();
+        threads.push(spawn(state, &handle, move || client::churn(address, random)));
+    }
+    if signals {
+        let random = random.split();
+        state.awaited += 1;
+        threads.push(spawn(state, &handle, move || racers::storm(random)));
+    }
+    for thread in 0..if wakers { 3 } else { 0 } {
+        let (count, random) = (random.within(50..400), random.split());
+        let (own, sender) = (handle.clone(), sender.clone());
+        state.awaited += 2 * count;
+        let race = move || racers::race((thread, count), &own, &sender, random);
+        threads.push(spawn(state, &handle, race));
+    }
+    if forks {
+        schedule(&mut el, state, random.millis(60), Fault::ForkAndDrop);
+        schedule(&mut el, state, random.millis(60), Fault::ForkAndGoOn);
+    }
+    if starve {
+        schedule(&mut el, state, random.millis(40), Fault::Famine);
+    }
+
+    // No timer ticks here, so a lost wake or event is a hang.
+    let (mut famine, mut children) = (None, Vec::new());
+    while state.awaited + state.connections() + state.due.len() > 0 {
+        // `ae-net` cannot let go of a connection without the peer, and so the parent, noticing.
+        let possible = |&fault: &Fault| fault != Fault::ForkAndGoOn || state.net.is_empty();
+        match state.due.iter().position(possible).map(|index| state.due.remove(index)) {
+            None => turn(&mut el, state),
+            Some(Fault::Famine) => {
+                famine = Some(Famine::begin());
+                schedule(&mut el, state, random.millis(40), Fault::Plenty);
+            }
+            Some(Fault::Plenty) => famine = None,
+            Some(fault) => {
+                let Some(child) = fork::fork()? else {
+                    drop(famine);
+                    if fault == Fault::ForkAndGoOn {
+                        fork::go_on(&mut el, state, (server, layer), &handle)?;
+                    }
+                    drop((el, handle, sender));
+                    fork::exit(0);
+                };
+                children.push(child);
+                counts::FORKS_DROPPING.add(usize::from(fault == Fault::ForkAndDrop));
+                counts::FORKS_GOING_ON.add(usize::from(fault == Fault::ForkAndGoOn));
+            }
+        }
+    }
+    threads.into_iter().for_each(|thread| thread.join().expect("a thread failed"));
+    children.into_iter().for_each(fork::Child::expect_success);
+
+    state.panicking = false;
+    quiet_period(&mut el, state, address, starve, &mut random)?;
+    counts::REFUSED_ACCEPTS.add(state.failed_accepts);
+
+    // The loop is dropped with a connection in full flow, which must leak nothing either.
+    let mut last = Client::connect(address, random.size(17), random.split())?;
+    while last.send()? {}
+    turns_in(&mut el, state, random.millis(2));
+    drop(el);
+    Ok(())
+}
+
+/// Runs `work` on a thread, for which the episode waits.
+fn spawn<B: ApiState>(
+    state: &mut State,
+    handle: &Handle<State, B>,
+    work: impl FnOnce() -> io::Result<()> + Send + 'static,
+) -> thread::JoinHandle<()> {
+    state.awaited += 1;
+    let handle = handle.clone();
+    thread::spawn(move || {
+        work().expect("a client's call failed");
+        assert!(handle.post(|_, state| state.awaited -= 1).is_ok());
+    })
+}
+
+fn schedule<B: ApiState>(el: &mut Loop<B>, state: &mut State, delay: Duration, fault: Fault) {
+    state.awaited += 1;
+    el.add_timer(delay, move |_, state, _| {
+        // A timer that panicked is still due.
+        state.maybe_panic();
+        state.awaited -= 1;
+        state.due.push(fault);
+        Next::Stop
+    });
+}
+
+/// The loop must sleep beside a silent client, a stalled one, and one that it cannot accept.
+fn quiet_period<B: ApiState>(
+    el: &mut Loop<B>,
+    state: &mut State,
+    address: SocketAddr,
+    starve: bool,
+    random: &mut Random,
+) -> io::Result<()> {
+    let mut connect = |len| Client::connect(address, len, random.split());
+    let mut clients = vec![connect(100)?, connect(client::LARGE)?];
+    counts::STALLS.add(1);
+    // This also sees off the clients that were reset in the backlog. Their descriptors would feed
+    // the listener during the famine.
+    turns_in(el, state, QUIET / 2);
+    while clients[1].send()? {
+        while clients[1].send()? {}
+        turns_in(el, state, Duration::from_millis(2));
+    }
+    clients.push(connect(100)?);
+    let famine = starve.then(Famine::begin);
+
+    // The last of the traffic may fall into one period, but a spin fills them all.
+    let turns = (0..5).map(|_| turns_in(el, state, QUIET)).find(|&n| n <= MOST_QUIET_TURNS);
+    counts::QUIET_TURNS.raise_to(turns.expect("the loop spins"));
+    drop(famine);
+    finish(el, state, clients)
+}
+
+fn turns_in<B: ApiState>(el: &mut Loop<B>, state: &mut State, time: Duration) -> usize {
+    let timer = el.call_after(time, |_, _| {});
+    let mut turns = 0;
+    while el.timer_deadline(timer).is_ok() {
+        turn(el, state);
+        turns += 1;
+    }
+    turns
+}
+
+/// Takes `clients` to their end on the loop's own thread, and waits for the server to close them.
+pub(crate) fn finish<B: ApiState>(
+    el: &mut Loop<B>,
+    state: &mut State,
+    clients: Vec<Client>,
+) -> io::Result<()> {
+    for mut client in clients {
+        while !client.receive()? {
+            while client.send()? {}
+            turns_in(el, state, Duration::from_millis(1));
+        }
+    }
+    while state.connections() > 0 {
+        turn(el, state);
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! One process: episodes until the time is up, with a watchdog and a check for leaks.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{io, panic, thread};
+
+use ae_core::ApiState;
+
+use crate::server::Layer;
+use crate::{counts, episode, leaks};
+
+/// An episode takes under a second, so this is a hang even on a loaded machine.
+pub(crate) const HANG_SECONDS: u32 = 60;
+/// Between episodes. It bounds the use of the processor, and of ports in `TIME_WAIT`.
+const REST: Duration = Duration::from_millis(250);
+
+/// The seed of the episode under way.
+static SEED: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) fn run<B: ApiState>(
+    name: &str,
+    layer: Layer,
+    seed: u64,
+    time: Duration,
+    backend: impl Fn() -> io::Result<B>,
+) {
+    let end = Instant::now() + time;
+    SEED.store(seed, Relaxed);
+    exit_on_panic(name.to_owned(), layer);
+    thread::spawn(watchdog);
+    let play = |seed, every_fault| {
+        SEED.store(seed, Relaxed);
+        let before = (leaks::descriptors(), leaks::mapped_rings());
+        backend().and_then(|b| episode::run(b, layer, seed, every_fault)).expect("a call failed");
+        assert_eq!((leaks::descriptors(), leaks::mapped_rings()), before, "(descriptors, rings)");
+        counts::EPISODES.add(1);
+        thread::sleep(REST);
+    };
+
+    // This fills what lasts as long as the process, such as the registry of signal handlers.
+    play(seed, true);
+    let heap = leaks::heap_bytes();
+    for index in 0.. {
+        play(seed.wrapping_add(index), false);
+        assert_eq!(leaks::heap_bytes(), heap, "bytes on the heap");
+        if Instant::now() >= end {
+            break;
+        }
+    }
+    println!("{}", counts::words());
+}
+
+/// Planned panics skip the hook, so whatever reaches it is a failure, on any thread.
+fn exit_on_panic(name: String, layer: Layer) {
+    let print = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        print(info);
+        let (layer, seed) = (layer.name(), SEED.load(Relaxed));
+        eprintln!(
+            "{name} {layer} FAILED. Repeat: cargo xtask stress --backend {name} --seed {seed}"
+        );
+        crate::fork::exit(1);
+    }));
+}
+
+fn watchdog() {
+    let (mut seed, mut seconds) = (SEED.load(Relaxed), 0);
+    while seconds < HANG_SECONDS {
+        thread::sleep(Duration::from_secs(1));
+        let now = SEED.load(Relaxed);
+        (seed, seconds) = (now, if now == seed { seconds + 1 } else { 0 });
+    }
+    panic!("the episode has hung for {HANG_SECONDS} s");
+}
