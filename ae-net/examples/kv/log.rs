@@ -68,13 +68,16 @@ impl Log {
 }
 
 /// Returns the offset at which the last whole record ends.
-fn replay(file: &File, mut apply: impl FnMut(Request) -> Result<(), String>) -> Result<u64> {
+pub(crate) fn replay(
+    mut file: impl Read,
+    mut apply: impl FnMut(Request) -> Result<(), String>,
+) -> Result<u64> {
     let (mut parser, mut buffer) = (Parser::default(), Vec::new());
     let (mut parsed, mut whole) = (0, 0);
     let corrupt = |at: u64, why: &str| {
         anyhow!("corrupt record at offset {at}: {why}; the file is left as it is")
     };
-    while file.take(CHUNK as u64).read_to_end(&mut buffer)? > 0 {
+    while file.by_ref().take(CHUNK as u64).read_to_end(&mut buffer)? > 0 {
         let mut rest = &buffer[..];
         while !rest.is_empty() {
             if parsed == whole && rest[0] != b'*' {

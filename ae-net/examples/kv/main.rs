@@ -9,6 +9,8 @@
 
 mod commands;
 mod log;
+#[cfg(test)]
+mod properties;
 mod resp;
 mod server;
 mod store;

@@ -1,0 +1,232 @@
+//! Properties of the parser and of replay, on good, damaged and arbitrary input.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::io::{self, Read};
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use crate::log::replay;
+use crate::resp::{self, Parser, Request};
+
+/// Bytes held per byte of input. An empty argument is 6 bytes, and takes 24 in a list that doubles.
+const PER_BYTE: usize = 8;
+/// An inline word is 2 bytes, and takes the same and 8 more. Such a request is at most 64 KiB.
+const PER_INLINE_BYTE: usize = 28;
+/// Replay adds a buffer that doubles, and may look for records inside it.
+const PER_LOG_BYTE: usize = PER_BYTE + 2;
+
+thread_local! {
+    /// The bytes that this thread holds, and the most that it has held.
+    static HELD: Cell<(isize, isize)> = const { Cell::new((0, 0)) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+fn count(change: isize) {
+    let (held, most) = HELD.get();
+    HELD.set((held + change, most.max(held + change)));
+}
+
+// SAFETY: every call is passed on as it is, and counting allocates nothing.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller's promise is passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-(layout.size() as isize));
+        // SAFETY: the caller's promise is passed on.
+        unsafe { System.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(size as isize - layout.size() as isize);
+        // SAFETY: the caller's promise is passed on.
+        unsafe { System.realloc(block, layout, size) }
+    }
+}
+
+fn most_held<T>(work: impl FnOnce() -> T) -> usize {
+    HELD.set((0, 0));
+    drop(work());
+    HELD.get().1 as usize
+}
+
+/// Where the pieces of an input end.
+fn ends(input: &[u8], cuts: &[Index]) -> Vec<usize> {
+    let mut ends: Vec<_> = cuts.iter().map(|cut| cut.index(input.len() + 1)).collect();
+    ends.push(input.len());
+    ends.sort_unstable();
+    ends
+}
+
+/// Returns how much was used, or why the input was refused.
+fn parse(
+    input: &[u8],
+    ends: &[usize],
+    mut take: impl FnMut(Request),
+) -> Result<usize, &'static str> {
+    let (mut parser, mut used) = (Parser::default(), 0);
+    for &end in ends {
+        let mut rest = &input[used..end];
+        while let Some(request) = parser.parse(&mut rest)? {
+            take(request);
+        }
+        used = end - rest.len();
+    }
+    Ok(used)
+}
+
+fn parsed(input: &[u8], ends: &[usize]) -> (Result<usize, &'static str>, Vec<Request>) {
+    let mut requests = Vec::new();
+    (parse(input, ends, |request| requests.push(request)), requests)
+}
+
+/// Says once after each piece that it is at the end, which is how replay sees a chunk end.
+struct Pieces<'a> {
+    input: &'a [u8],
+    ends: &'a [usize],
+    at: usize,
+    paused: bool,
+}
+
+impl Read for Pieces<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let end = self.ends.iter().copied().find(|&end| end > self.at);
+        let Some(end) = end.filter(|_| !std::mem::take(&mut self.paused)) else { return Ok(0) };
+        let len = (&self.input[self.at..end]).read(buffer)?;
+        self.at += len;
+        self.paused = self.at == end;
+        Ok(len)
+    }
+}
+
+fn replayed(input: &[u8], ends: &[usize]) -> (Result<u64, String>, Vec<Request>) {
+    let mut records = Vec::new();
+    let whole = replay(Pieces { input, ends, at: 0, paused: false }, |record| {
+        records.push(record);
+        Ok(())
+    });
+    (whole.map_err(|error| error.to_string()), records)
+}
+
+fn encode(requests: &[Request]) -> Vec<u8> {
+    let mut out = Vec::new();
+    for request in requests {
+        resp::array(&mut out, &request.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    }
+    out
+}
+
+/// Any bytes, but mostly those that mean something, and headers at and past the limits.
+fn noise(tokens: usize) -> impl Strategy<Value = Vec<u8>> {
+    let meaningful = "*|$|\r\n|\r|\n| |\"|'|\\|\\x|0|1|9|-|a|*1\r\n|$0\r\n\r\n|*1048576\r\n|\
+                      *1048577\r\n|$67108864\r\n|$67108865\r\n|99999999999999999999999";
+    let meaningful: Vec<Vec<u8>> = meaningful.split('|').map(Into::into).collect();
+    let token = prop_oneof![4 => select(meaningful), 1 => vec(any::<u8>(), 1)];
+    vec(token, 0..tokens).prop_map(|tokens| tokens.concat())
+}
+
+fn requests() -> impl Strategy<Value = Vec<Request>> {
+    vec(vec(noise(6), 0..5), 0..5)
+}
+
+/// Noise, or good requests with some stretches replaced by it.
+fn input() -> impl Strategy<Value = Vec<u8>> {
+    let damage = vec((any::<Index>(), 0..4_usize, noise(3)), 0..3);
+    let damaged = (requests(), damage).prop_map(|(requests, damage)| {
+        let mut input = encode(&requests);
+        for (at, len, noise) in damage {
+            let at = at.index(input.len() + 1);
+            input.splice(at..input.len().min(at + len), noise);
+        }
+        input
+    });
+    prop_oneof![noise(40), damaged]
+}
+
+fn cuts() -> impl Strategy<Value = Vec<Index>> {
+    vec(any::<Index>(), 0..12)
+}
+
+fn assert_memory_is_bounded(input: &[u8], ends: &[usize], per_byte: usize) {
+    let held = most_held(|| parse(input, ends, drop));
+    assert!(held <= per_byte * input.len() + 128, "{held} bytes to parse {}", input.len());
+    let held = most_held(|| replay(Pieces { input, ends, at: 0, paused: false }, |_| Ok(())));
+    // The allowance is for an error, which may carry a backtrace.
+    assert!(held <= PER_LOG_BYTE * input.len() + (32 << 10), "{held} to replay {}", input.len());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 512,
+        rng_seed: RngSeed::Fixed(7379),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn good_requests_come_back_however_they_are_split(requests in requests(), cuts in cuts()) {
+        let input = encode(&requests);
+        let ends = ends(&input, &cuts);
+        prop_assert_eq!(parsed(&input, &ends), (Ok(input.len()), requests.clone()));
+        prop_assert_eq!(replayed(&input, &ends), (Ok(input.len() as u64), requests));
+    }
+
+    #[test]
+    fn any_split_of_any_input_gives_the_same_result(input in input(), cuts in cuts()) {
+        for ends in [ends(&input, &cuts), (0..=input.len()).collect()] {
+            prop_assert_eq!(parsed(&input, &ends), parsed(&input, &[input.len()]));
+            prop_assert_eq!(replayed(&input, &ends), replayed(&input, &[input.len()]));
+        }
+    }
+
+    #[test]
+    fn memory_follows_the_input_and_not_its_claims(input in input(), cuts in cuts()) {
+        assert_memory_is_bounded(&input, &ends(&input, &cuts), PER_INLINE_BYTE);
+    }
+
+    #[test]
+    fn what_replay_keeps_is_exactly_what_it_applied(input in input()) {
+        if let (Ok(whole), records) = replayed(&input, &[input.len()]) {
+            prop_assert_eq!(&input[..whole as usize], encode(&records));
+        }
+    }
+
+    #[test]
+    fn a_torn_log_gives_every_whole_record(records in requests(), tear in any::<Index>()) {
+        let log = encode(&records);
+        let log = &log[..tear.index(log.len() + 1)];
+        let count = (0..=records.len()).rfind(|&n| encode(&records[..n]).len() <= log.len());
+        let kept = &records[..count.unwrap()];
+        let (whole, (result, applied)) = (encode(kept).len(), replayed(log, &[log.len()]));
+        prop_assert_eq!(applied, kept);
+        match result {
+            Ok(end) => prop_assert_eq!(end, whole as u64),
+            // A torn value that holds a record cannot be told from a damaged length.
+            Err(_) => prop_assert!(log[whole..].windows(3).any(|bytes| bytes == b"\r\n*")),
+        }
+    }
+}
+
+#[test]
+fn the_costliest_inputs_stay_within_the_bounds() {
+    // One more than a power of two, so that the list has just doubled.
+    let count = (1 << 14) + 1;
+    let words = [&b"a ".repeat(count)[..], b"\n"].concat();
+    assert_memory_is_bounded(&words, &[words.len()], PER_INLINE_BYTE);
+    let empty = encode(&[vec![Vec::new(); count]]);
+    let claim = b"*1048576\r\n$67108864\r\n";
+    for input in [&empty[..], claim, &[claim, &empty[..]].concat()] {
+        assert_memory_is_bounded(input, &[input.len()], PER_BYTE);
+    }
+}
