@@ -120,7 +120,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if let Some((start, asleep)) = start
             && let Some((threshold, report)) = &mut self.slow_report
         {
-            let duration = (self.backend.now() - start).saturating_sub(self.stats.asleep - asleep);
+            let slept = self.stats.asleep.saturating_sub(asleep);
+            let duration = (self.backend.now() - start).saturating_sub(slept);
             if duration >= *threshold {
                 report(state, SlowHandler { kind, name, fd, duration });
             }

@@ -101,7 +101,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub(crate) fn book_as_busy<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
         let (start, booked) = (self.now(), self.stats.asleep + self.stats.busy);
         let result = work(self);
-        let meanwhile = self.stats.asleep + self.stats.busy - booked;
+        // The totals go back if a handler has put another loop in this one's place.
+        let meanwhile = (self.stats.asleep + self.stats.busy).saturating_sub(booked);
         self.stats.busy += (self.now() - start).saturating_sub(meanwhile);
         result
     }

@@ -98,3 +98,28 @@ pub(super) fn a_nested_sleep_is_not_held_against_a_handler(kit: &Kit) {
     let outer = all.take().pop().unwrap();
     assert!(asleep > ZERO && outer.duration() + asleep <= elapsed, "{outer} in {elapsed:?}");
 }
+
+pub(super) fn a_handler_may_replace_a_measured_loop(kit: &Kit) {
+    for from_timer in [false, true] {
+        let (mut el, mut fresh) = (kit.el(), kit.el());
+        reports(&mut el, HOUR);
+        reports(&mut fresh, HOUR);
+        assert_sleeps(&mut el);
+        let mut fresh = Some(fresh);
+        // The old loop is dropped while its handler runs, and the handler outlives it.
+        let mut replace = move |el: &mut El, log: &mut Log| {
+            *el = fresh.take().unwrap();
+            log.push("replaced");
+        };
+        let (io, _peer) = ready(&mut el);
+        if from_timer {
+            el.call_after(ZERO, replace);
+        } else {
+            el.on_readable(io, move |el, log, _| replace(el, log)).unwrap();
+        }
+        timer(&mut el, ZERO, "old");
+        assert_eq!(turn(&mut el, AT_ONCE), ["replaced"]);
+        assert_eq!((el.io_count(), el.timer_count()), (0, 0));
+        assert_sleeps(&mut el);
+    }
+}
