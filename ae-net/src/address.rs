@@ -1,6 +1,7 @@
 //! Where a socket listens or connects.
 
 use std::net::{IpAddr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
@@ -40,6 +41,13 @@ impl Address {
     pub(crate) fn to_system(&self) -> io::Result<SockAddr> {
         match self {
             Address::Tcp(address) => Ok((*address).into()),
+            // The kernel would stop at the zero, and so reach another file. One at the very start
+            // is Linux's mark of an abstract name.
+            Address::Unix(path)
+                if path.as_os_str().as_bytes().iter().position(|&b| b == 0) > Some(0) =>
+            {
+                Err(io::Error::new(io::ErrorKind::InvalidInput, "a path cannot hold a zero byte"))
+            }
             Address::Unix(path) => SockAddr::unix(path),
         }
     }
@@ -107,5 +115,17 @@ impl From<&Path> for Address {
 impl From<&Address> for Address {
     fn from(address: &Address) -> Address {
         address.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_is_not_cut_short_at_a_zero_byte() {
+        let convert = |path: &str| Address::Unix(path.into()).to_system();
+        assert_eq!(convert("./app\0.sock").unwrap_err().kind(), io::ErrorKind::InvalidInput);
+        assert!(convert("./app.sock").is_ok() && convert("\0abstract\0name").is_ok());
     }
 }
