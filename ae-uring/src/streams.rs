@@ -83,7 +83,7 @@ impl Stream {
         }
         match send(fd, &self.leftovers().unsent) {
             Ok(sent) => drop(self.leftovers().unsent.drain(..sent)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) if error.raw_os_error().is_some_and(is_passing) => {}
             Err(error) => {
                 self.error = error.raw_os_error().unwrap_or(libc::EIO);
                 self.leftovers().unsent.clear();
@@ -293,7 +293,7 @@ impl Streams {
         let Sending::Requested(from, to) = mem::take(&mut stream.sending) else {
             return;
         };
-        if result >= 0 || result == -libc::EAGAIN {
+        if result >= 0 || is_passing(-result) {
             let from = from + result.max(0) as u32;
             stream.leftovers().unsent = self.outbox[from as usize..to as usize].to_vec();
             stream.sending = Sending::Stuck;
@@ -319,6 +319,12 @@ impl Streams {
         (0..self.streams.len() as RawFd).for_each(|fd| self.copy_out(fd));
         self.buffers = buffers;
     }
+}
+
+/// Whether a send may work later. The writer was told that its bytes were taken, so a moment
+/// without memory must not drop them.
+fn is_passing(errno: i32) -> bool {
+    matches!(errno, libc::EAGAIN | libc::ENOMEM | libc::ENOBUFS)
 }
 
 fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {
