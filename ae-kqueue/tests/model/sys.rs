@@ -33,13 +33,21 @@ pub(crate) enum System {
     NetBsd,
 }
 
+/// Hears of each step that can fail, and whether it is a wait. Returns an error to fail it with.
+type Fault = Box<dyn Fn(bool) -> Option<i32>>;
+
 thread_local! {
+    pub(crate) static FAULT: RefCell<Option<Fault>> = const { RefCell::new(None) };
     pub(crate) static SYSTEM: Cell<System> = const { Cell::new(System::ReadFirst) };
     /// A filter that there is no memory to add.
     pub(crate) static NO_MEMORY_FOR: Cell<Option<i32>> = const { Cell::new(None) };
     /// How often `kevent` was called.
     pub(crate) static CALLS: Cell<usize> = const { Cell::new(0) };
     static QUEUES: RefCell<Vec<Queue>> = const { RefCell::new(Vec::new()) };
+}
+
+fn fault(is_wait: bool) -> Result<(), i32> {
+    FAULT.with_borrow(|fault| fault.as_ref()?(is_wait)).map_or(Ok(()), Err)
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -101,7 +109,10 @@ impl Queue {
         match (change.flags & !EV_RECEIPT, place) {
             (EV_ADD | EV_ENABLE, Ok(_)) => {}
             (EV_ADD, _) if NO_MEMORY_FOR.get() == Some(change.filter) => return Err(libc::ENOMEM),
-            (EV_ADD, Err(index)) => self.knotes.insert(index, Knote::attach(change, self.system)?),
+            (EV_ADD, Err(index)) => {
+                fault(false)?;
+                self.knotes.insert(index, Knote::attach(change, self.system)?);
+            }
             (EV_DELETE, Ok(index)) => drop(self.knotes.remove(index)),
             (EV_DELETE | EV_ENABLE, Err(_)) => return Err(libc::ENOENT),
             (flags, _) => panic!("the model does not know the flags {flags:#x}"),
@@ -140,6 +151,7 @@ impl Queue {
     }
 
     fn scan(&mut self, events: &mut [Kevent], timeout: Option<Duration>) -> io::Result<usize> {
+        fault(true).map_err(io::Error::from_raw_os_error)?;
         self.knotes.retain(|knote| !knote.is_closed());
         self.requests.clear();
         self.requests.extend(self.knotes.iter().map(Knote::request));
@@ -174,6 +186,7 @@ pub(crate) fn kqueue() -> io::Result<RawFd> {
         assert_eq!(unsafe { libc::pthread_atfork(None, None, Some(in_child)) }, 0);
         REGISTERED.store(true, SeqCst);
     }
+    fault(false).map_err(io::Error::from_raw_os_error)?;
     // This takes up a number. Like a queue, it does not start out close-on-exec.
     // SAFETY: the call takes no pointer.
     let fd = unsafe { libc::eventfd(0, 0) };
@@ -192,6 +205,7 @@ pub(crate) fn kevent(
     timeout: Option<Duration>,
 ) -> io::Result<usize> {
     CALLS.set(CALLS.get() + 1);
+    fault(false).map_err(io::Error::from_raw_os_error)?;
     QUEUES.with_borrow_mut(|queues| match queues.iter_mut().find(|other| other.fd == queue) {
         Some(queue) => queue.kevent(changes, events, timeout),
         None => Err(io::Error::from_raw_os_error(libc::EBADF)),
