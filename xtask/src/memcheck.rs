@@ -1,0 +1,123 @@
+//! `cargo xtask memcheck`: the unsafe paths, under whichever checker can follow them.
+//!
+//! Valgrind does not see what the kernel does through a ring, so io_uring gets AddressSanitizer.
+//! That checks this side of the shared buffers, and not the kernel's.
+
+use anyhow::{Context, Result, ensure};
+use xshell::{Shell, cmd};
+
+const VALGRIND: &str = "valgrind -q --error-exitcode=1 --leak-check=full \
+                        --show-leak-kinds=definite --errors-for-leak-kinds=definite";
+/// Valgrind swaps the signal mask of `pselect` for a copy in its own heap, and objects to that copy
+/// if a signal restarts the call. ae passes no mask.
+const SUPPRESSION: &str = "{\nown-mask\nMemcheck:Param\npselect6(sig)\nfun:pselect*\n}\n";
+const TARGET_DIR: &str = "target/asan";
+/// The exit code of the C cases when the system refuses the backend.
+const REFUSED: i32 = 77;
+
+/// Why a check could not run, if it could not.
+type Skipped = Option<String>;
+type Check = fn(&Shell) -> Result<Skipped>;
+
+const CHECKS: [(&str, Check); 3] = [
+    ("libae under valgrind", libae_under_valgrind),
+    ("ae-net on uring under AddressSanitizer", net_under_asan),
+    ("libae on uring under AddressSanitizer", libae_under_asan),
+];
+
+pub(crate) fn run(sh: &Shell) -> Result<()> {
+    let outcomes = CHECKS.map(|(name, check)| (name, check(sh)));
+    for (name, outcome) in &outcomes {
+        match outcome {
+            Ok(None) => eprintln!("passed {name}"),
+            Ok(Some(reason)) => eprintln!("SKIPPED {name}: {reason}"),
+            Err(error) => eprintln!("FAILED {name}: {error:#}"),
+        }
+    }
+    ensure!(outcomes.iter().all(|(_, outcome)| outcome.is_ok()), "a memory check failed");
+    Ok(())
+}
+
+fn libae_under_valgrind(sh: &Shell) -> Result<Skipped> {
+    if cmd!(sh, "valgrind --version").quiet().read().is_err() {
+        return Ok(Some("valgrind is not installed".into()));
+    }
+    sh.write_file("target/valgrind.supp", SUPPRESSION)?;
+    // The tests run in their crate's folder.
+    cmd!(sh, "cargo test -q -p ae-ffi --test c -- --skip uring::")
+        .env("AE_TEST_WRAPPER", format!("{VALGRIND} --suppressions=../target/valgrind.supp"))
+        .run()?;
+    Ok(None)
+}
+
+fn net_under_asan(sh: &Shell) -> Result<Skipped> {
+    if let Some(reason) = lacks_asan(sh)? {
+        return Ok(Some(reason));
+    }
+    let test = cmd!(sh, "cargo test -q -p ae-net --test net");
+    let output = sanitized(sh, test)?.args(["--", "::uring"]).ignore_status().output()?;
+    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    eprint!("{err}{out}");
+    ensure!(output.status.success(), "the tests ended with {}", output.status);
+    Ok(err.lines().find_map(|line| Some(line.strip_prefix("SKIPPED ")?.to_owned())))
+}
+
+/// The C cases are sanitized too, and their compiler brings the runtime.
+fn libae_under_asan(sh: &Shell) -> Result<Skipped> {
+    if let Some(reason) = lacks_asan(sh)? {
+        return Ok(Some(reason));
+    }
+    let built = crate::root().join(TARGET_DIR).join(host(sh)?).join("debug");
+    let program = sh.create_dir(&built)?.join("cases");
+    let probe = cmd!(sh, "cc -fsanitize=address -x c - -o {program}").stdin("int main(void) {}");
+    if probe.quiet().run().is_err() {
+        return Ok(Some("cc cannot link with -fsanitize=address".into()));
+    }
+    sanitized(sh, cmd!(sh, "cargo rustc -p ae-ffi --lib --crate-type staticlib"))?.run()?;
+    let mut sources = sh.read_dir("ae-ffi/tests/c")?;
+    sources.retain(|path| {
+        path.extension().is_some_and(|extension| extension == "c")
+            && sh.read_file(path).is_ok_and(|text| text.contains("#include \"check.h\""))
+    });
+    cmd!(sh, "cc -g -fsanitize=address -I ae-ffi/include {sources...} {built}/libae.a")
+        .args(["-lpthread", "-ldl", "-lm", "-o"])
+        .arg(&program)
+        .run()?;
+
+    let cases = cmd!(sh, "{program}").read()?;
+    ensure!(!cases.is_empty(), "the program lists no case");
+    for case in cases.lines() {
+        let run = cmd!(sh, "timeout 60 {program} {case}").env("AE_BACKEND", "uring");
+        let output = run.ignore_status().output()?;
+        let errors = String::from_utf8_lossy(&output.stderr);
+        if output.status.code() == Some(REFUSED) {
+            return Ok(Some(errors.trim().to_owned()));
+        }
+        ensure!(output.status.success(), "{case} ended with {}\n{errors}", output.status);
+    }
+    eprintln!("{} C cases passed on uring", cases.lines().count());
+    Ok(None)
+}
+
+fn lacks_asan(sh: &Shell) -> Result<Skipped> {
+    if !cfg!(target_os = "linux") {
+        return Ok(Some("only Linux has io_uring".into()));
+    }
+    let libraries = sh.read_dir(cmd!(sh, "rustc --print target-libdir").read()?)?;
+    let found = libraries.iter().any(|path| path.to_string_lossy().ends_with("_rt.asan.a"));
+    Ok((!found).then(|| "this Rust toolchain has no AddressSanitizer runtime".into()))
+}
+
+/// Naming the target keeps the flag away from build scripts and macros.
+fn sanitized<'a>(sh: &Shell, cargo: xshell::Cmd<'a>) -> Result<xshell::Cmd<'a>> {
+    Ok(cargo
+        .args(["--target", &host(sh)?, "--target-dir", TARGET_DIR])
+        .envs([("RUSTC_BOOTSTRAP", "1"), ("RUSTFLAGS", "-Zsanitizer=address")])
+        .env_remove("CARGO_ENCODED_RUSTFLAGS"))
+}
+
+fn host(sh: &Shell) -> Result<String> {
+    let version = cmd!(sh, "rustc -vV").read()?;
+    let host = version.lines().find_map(|line| line.strip_prefix("host: "));
+    Ok(host.context("rustc names no host")?.to_owned())
+}
