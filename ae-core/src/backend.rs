@@ -27,6 +27,11 @@ pub const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 /// - A mask holds only [`Mask::READABLE`] and [`Mask::WRITABLE`].
 /// - `old` is the last mask that the backend accepted for the descriptor, or empty.
 /// - A descriptor is at least zero and below [`capacity`](Self::capacity).
+/// - A method that a later version adds has a default.
+///
+/// # Errors
+///
+/// A method returns the system's error. The loop adds what it was doing, and on which descriptor.
 #[doc(alias = "aeApiState")]
 pub trait ApiState: 'static {
     /// Makes a backend that watches nothing.
@@ -148,7 +153,7 @@ pub trait Completions {
 }
 
 /// How a backend took a descriptor that it was asked to start watching.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Watch {
     /// [`ApiState::poll`] will report it.

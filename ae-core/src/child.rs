@@ -13,7 +13,7 @@ use crate::waker::{BATCH, Waker, Watched};
 use crate::{AddError, ApiState, Error, EventLoop, HandlerKind, Io, Result, Signal};
 
 /// The key of a child process that a loop waits for. It is stale once the handler is called.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChildId(Serial);
 
 type Handler<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, io::Result<ExitStatus>)>;
@@ -39,17 +39,15 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// so at least one thread must leave that signal unblocked.
     ///
     /// ```
-    /// # use ae_core::{ApiState, EventLoop};
-    /// # use std::{process::Command, time::Duration};
-    /// # fn example(el: &mut EventLoop<(), impl ApiState>) -> std::io::Result<()> {
-    /// let make = Command::new("make").spawn()?;
-    /// let make = el.on_child_exit(make, |_, _, status| println!("{status:?}"))?;
-    /// el.call_after(Duration::from_secs(60), move |el, _| {
-    ///     if let Ok(child) = el.child_mut(make) {
-    ///         let _ = child.kill();
-    ///     }
-    /// });
-    /// # Ok(()) }
+    /// # use std::process::Command;
+    /// # let mut el = ae_select::EventLoop::<Option<i32>>::new()?;
+    /// let child = Command::new("sh").args(["-c", "exit 3"]).spawn()?;
+    /// el.on_child_exit(child, |_, code, status| *code = status.ok().and_then(|s| s.code()))?;
+    ///
+    /// let mut code = None;
+    /// el.run_until_idle(&mut code)?;
+    /// assert_eq!(code, Some(3));
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
     /// # Errors
@@ -71,7 +69,41 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(ChildId(serial))
     }
 
-    /// Lends a child, to kill it or to get at its pipes.
+    /// Sends `signal` to a child. If it has exited already, this does nothing and its handler is
+    /// still called. So the signal never reaches a process that has taken over its number.
+    ///
+    /// ```
+    /// # use ae_core::Signal;
+    /// # use std::{os::unix::process::ExitStatusExt, process::Command};
+    /// # let mut el = ae_select::EventLoop::<Option<i32>>::new()?;
+    /// let child = Command::new("sleep").arg("60").spawn()?;
+    /// let child = el.on_child_exit(child, |_, cause, status| *cause = status.unwrap().signal())?;
+    /// el.signal_child(child, Signal::TERM)?;
+    ///
+    /// let mut cause = None;
+    /// el.run_until_idle(&mut cause)?;
+    /// assert_eq!(cause, Some(Signal::TERM.as_raw()));
+    /// assert!(el.signal_child(child, Signal::KILL).is_err());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the key is stale, something else has reaped the child, or the system refuses the signal.
+    pub fn signal_child(&mut self, id: ChildId, signal: Signal) -> Result<()> {
+        let refused = |error| Error::system("signal a child", None, error);
+        let child = self.child_mut(id)?;
+        // Until it is reaped, a child keeps its number.
+        if child.try_wait().map_err(refused)?.is_none()
+            // SAFETY: `kill` takes two integers, and touches no memory.
+            && unsafe { libc::kill(child.id() as libc::pid_t, signal.as_raw()) } < 0
+        {
+            return Err(refused(io::Error::last_os_error()));
+        }
+        Ok(())
+    }
+
+    /// Lends a child, for its process id or its pipes.
     ///
     /// # Errors
     ///

@@ -11,7 +11,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// A failed call. It changed nothing.
 ///
 /// The message says what failed, on which descriptor, and what to do. `?` converts it to an
-/// [`io::Error`] with the same message.
+/// [`io::Error`] with the same message, whose [`downcast`](io::Error::downcast) gives this back. The
+/// wording may change, so act on [`kind`](Self::kind).
 pub struct Error(Box<Cause>);
 
 /// The class of an [`Error`].
@@ -200,6 +201,9 @@ impl From<Error> for io::Error {
 }
 
 /// A refusal that gives the object back. `?` converts it to an [`Error`] or an [`io::Error`].
+///
+/// It is `Send` and `Sync` only if the object is. Where `anyhow` needs that, as for an `Rc`, write
+/// `.map_err(Error::from)?`.
 pub struct AddError<T> {
     pub(crate) error: Error,
     pub(crate) object: T,
@@ -214,6 +218,11 @@ impl<T> AddError<T> {
     /// The object, untouched.
     pub fn into_inner(self) -> T {
         self.object
+    }
+
+    /// Why the object was refused, and the object.
+    pub fn into_parts(self) -> (Error, T) {
+        (self.error, self.object)
     }
 }
 

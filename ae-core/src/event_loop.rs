@@ -32,6 +32,9 @@ use crate::{ApiState, Error, Result, Stats, Time};
 /// | run inside another loop | [`prepare_sleep`](Self::prepare_sleep) |
 /// | start and end | [`run`](Self::run), [`stop`](Self::stop) |
 ///
+/// A loop stays on the thread that made it. Keys such as [`Io`](crate::Io) and
+/// [`TimerId`](crate::TimerId) are plain values: dropping one removes nothing.
+///
 /// Dropping the loop (`aeDeleteEventLoop`) drops its handlers and closes the objects that it owns.
 #[doc(alias = "aeEventLoop", alias = "aeDeleteEventLoop")]
 pub struct EventLoop<S, B> {

@@ -7,7 +7,7 @@ use crate::serial::Serial;
 use crate::{ApiState, Error, EventLoop, HandlerKind, Result};
 
 /// The key of a sleep hook, for [`EventLoop::remove_hook`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HookId(Rank);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +38,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// This is where a server does once what many handlers asked for, such as syncing a log. A
     /// timer that the hook sets counts for the coming sleep. Hooks are `Fn` because a nested turn
     /// enters them again.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let mut el = ae_select::EventLoop::<Vec<&str>>::new()?;
+    /// el.before_sleep(|_, log| log.push("hook"));
+    /// el.call_after(Duration::ZERO, |_, log| log.push("timer"));
+    ///
+    /// let mut log = Vec::new();
+    /// el.run_until_idle(&mut log)?;
+    /// assert_eq!(log, ["hook", "timer", "hook"]);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     #[doc(alias = "aeSetBeforeSleepProc")]
     pub fn before_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
         self.add_hook(Stage::Before, Rc::new(hook))

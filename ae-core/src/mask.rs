@@ -2,6 +2,8 @@
 
 bitflags::bitflags! {
     /// The directions that a descriptor is watched for, or is ready in.
+    ///
+    /// Later versions may add flags, so say [`BOTH`](Self::BOTH) and not `all()`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct Mask: u8 {
         /// A read or an accept would not block.

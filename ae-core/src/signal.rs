@@ -2,6 +2,7 @@
 
 use std::any::type_name_of_val;
 use std::cell::OnceCell;
+use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,8 +13,8 @@ use crate::error::Cause;
 use crate::waker::{Waker, Watched};
 use crate::{ApiState, Error, EventLoop, HandlerKind, Io, Result, fork};
 
-/// A signal, for [`EventLoop::on_signal`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// A signal, for [`EventLoop::on_signal`] and [`EventLoop::signal_child`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Signal(i32);
 
 impl Signal {
@@ -25,6 +26,8 @@ impl Signal {
     pub const QUIT: Signal = Signal(libc::SIGQUIT);
     /// `SIGTERM`: a request to end.
     pub const TERM: Signal = Signal(libc::SIGTERM);
+    /// `SIGKILL`, which can be sent and not handled.
+    pub const KILL: Signal = Signal(libc::SIGKILL);
     /// `SIGUSR1`, which means what the program likes.
     pub const USR1: Signal = Signal(libc::SIGUSR1);
     /// `SIGUSR2`, which means what the program likes.
@@ -45,8 +48,26 @@ impl Signal {
     }
 }
 
+/// A name such as `SIGTERM` for the constants here, and `signal 14` for the rest.
+impl fmt::Display for Signal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match *self {
+            Signal::HUP => "SIGHUP",
+            Signal::INT => "SIGINT",
+            Signal::QUIT => "SIGQUIT",
+            Signal::TERM => "SIGTERM",
+            Signal::KILL => "SIGKILL",
+            Signal::USR1 => "SIGUSR1",
+            Signal::USR2 => "SIGUSR2",
+            Signal::CHLD => "SIGCHLD",
+            Signal::WINCH => "SIGWINCH",
+            Signal(number) => return write!(f, "signal {number}"),
+        })
+    }
+}
+
 /// The key of a signal handler, for [`EventLoop::remove_signal`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SignalId(Io<Watched>);
 
 /// While this lives, a signal wakes `waker`.
@@ -110,10 +131,12 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// The signal's default action is gone for good, also after the handler is removed.
     ///
     /// ```
-    /// # use ae_core::{ApiState, EventLoop, Signal};
-    /// # fn example(el: &mut EventLoop<(), impl ApiState>) -> ae_core::Result<()> {
+    /// # use ae_core::Signal;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
     /// el.on_signal(Signal::TERM, |el, _, _| el.stop())?;
-    /// # Ok(()) }
+    /// # std::process::Command::new("sh").args(["-c", "kill $PPID"]).status()?;
+    /// el.run(&mut ())?;
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
     /// # Errors

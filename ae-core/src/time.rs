@@ -1,6 +1,6 @@
 //! The loop's clock.
 
-use std::ops::{Add, AddAssign, Sub};
+use std::ops::{Add, AddAssign, Sub, SubAssign};
 use std::time::{Duration, Instant};
 
 /// A point on the monotonic clock, in nanoseconds.
@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 /// let start = Time::now();
 /// assert_eq!((start + Duration::from_secs(2)) - start, Duration::from_secs(2));
 /// assert_eq!(start + Duration::MAX, Time::MAX);
+/// assert_eq!(start - Duration::MAX, Time::from_nanos(0));
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
@@ -24,6 +25,10 @@ impl Time {
 
     /// Reads the system's monotonic clock. In a handler prefer
     /// [`EventLoop::now`](crate::EventLoop::now), which follows a simulated clock too.
+    ///
+    /// # Panics
+    ///
+    /// If the system has no monotonic clock.
     #[inline]
     pub fn now() -> Time {
         // macOS's CLOCK_MONOTONIC counts whole microseconds, so a timer could fire early by it.
@@ -68,6 +73,23 @@ impl AddAssign<Duration> for Time {
     #[inline]
     fn add_assign(&mut self, delay: Duration) {
         *self = *self + delay;
+    }
+}
+
+/// Stops at the clock's origin.
+impl Sub<Duration> for Time {
+    type Output = Time;
+
+    #[inline]
+    fn sub(self, span: Duration) -> Time {
+        Time(self.0.saturating_sub(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+impl SubAssign<Duration> for Time {
+    #[inline]
+    fn sub_assign(&mut self, span: Duration) {
+        *self = *self - span;
     }
 }
 

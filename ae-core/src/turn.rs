@@ -9,6 +9,8 @@ use crate::{ApiState, Error, EventLoop, Result};
 
 bitflags::bitflags! {
     /// What one [turn](EventLoop::turn) does.
+    ///
+    /// Later versions may add flags, so say [`FULL`](Self::FULL) and not `all()`.
     #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
     pub struct Turn: u8 {
         /// Call the handlers of ready descriptors.
@@ -49,6 +51,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// A handler may call this. The nested turn neither calls nor wakes for a file or time handler
     /// that is running. Hooks are called again.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use ae_core::Turn;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
+    /// el.call_after(Duration::ZERO, |_, _| println!("due"));
+    /// el.call_after(Duration::from_secs(3600), |_, _| println!("not yet"));
+    /// assert_eq!(el.turn(&mut (), Turn::FULL | Turn::DONT_WAIT)?, 1);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -166,6 +178,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Clears any earlier stop request, and takes [full](Turn::FULL) turns until
     /// [`stop`](Self::stop).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
+    /// el.call_after(Duration::from_millis(1), |el, _| el.stop());
+    /// el.run(&mut ())?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///

@@ -25,3 +25,6 @@ pub use epoll::Epoll;
 
 /// The loop on epoll. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Epoll>;
+
+/// Reaches this crate's [`EventLoop`] from any thread.
+pub type Handle<S = ()> = ae_core::Handle<S, Epoll>;

@@ -33,3 +33,6 @@ pub use kqueue::Kqueue;
 
 /// The loop on kqueue. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Kqueue>;
+
+/// Reaches this crate's [`EventLoop`] from any thread.
+pub type Handle<S = ()> = ae_core::Handle<S, Kqueue>;

@@ -61,6 +61,9 @@ impl fmt::Display for Reason {
     }
 }
 
+/// So that a client can return the reason from `main`. The message includes any I/O error's.
+impl std::error::Error for Reason {}
+
 impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(crate) fn close_write(self: &Rc<Self>, el: &EventLoop<S, B>) {
         let mut own = self.state();
@@ -139,9 +142,10 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
             let reason = connection.state().reason_when_cut_off();
             connection.finish(el, reason);
         }
-        // The timer of the notices is older and no later, so every `on_close` comes before this.
         let mut done = Some(done);
         el.add_timer_at(el.cached_now(), move |el, state, _| {
+            // A turn that is nested in one `on_close` can get here before the others were called.
+            Hub::deliver(el, state);
             if let Some(done) = done.take() {
                 done(el, state);
             }

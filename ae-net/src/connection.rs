@@ -18,7 +18,7 @@ const NO_SIGPIPE: i32 = 0;
 const NO_SIGPIPE: i32 = libc::MSG_NOSIGNAL;
 
 /// The key of a connection. Once that has closed the key is stale, and never reaches another one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Conn(pub(crate) Io<Socket>);
 
 pub(crate) struct Connection<S, B> {

@@ -21,7 +21,7 @@ const BACKLOG: i32 = 65_535;
 const REST: Duration = Duration::from_millis(25);
 
 /// The key of a listening socket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Listener(pub(crate) Io<Socket>);
 
 pub(crate) fn listen<S: 'static, B: ApiState>(
@@ -102,9 +102,7 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
                     }
                 }
                 Err(error) if try_later(&error) => return,
-                // These concern one client, which has gone.
-                Err(error)
-                    if matches!(error.raw_os_error(), Some(libc::ECONNABORTED | libc::EPROTO)) => {}
+                Err(error) if concerns_one_client(&error) => {}
                 Err(error) => {
                     self.rest(el);
                     if !std::mem::replace(&mut self.failing, true) {
@@ -147,6 +145,25 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
     }
 }
 
+/// Whether a client has gone and the listener is well. Linux's accept also passes on a network
+/// error that was pending on the new socket.
+fn concerns_one_client(error: &io::Error) -> bool {
+    match error.raw_os_error() {
+        Some(libc::ECONNABORTED | libc::EPROTO) => true,
+        #[cfg(target_os = "linux")]
+        Some(
+            libc::ENETDOWN
+            | libc::ENETUNREACH
+            | libc::ENONET
+            | libc::EHOSTDOWN
+            | libc::EHOSTUNREACH
+            | libc::ENOPROTOOPT
+            | libc::EOPNOTSUPP,
+        ) => true,
+        _ => false,
+    }
+}
+
 #[cfg(not(target_vendor = "apple"))]
 fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
     Ok(listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?.0)
@@ -158,4 +175,19 @@ fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
     let (socket, _) = listener.accept()?;
     socket.set_nonblocking(true)?;
     Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortage_rests_the_listener_and_a_lost_client_does_not() {
+        let goes_on = |errno| concerns_one_client(&io::Error::from_raw_os_error(errno));
+        assert!(goes_on(libc::ECONNABORTED));
+        assert_eq!(goes_on(libc::EHOSTUNREACH), cfg!(target_os = "linux"));
+        assert!(
+            ![libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM].into_iter().any(goes_on)
+        );
+    }
 }

@@ -19,14 +19,19 @@ mod sealed {
 ///
 /// A call on a connection that has closed fails with [`io::ErrorKind::NotConnected`]. That can
 /// happen a little before `on_close` hears of it, so such an error is safe to ignore.
+///
+/// The trait is sealed, so later versions may add methods.
 pub trait Net<S, B>: sealed::Sealed {
-    /// A service with no callbacks and the default limits, for this kind of loop.
+    /// A service with no callbacks and the default limits, for this kind of loop. Unlike
+    /// [`Service::new`], it needs no type annotation.
     fn service(&self) -> Service<S, B> {
         Service::default()
     }
 
     /// Listens on `address`, and serves each client with `service`. Port 0 takes any free port. The
     /// file of a Unix socket on which nobody listens is replaced.
+    ///
+    /// For an address in text, pass `text.parse::<Address>()?`.
     ///
     /// # Errors
     ///
@@ -63,21 +68,41 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// Stops reading, and calling `on_data`. The peer is held back once the kernel's buffers fill.
     /// A paused connection notices a reset only when it is written to or resumed.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn pause(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Undoes [`pause`](Self::pause), and offers any kept input again.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn resume(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Half-closes: the peer sees the end once the queued output has been sent. Reading goes on,
     /// and the connection closes when the peer has finished too.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn close_write(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Closes once the queued output has been sent, and discards input from now on. See
     /// [`close_timeout`](Service::close_timeout) and [`linger`](Service::linger).
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn close(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Closes now, and drops the queued output. A TCP peer sees a reset, so that it cannot take what
     /// it has for the whole.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn abort(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Stops listening. Its connections go on, and a Unix socket's file stays.
@@ -96,21 +121,41 @@ pub trait Net<S, B>: sealed::Sealed {
     );
 
     /// How many bytes of output are queued.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn queued(&self, conn: Conn) -> io::Result<usize>;
 
     /// How many connections there are, with those that are opening or closing.
     fn connection_count(&self) -> usize;
 
     /// The address that a listener is bound to, with the port that it got.
+    ///
+    /// # Errors
+    ///
+    /// If the listener has been closed.
     fn listener_address(&self, listener: Listener) -> io::Result<Address>;
 
     /// The address of this end of a connection.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed, or the system refuses.
     fn local_address(&self, conn: Conn) -> io::Result<Address>;
 
     /// The address of the other end of a connection.
+    ///
+    /// # Errors
+    ///
+    /// If the connection is not open yet, has closed, or was reset.
     fn peer_address(&self, conn: Conn) -> io::Result<Address>;
 
     /// Lends the socket, for options such as keep-alive. Do not read or write through it.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
     fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>>;
 }
 

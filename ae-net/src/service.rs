@@ -73,6 +73,12 @@ impl<S, B> Default for Service<S, B> {
 }
 
 impl<S, B> Service<S, B> {
+    /// A service with no callbacks and the default limits, for where no loop is at hand. Name the
+    /// types, as in `Service::<State, Auto>::new()`, so that the callbacks need not.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// Called first, when a connection has been accepted, made or adopted.
     pub fn on_open(self, callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static) -> Self {
         Service { on_open: Some(Rc::new(callback)), ..self }

@@ -24,3 +24,6 @@ pub use select::Select;
 
 /// The loop on `select`. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Select>;
+
+/// Reaches this crate's [`EventLoop`] from any thread.
+pub type Handle<S = ()> = ae_core::Handle<S, Select>;

@@ -1,5 +1,6 @@
 //! What users hold of a descriptor, and what its handlers are told.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
@@ -45,6 +46,19 @@ impl<T> Eq for Io<T> {}
 impl<T> PartialEq for Io<T> {
     fn eq(&self, other: &Self) -> bool {
         self.serial == other.serial
+    }
+}
+
+/// An arbitrary order, for sorted collections.
+impl<T> Ord for Io<T> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.serial.cmp(&other.serial)
+    }
+}
+
+impl<T> PartialOrd for Io<T> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

@@ -23,9 +23,24 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Gives an I/O object to the loop, and returns its key. Nothing is watched until a handler is
     /// set with [`on_readable`](Self::on_readable) or [`on_writable`](Self::on_writable).
     ///
-    /// **Make the object non-blocking first**, because readiness can be spurious. The loop lends it
-    /// only as `&T`, so it cannot be closed while it is watched. Sockets, pipes and files can all
-    /// be read and written through a shared reference.
+    /// **Make the object non-blocking first**, because readiness can be spurious. For one that has
+    /// no method for that, there is [`set_nonblocking`](crate::set_nonblocking).
+    ///
+    /// The loop lends it only as `&T`, so it cannot be closed while it is watched. Sockets, pipes
+    /// and files can all be read and written through a shared reference. A child's pipes cannot, so
+    /// convert them: `PipeReader::from(OwnedFd::from(stdout))`.
+    ///
+    /// ```
+    /// # use std::os::unix::net::UnixStream;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
+    /// let (socket, _peer) = UnixStream::pair()?;
+    /// socket.set_nonblocking(true)?;
+    /// let key = el.add(socket)?;
+    /// assert!(el[key].peer_addr()?.is_unnamed());
+    /// let socket: UnixStream = el.remove(key)?;
+    /// assert!(!el.contains(key));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -118,6 +133,30 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// It is called in every turn for as long as there is something to read, which includes the end
     /// of the stream and an error. The write handler is left as it is.
     ///
+    /// ```
+    /// # use std::os::unix::net::UnixStream;
+    /// # use std::io::{ErrorKind, Read, Write};
+    /// # let mut el = ae_select::EventLoop::<Vec<u8>>::new()?;
+    /// # let (socket, mut peer) = UnixStream::pair()?;
+    /// # socket.set_nonblocking(true)?;
+    /// let socket = el.add(socket)?;
+    /// el.on_readable(socket, |el, heard, event| {
+    ///     let mut buffer = [0; 1024];
+    ///     match (&el[event.io()]).read(&mut buffer) {
+    ///         Ok(count @ 1..) => heard.extend(&buffer[..count]),
+    ///         Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+    ///         Ok(0) | Err(_) => drop(el.remove(event.io())),
+    ///     }
+    /// })?;
+    ///
+    /// peer.write_all(b"hello")?;
+    /// drop(peer);
+    /// let mut heard = Vec::new();
+    /// el.run_until_idle(&mut heard)?;
+    /// assert_eq!(heard, b"hello");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// If the key is stale, or the backend refuses the descriptor.
@@ -133,6 +172,31 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// It is called in every turn for as long as there is room, so [`disable`](Self::disable) it
     /// while there is nothing to write. The read handler is left as it is.
+    ///
+    /// ```
+    /// # use std::os::unix::net::UnixStream;
+    /// # use ae_core::Mask;
+    /// # use std::io::{ErrorKind, Write};
+    /// # let mut el = ae_select::EventLoop::<Vec<u8>>::new()?;
+    /// # let (socket, mut peer) = UnixStream::pair()?;
+    /// # socket.set_nonblocking(true)?;
+    /// let socket = el.add(socket)?;
+    /// el.on_writable(socket, |el, unsent, event| {
+    ///     match (&el[event.io()]).write(unsent) {
+    ///         Ok(count) => drop(unsent.drain(..count)),
+    ///         Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+    ///         Err(_) => unsent.clear(),
+    ///     }
+    ///     if unsent.is_empty() {
+    ///         _ = el.disable(event.io(), Mask::WRITABLE); // `enable` it when there is more
+    ///     }
+    /// })?;
+    ///
+    /// el.run_until_idle(&mut b"hello".to_vec())?;
+    /// el.remove(socket)?;
+    /// assert_eq!(std::io::read_to_string(peer)?, "hello");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -244,6 +308,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
 }
 
 /// [`EventLoop::get`] for a key that is known to be live, such as the one in a handler's event.
+///
+/// # Panics
+///
+/// If the key is stale.
 impl<S, B: ApiState, T: 'static> Index<Io<T>> for EventLoop<S, B> {
     type Output = T;
 

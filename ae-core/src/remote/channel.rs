@@ -53,13 +53,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// sender is dropped and every message handled.
     ///
     /// ```
-    /// # use ae_core::{ApiState, EventLoop};
-    /// # fn example(el: &mut EventLoop<u64, impl ApiState>) -> ae_core::Result<()> {
+    /// # let mut el = ae_select::EventLoop::<u64>::new()?;
     /// let sender = el.channel(16, |_, sum, n: u64| *sum += n)?;
     /// std::thread::spawn(move || (1..=100).try_for_each(|n| sender.send(n)));
+    ///
     /// let mut sum = 0;
     /// el.run_until_idle(&mut sum)?;
-    /// # Ok(()) }
+    /// assert_eq!(sum, 5050);
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
     /// # Errors

@@ -3,10 +3,15 @@
 use std::{fmt, io};
 
 /// A refusal that gives the message back. `?` converts it to an [`io::Error`].
+///
+/// It is `Sync` even if the message is not, so `?` also makes a `Box<dyn Error + Send + Sync>`.
 pub struct SendError<T> {
     pub(super) reason: Reason,
     pub(super) message: T,
 }
+
+// SAFETY: nothing reaches the message through a shared reference.
+unsafe impl<T: Send> Sync for SendError<T> {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Reason {

@@ -76,14 +76,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// closed after the last of them is dropped.
     ///
     /// ```
-    /// # use ae_core::{ApiState, EventLoop};
-    /// # fn example(el: &mut EventLoop<String, impl ApiState>) -> ae_core::Result<()> {
+    /// # let mut el = ae_select::EventLoop::<u64>::new()?;
     /// let handle = el.handle()?;
     /// std::thread::spawn(move || {
-    ///     let text = std::fs::read_to_string("motd").unwrap_or_default();
-    ///     handle.post(move |_, motd| *motd = text).is_ok()
+    ///     let product = (1..=10).product();
+    ///     handle.post(move |_, answer| *answer = product)
     /// });
-    /// # Ok(()) }
+    ///
+    /// let mut answer = 0;
+    /// el.run_until_idle(&mut answer)?;
+    /// assert_eq!(answer, 3_628_800);
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
     /// # Errors

@@ -15,7 +15,7 @@ use crate::{ApiState, Error, EventLoop, HandlerKind, Result, Time};
 pub(crate) type Timers<S, B> = wheel::Wheel<Handler<S, B>>;
 
 /// The key of a timer. Once the timer has ended the key is stale, and never reaches another one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TimerId(wheel::Key);
 
 /// What a time handler wants next.
@@ -59,6 +59,22 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// Dropping the closure takes the place of ae's finalizer. That happens as soon as the timer
     /// has ended and its handler is not running, or with the loop.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use ae_core::Next;
+    /// # let mut el = ae_select::EventLoop::<u32>::new()?;
+    /// const PERIOD: Duration = Duration::from_millis(1);
+    /// el.add_timer(PERIOD, |_, ticks, event| {
+    ///     *ticks += 1;
+    ///     if *ticks < 3 { Next::At(event.deadline() + PERIOD) } else { Next::Stop }
+    /// });
+    ///
+    /// let mut ticks = 0;
+    /// el.run_until_idle(&mut ticks)?;
+    /// assert_eq!(ticks, 3);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     #[inline]
     #[doc(alias = "aeCreateTimeEvent")]
     pub fn add_timer(
@@ -80,6 +96,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// Calls `handler` once, when `delay` has passed. It may consume what it captured.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let mut el = ae_select::EventLoop::<String>::new()?;
+    /// let news = String::from("later");
+    /// el.call_after(Duration::from_millis(1), move |_, latest| *latest = news);
+    ///
+    /// let mut latest = String::new();
+    /// el.run_until_idle(&mut latest)?;
+    /// assert_eq!(latest, "later");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn call_after(
         &mut self,
         delay: Duration,
@@ -92,6 +120,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Ends a timer. From its own handler, this beats the handler's result.
     ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use ae_core::ErrorKind;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
+    /// let timeout = el.call_after(Duration::from_secs(5), |el, _| el.stop());
+    /// el.cancel_timer(timeout)?;
+    /// assert_eq!(el.cancel_timer(timeout).unwrap_err().kind(), ErrorKind::StaleKey);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// If the timer has ended already.
@@ -103,6 +141,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Makes a timer due when `delay` has passed from now, and not when it was. From its own
     /// handler, this beats the handler's result.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let mut el = ae_select::EventLoop::<()>::new()?;
+    /// let idle = el.call_after(Duration::from_secs(5), |el, _| el.stop());
+    /// let before = el.timer_deadline(idle)?;
+    /// el.reset_timer(idle, Duration::from_secs(60))?;
+    /// assert!(el.timer_deadline(idle)? > before);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///

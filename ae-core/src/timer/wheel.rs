@@ -31,7 +31,7 @@ const KEEP: usize = 4096;
 const BATCH: usize = 64;
 
 /// Names a node for as long as it holds the same timer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Key {
     serial: Serial,
     node: u32,
