@@ -14,6 +14,7 @@ pages! {
     #[cfg(target_os = "linux")] observing: "docs/observing.md",
     #[cfg(target_os = "linux")] threads_and_signals: "docs/threads-and-signals.md",
     connections: "docs/connections.md",
+    getting_started: "docs/getting-started.md",
     simulator: "docs/simulator.md",
     writing_a_backend: "docs/writing-a-backend.md",
 }
