@@ -2,7 +2,9 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::unix::net::UnixListener;
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
@@ -14,10 +16,23 @@ mod program;
 /// A running example, which is killed when dropped.
 struct Example {
     child: Child,
+    output: Receiver<String>,
     address: String,
 }
 
 impl Example {
+    /// The next line that it prints, or `None` once it has exited.
+    fn line(&self) -> Option<String> {
+        let line = self.output.recv_timeout(Duration::from_secs(60));
+        assert_ne!(line, Err(RecvTimeoutError::Timeout));
+        line.ok()
+    }
+
+    fn terminate(&self) {
+        // SAFETY: the child has not been waited for, so the number is still its own.
+        assert_eq!(unsafe { libc::kill(self.child.id() as libc::pid_t, libc::SIGTERM) }, 0);
+    }
+
     fn connect(&self) -> TcpStream {
         let stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -50,10 +65,11 @@ fn on_each_backend(package: &str, name: &str, args: &[&str], check: impl Fn(&Exa
         }
         let mut command = Command::new(&program);
         let child = command.args(args).env("AE_BACKEND", backend).stdout(Stdio::piped()).spawn();
-        let mut example = Example { child: child.unwrap(), address: String::new() };
-        let mut line = String::new();
-        BufReader::new(example.child.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        example.address = line.split([' ', ',', '\n']).nth(2).unwrap().to_owned();
+        let (sender, output) = mpsc::channel();
+        let mut example = Example { child: child.unwrap(), output, address: String::new() };
+        let lines = BufReader::new(example.child.stdout.take().unwrap()).lines();
+        thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        example.address = example.line().unwrap().split([' ', ',']).nth(2).unwrap().to_owned();
         check(&example);
     }
 }
@@ -121,4 +137,70 @@ fn the_barrier_example_logs_before_it_replies() {
         assert!(std::fs::read_to_string(&log).unwrap().ends_with(&message));
     });
     std::fs::remove_file(log).unwrap();
+}
+
+#[test]
+fn chat_passes_lines_to_the_others_and_says_goodbye() {
+    fn hears(mut client: &TcpStream, expected: &str) {
+        let mut heard = vec![0; expected.len()];
+        client.read_exact(&mut heard).unwrap();
+        assert_eq!(String::from_utf8_lossy(&heard), expected);
+    }
+
+    on_each_backend("ae-net", "chat", &["127.0.0.1:0"], |chat| {
+        let (mut ann, mut bob) = (chat.connect(), chat.connect());
+        ann.write_all(b"ann\r\n").unwrap();
+        hears(&ann, "Your name?\n* ann joined\n");
+        bob.write_all(b"bob\nhello\nhalf a ").unwrap();
+        hears(&bob, "Your name?\n* bob joined\n");
+        hears(&ann, "* bob joined\nbob: hello\n");
+        bob.write_all(b"line\n").unwrap();
+        hears(&ann, "bob: half a line\n");
+        bob.write_all(&[b'x'; 5000]).unwrap();
+        hears(&ann, "* bob left\n");
+
+        chat.terminate();
+        assert_eq!(io::read_to_string(ann).unwrap(), "* closing\n");
+        assert_eq!(chat.line(), None);
+    });
+}
+
+#[test]
+fn reconnect_backs_off_and_starts_afresh_after_a_success() {
+    let path = std::env::temp_dir().join(format!("ae-reconnect-{}.sock", std::process::id()));
+    on_each_backend("ae-net", "reconnect", &[path.to_str().unwrap()], |client| {
+        for delay in ["next try in 100ms", "next try in 200ms"] {
+            let line = client.line().unwrap();
+            assert!(line.starts_with("cannot connect") && line.ends_with(delay), "{line}");
+        }
+        let server = UnixListener::bind(&path).unwrap();
+        assert!((0..5).any(|_| client.line().unwrap() == "connected"));
+        server.accept().unwrap().0.write_all(b"news\n").unwrap();
+        assert_eq!(client.line().unwrap(), "> news");
+        assert_eq!(client.line().unwrap(), "closed by the peer; next try in 100ms");
+        assert_eq!(client.line().unwrap(), "connected");
+        std::fs::remove_file(&path).unwrap();
+    });
+}
+
+#[test]
+fn the_supervisor_restarts_a_failure_and_passes_on_a_request_to_end() {
+    let script = r#"
+        if [ ! -e "$0-$PPID" ]; then touch "$0-$PPID"; printf 'first\nunfinished'; exit 3; fi
+        rm "$0-$PPID"
+        trap 'echo bye; exit 4' TERM
+        echo second
+        for _ in $(seq 600); do sleep 0.1; done
+    "#;
+    let marker = format!("{}/supervised", env!("CARGO_TARGET_TMPDIR"));
+    on_each_backend("ae-auto", "supervisor", &["sh", "-c", script, &marker], |supervisor| {
+        for expected in ["| first", "| unfinished", "ended with exit status: 3"] {
+            assert_eq!(supervisor.line().unwrap(), expected);
+        }
+        assert!(supervisor.line().unwrap().starts_with("started process"));
+        assert_eq!(supervisor.line().unwrap(), "| second");
+        supervisor.terminate();
+        let rest: Vec<_> = std::iter::from_fn(|| supervisor.line()).collect();
+        assert_eq!(rest, ["got SIGTERM", "| bye", "ended with exit status: 4"]);
+    });
 }

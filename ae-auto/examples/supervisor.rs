@@ -1,0 +1,120 @@
+//! A process supervisor: it runs a command, marks its output, and starts it again if it fails.
+//! `SIGINT` or `SIGTERM` asks the command to end, and it is killed if it has not after five seconds.
+//!
+//! ```text
+//! cargo run --example supervisor -- sh -c 'date; sleep 1; exit 1'
+//! ```
+
+use std::error::Error;
+use std::io::{self, PipeReader, Read};
+use std::os::fd::OwnedFd;
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use ae_auto::{ChildId, EventLoop, Io, Mask, Signal, set_nonblocking};
+
+const RESTART_DELAY: Duration = Duration::from_millis(250);
+const GRACE: Duration = Duration::from_secs(5);
+/// As much as a pipe holds, and the length at which a line is printed without its end.
+const CHUNK: usize = 64 << 10;
+
+type Loop = EventLoop<Supervisor>;
+type Outcome = Result<(), Box<dyn Error>>;
+
+struct Supervisor {
+    command: Command,
+    running: Option<ChildId>,
+    /// Output that does not make a line yet.
+    unprinted: Vec<u8>,
+    stopping: bool,
+    outcome: Outcome,
+}
+
+impl Supervisor {
+    /// A handler has no caller to give an error to, so this keeps it for `main`.
+    fn check(&mut self, el: &mut Loop, step: impl FnOnce(&mut Self, &mut Loop) -> Outcome) {
+        if let Err(error) = step(self, el) {
+            self.outcome = Err(error);
+            self.stop(el);
+        }
+    }
+
+    fn start(&mut self, el: &mut Loop) -> Outcome {
+        let mut child = self.command.stdout(Stdio::piped()).spawn()?;
+        println!("started process {}", child.id());
+        // The loop lends only `&T`, through which a `PipeReader` reads and a `ChildStdout` does not.
+        let pipe = PipeReader::from(OwnedFd::from(child.stdout.take().expect("it is piped")));
+        set_nonblocking(&pipe, true)?;
+        let pipe = el.add(pipe)?;
+        el.on_readable(pipe, move |el, this, _| this.check(el, |this, el| this.read(el, pipe)))?;
+        self.running = Some(el.on_child_exit(child, move |el, this, status| {
+            this.running = None;
+            this.check(el, |this, el| this.exited(el, pipe, status?));
+        })?);
+        Ok(())
+    }
+
+    fn read(&mut self, el: &mut Loop, pipe: Io<PipeReader>) -> Outcome {
+        match (&el[pipe]).take(CHUNK as u64).read_to_end(&mut self.unprinted) {
+            // The end of a pipe stays readable.
+            Ok(0) => el.disable(pipe, Mask::READABLE)?,
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error.into()),
+            _ => {}
+        }
+        let lines = self.unprinted.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+        let too_long = self.unprinted.len() - lines >= CHUNK;
+        self.print(if too_long { self.unprinted.len() } else { lines });
+        Ok(())
+    }
+
+    fn print(&mut self, bytes: usize) {
+        for line in String::from_utf8_lossy(self.unprinted.drain(..bytes).as_slice()).lines() {
+            println!("| {line}");
+        }
+    }
+
+    fn exited(&mut self, el: &mut Loop, pipe: Io<PipeReader>, status: ExitStatus) -> Outcome {
+        // Its last words may still be in the pipe.
+        self.read(el, pipe)?;
+        self.print(self.unprinted.len());
+        el.remove(pipe)?;
+        println!("ended with {status}");
+        if self.stopping || status.success() {
+            el.stop();
+        } else {
+            el.call_after(RESTART_DELAY, |el, this| {
+                if !this.stopping {
+                    this.check(el, Self::start);
+                }
+            });
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self, el: &mut Loop) {
+        self.stopping = true;
+        let Some(child) = self.running else { return el.stop() };
+        // Once the child has exited its key is stale, so neither signal can reach another process.
+        _ = el.signal_child(child, Signal::TERM);
+        el.call_after(GRACE, move |el, _| _ = el.signal_child(child, Signal::KILL));
+    }
+}
+
+fn main() -> Outcome {
+    let mut args = std::env::args_os().skip(1);
+    let mut command = Command::new(args.next().ok_or("usage: supervisor PROGRAM [ARGUMENT...]")?);
+    command.args(args);
+
+    let mut el = Loop::new()?;
+    for signal in [Signal::INT, Signal::TERM] {
+        el.on_signal(signal, |el, supervisor, signal| {
+            println!("got {signal}");
+            supervisor.stop(el);
+        })?;
+    }
+    let mut supervisor =
+        Supervisor { command, running: None, unprinted: vec![], stopping: false, outcome: Ok(()) };
+    supervisor.start(&mut el)?;
+    el.run(&mut supervisor)?;
+    supervisor.outcome
+}
