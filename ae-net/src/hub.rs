@@ -115,7 +115,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
 
     /// Notices that come up meanwhile wait for the next turn. After a panic the timer is still due,
     /// so none is lost.
-    fn deliver(el: &mut EventLoop<S, B>, state: &mut S) -> Next {
+    pub(crate) fn deliver(el: &mut EventLoop<S, B>, state: &mut S) -> Next {
         Self::of(el).timer_is_set.set(false);
         let count = Self::of(el).notices.borrow().len();
         for _ in 0..count {
