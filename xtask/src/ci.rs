@@ -19,13 +19,14 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
     for targets in ["--all-targets", "--doc"] {
         passed &= test(cmd!(sh, "cargo test --workspace --no-fail-fast {targets}"), &mut skipped)?;
     }
+    let stressed = crate::stress::run(sh, &crate::stress::Options::BRIEF);
+
     // The test runner counts a check that could not run as passed.
     println!("\nChecks that could not run here: {}", skipped.len());
     skipped.sort();
     skipped.iter().for_each(|line| println!("{line}"));
     ensure!(passed, "some tests failed: see above");
-    crate::stress::run(sh, &crate::stress::Options::BRIEF)?;
-    Ok(())
+    stressed
 }
 
 /// Runs tests, passes their stderr on and collects its `SKIPPED` lines. True if all passed.
