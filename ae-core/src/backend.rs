@@ -124,6 +124,8 @@ pub trait ApiState: 'static {
 
 /// Reading and writing stream sockets without a system call for each message.
 ///
+/// A backend that has attached a socket must go on offering this from [`ApiState::completions`].
+///
 /// An attached socket still looks like a non-blocking one. The backend receives ahead while the
 /// socket is watched for reading, and `read` hands that out. `write` takes a copy, which the next
 /// poll sends. So the backend owns every buffer that the kernel sees, and readiness keeps its

@@ -70,7 +70,7 @@ fn holders(work: &str, count: usize) -> Vec<Contender> {
     all.push(if count <= 100_000 {
         rust("calloop", Role::Peer, &few)
     } else {
-        Contender::skipped("calloop", Role::Peer, "adding this many timers takes it minutes")
+        Contender::skipped("calloop", Role::Peer, "its cancel is linear, as 100,000 shows already")
     });
     all
 }
