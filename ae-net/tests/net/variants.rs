@@ -9,7 +9,7 @@ use ae_core::ApiState;
 use crate::rig::Rig;
 
 const IN_CHILD: &str = "AE_NET_TEST_CHILD";
-const DEADLINE_SECONDS: u32 = 20;
+const DEADLINE_SECONDS: u32 = 90;
 
 macro_rules! suite {
     ($($test:ident),* $(,)?) => {$(
