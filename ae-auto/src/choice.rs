@@ -15,7 +15,8 @@ pub(crate) struct Candidate {
     create: fn(&Builder) -> io::Result<Box<dyn ApiState>>,
 }
 
-/// In order of preference. Epoll leads because it does in most of the benchmarks.
+/// In order of preference. Epoll and io_uring are close in the benchmarks, and epoll is ahead in the
+/// usual state of a server, when few descriptors are ready at a time.
 pub(crate) const CANDIDATES: &[Candidate] = &[
     #[cfg(target_os = "linux")]
     Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
