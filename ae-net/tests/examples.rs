@@ -101,7 +101,7 @@ fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
                 thread::sleep(Duration::from_micros(300));
             }
         });
-        assert_eq!(server.read(&mut [0]).unwrap(), 0, "the half-close is passed on");
+        assert_eq!(server.read_to_end(&mut Vec::new()).unwrap(), 0, "the half-close is passed on");
         server.write_all(b"thanks").unwrap();
         drop(server);
         assert_eq!(io::read_to_string(client).unwrap(), "thanks");

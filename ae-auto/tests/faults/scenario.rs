@@ -257,13 +257,14 @@ pub(crate) fn run<B: ApiState>(plan: &Plan, create: impl Fn() -> io::Result<B>) 
     let (_, mut last_client) = connect(&mut rig);
     rig.expect(&[]);
 
+    // Closing a ring interrupts its thread a little later, and `read_to_end` tries again then.
     drop(rig.step(plain, |el| el.remove(plain)));
-    assert_eq!(peer.read(&mut [0]).unwrap(), 0);
+    assert_eq!(peer.read_to_end(&mut Vec::new()).unwrap(), 0);
     drop(rig.step(stream, |el| el.remove(stream)));
-    assert_eq!(client.read(&mut [0]).unwrap(), 0);
+    assert_eq!(client.read_to_end(&mut Vec::new()).unwrap(), 0);
     drop(rig.step(listener, |el| el.remove(listener)));
     rig.expect(&[]);
 
     plan.expose(|| drop(rig));
-    assert_eq!(last_client.read(&mut [0]).unwrap(), 0);
+    assert_eq!(last_client.read_to_end(&mut Vec::new()).unwrap(), 0);
 }
