@@ -4,13 +4,25 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-// A check has its process to itself, so totals for the process are totals for the check.
 static CALLS: AtomicUsize = AtomicUsize::new(0);
 static BYTES: AtomicUsize = AtomicUsize::new(0);
 
-/// The system's allocator, with counters. The checks on memory are skipped unless this is the
-/// `#[global_allocator]`, which `conformance!(Backend)` sees to.
-#[derive(Debug, Default)]
+/// The system's allocator, with counters.
+///
+/// The checks on memory are skipped unless this is the `#[global_allocator]`, which
+/// `conformance!(Backend)` sees to. The counts are for the whole process, all threads together.
+///
+/// ```
+/// use ae_testkit::CountingAllocator;
+///
+/// #[global_allocator]
+/// static ALLOCATOR: CountingAllocator = CountingAllocator::new();
+///
+/// let before = CountingAllocator::bytes_in_use();
+/// let block = std::hint::black_box(vec![1_u8; 100]);
+/// assert_eq!(CountingAllocator::bytes_in_use() - before, block.capacity());
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct CountingAllocator;
 
@@ -19,15 +31,28 @@ impl CountingAllocator {
     pub const fn new() -> CountingAllocator {
         CountingAllocator
     }
+
+    /// How many times a block has been allocated or resized.
+    pub fn allocations() -> usize {
+        CALLS.load(Relaxed)
+    }
+
+    /// How many bytes have been asked for and not yet given back.
+    pub fn bytes_in_use() -> usize {
+        BYTES.load(Relaxed)
+    }
 }
 
 // SAFETY: `System` does all the work. The provided methods go through these two.
 unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        CALLS.fetch_add(1, Relaxed);
-        BYTES.fetch_add(layout.size(), Relaxed);
         // SAFETY: the caller's promise is passed on.
-        unsafe { System.alloc(layout) }
+        let block = unsafe { System.alloc(layout) };
+        if !block.is_null() {
+            CALLS.fetch_add(1, Relaxed);
+            BYTES.fetch_add(layout.size(), Relaxed);
+        }
+        block
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
@@ -37,21 +62,11 @@ unsafe impl GlobalAlloc for CountingAllocator {
     }
 }
 
-/// How many allocations there have been.
-pub(crate) fn calls() -> usize {
-    CALLS.load(Relaxed)
-}
-
-/// How many bytes are allocated now.
-pub(crate) fn bytes() -> usize {
-    BYTES.load(Relaxed)
-}
-
 /// Skips the check unless allocations are counted.
 pub(crate) fn require() {
-    let before = calls();
+    let before = CountingAllocator::allocations();
     drop(black_box(Box::new(0_u8)));
-    if calls() == before {
+    if CountingAllocator::allocations() == before {
         crate::isolate::skip("ae_testkit::CountingAllocator is not the global allocator");
     }
 }

@@ -1,9 +1,9 @@
 //! What an idle connection costs.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::os::fd::{AsRawFd, FromRawFd};
 
 use ae_net::Net;
+use ae_testkit::CountingAllocator;
 use socket2::Socket;
 
 use crate::process::limit_descriptors;
@@ -12,27 +12,8 @@ use crate::variants::skip;
 
 suite!(an_idle_accepted_connection_is_small, an_idle_adopted_connection_is_small);
 
-static BYTES: AtomicUsize = AtomicUsize::new(0);
-
-struct Counting;
-
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: `System` does all the work. The provided methods go through these two.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        BYTES.fetch_add(layout.size(), Relaxed);
-        // SAFETY: the caller's promise is passed on.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        BYTES.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: the caller's promise is passed on.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
+static ALLOCATOR: CountingAllocator = CountingAllocator::new();
 
 /// Echoes whole messages, so that half of one has to be kept.
 fn service() -> Service {
@@ -54,7 +35,6 @@ fn measure(mut rig: Rig, mut open: impl FnMut(&mut Rig) -> Socket) {
         say(&peer, &[2; 1000]);
         assert_eq!(rig.hear(&peer, 2000).len(), 2000);
         // The loop's tables go by number, and a real server's peers take none of its numbers.
-        use std::os::fd::{AsRawFd, FromRawFd};
         // SAFETY: the call takes no pointer, and nothing else owns the descriptor that it makes.
         peers.push(unsafe {
             let fd = libc::fcntl(peer.as_raw_fd(), libc::F_DUPFD, count as i32 + 100);
@@ -64,12 +44,12 @@ fn measure(mut rig: Rig, mut open: impl FnMut(&mut Rig) -> Socket) {
     };
     // The first brings the buffers that all share.
     add(&mut rig);
-    let before = BYTES.load(Relaxed);
+    let before = CountingAllocator::bytes_in_use();
     (0..count).for_each(|_| add(&mut rig));
-    let each = (BYTES.load(Relaxed) - before) / count;
+    let each = (CountingAllocator::bytes_in_use() - before) / count;
     eprintln!("{}: {each} bytes each, over {count} connections", rig.name);
     assert_eq!(rig.el.connection_count(), count + 1);
-    assert!(each <= 512);
+    assert!((1..=512).contains(&each), "{each} bytes each");
 }
 
 fn an_idle_accepted_connection_is_small(mut rig: Rig) {

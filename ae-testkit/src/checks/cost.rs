@@ -1,6 +1,6 @@
 //! What a turn and a loop cost, in calls and in memory.
 
-use crate::alloc;
+use crate::alloc::{self, CountingAllocator};
 use crate::support::*;
 
 pub(super) fn a_steady_turn_is_one_poll(kit: &Kit) {
@@ -54,12 +54,12 @@ pub(super) fn a_warm_turn_allocates_nothing(kit: &Kit) {
     note_hooks(&mut el);
     let mut log = Log::with_capacity(64);
     let mut allocations = |turns| {
-        let before = alloc::calls();
+        let before = CountingAllocator::allocations();
         for _ in 0..turns {
             log.clear();
             assert_eq!(el.turn(&mut log, Turn::FULL).unwrap(), 23);
         }
-        alloc::calls() - before
+        CountingAllocator::allocations() - before
     };
     allocations(50);
     assert_eq!(allocations(500), 0);
@@ -70,14 +70,14 @@ pub(super) fn a_warm_sleep_allocates_nothing(kit: &Kit) {
     let mut el = kit.el();
     el.add_timer(MS, |_, _, _| Next::After(MS));
     (0..10).for_each(|_| assert_eq!(turn(&mut el, Turn::FULL), NOTHING));
-    let before = alloc::calls();
+    let before = CountingAllocator::allocations();
     (0..50).for_each(|_| assert_eq!(turn(&mut el, Turn::FULL), NOTHING));
-    assert_eq!(alloc::calls(), before);
+    assert_eq!(CountingAllocator::allocations(), before);
 }
 
 pub(super) fn memory_follows_descriptors_and_not_the_set_size(kit: &Kit) {
     alloc::require();
-    let before = alloc::bytes();
+    let before = CountingAllocator::bytes_in_use();
     let mut el = kit.el();
     el.resize(50_000_000).unwrap();
     for _ in 0..200 {
@@ -86,7 +86,7 @@ pub(super) fn memory_follows_descriptors_and_not_the_set_size(kit: &Kit) {
         assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
         el.remove(io).unwrap();
     }
-    let used = alloc::bytes() - before;
+    let used = CountingAllocator::bytes_in_use() - before;
     assert!(used < 1 << 20, "{used} bytes for one descriptor");
 }
 
@@ -102,7 +102,7 @@ pub(super) fn dropping_the_loop_frees_its_memory(kit: &Kit) {
     };
     // The first loop may set up something that lasts as long as the process.
     live_and_die();
-    let before = alloc::bytes();
+    let before = CountingAllocator::bytes_in_use();
     live_and_die();
-    assert_eq!(alloc::bytes(), before);
+    assert_eq!(CountingAllocator::bytes_in_use(), before);
 }
