@@ -1,20 +1,18 @@
 //! One check, and what comes of running it.
 
-use std::io::{self, Write};
+use std::io;
 use std::time::Duration;
 
 use ae_core::ApiState;
 
+use crate::checks::CHECKS;
+use crate::isolate;
 use crate::support::Kit;
-use crate::{CHECKS, isolate};
 
 /// Far more than any check needs, even on a loaded machine.
 const DEADLINE: Duration = Duration::from_secs(30);
 
-/// Makes the backend under test. It is called in the check's own process, perhaps many times.
-pub type Factory<'a> = dyn Fn() -> io::Result<Box<dyn ApiState>> + 'a;
-
-/// Makes a [`Factory`] of a backend's constructor.
+/// Hides the backend's type, so that the checks are compiled once.
 pub fn boxed<B: ApiState>(
     constructor: impl Fn() -> io::Result<B>,
 ) -> impl Fn() -> io::Result<Box<dyn ApiState>> {
@@ -22,15 +20,27 @@ pub fn boxed<B: ApiState>(
 }
 
 /// One promise of the loop, put to the test.
-#[derive(Clone, Copy, Debug)]
+///
+/// ```
+/// use ae_testkit::{Check, Outcome};
+///
+/// let check = Check::named("files::level_triggered").unwrap();
+/// # #[cfg(target_os = "linux")] {
+/// # use {ae_core::ApiState, ae_epoll::Epoll};
+/// assert_eq!(check.run(Epoll::create), Outcome::Passed);
+/// # }
+/// ```
+#[derive(Clone, Debug)]
 pub struct Check {
     pub(crate) name: &'static str,
+    /// Its number in `docs/rules.md`.
     pub(crate) rule: u8,
     pub(crate) body: fn(&Kit),
 }
 
-/// What came of a check.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What came of a check. The texts are for people, and their wording may change.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[must_use = "a check that fails does not panic"]
 #[non_exhaustive]
 pub enum Outcome {
     /// The promise was kept.
@@ -42,9 +52,14 @@ pub enum Outcome {
 }
 
 impl Check {
-    /// The check with this [name](Self::name).
+    /// Every check. Their number and their order may change.
+    pub fn all() -> impl Iterator<Item = &'static Check> {
+        CHECKS.iter()
+    }
+
+    /// The check with this [name](Self::name), if there is one.
     pub fn named(name: &str) -> Option<&'static Check> {
-        CHECKS.iter().find(|check| check.name == name)
+        Check::all().find(|check| check.name == name)
     }
 
     /// Its topic and its own name, such as `"files::level_triggered"`.
@@ -52,36 +67,26 @@ impl Check {
         self.name
     }
 
-    /// The number of the rule of behaviour that it belongs to.
-    pub fn rule(&self) -> u8 {
-        self.rule
-    }
-
-    /// Runs it in a forked process, for at most 30 seconds.
+    /// Runs it in a forked process, with a deadline that is generous even on a loaded machine.
     ///
-    /// It is skipped if the system refuses the backend with [`io::ErrorKind::Unsupported`] or
-    /// [`io::ErrorKind::PermissionDenied`]. Other threads do not survive the fork, so the backend
-    /// must not take a lock that one of them may hold, as `println!` does.
-    pub fn run(&self, factory: &Factory) -> Outcome {
-        self.run_within(DEADLINE, factory)
+    /// `constructor` is called in that process, perhaps many times. If the first call fails with
+    /// [`io::ErrorKind::Unsupported`] or [`io::ErrorKind::PermissionDenied`], the check is skipped.
+    /// Other threads do not survive the fork, so the backend must not take a lock that one of them
+    /// may hold, as `println!` does.
+    ///
+    /// The first run wraps the panic hook, to hear why a check failed. This process's own panics
+    /// still reach the hook that was there.
+    pub fn run<B: ApiState>(&self, constructor: impl Fn() -> io::Result<B>) -> Outcome {
+        self.run_within(DEADLINE, constructor)
     }
 
-    /// Like [`run`](Self::run) with another deadline, for backends that are expected to hang.
-    pub fn run_within(&self, deadline: Duration, factory: &Factory) -> Outcome {
-        isolate::run(deadline, &|| (self.body)(&Kit::new(factory)))
-    }
-}
-
-/// The body of each generated `#[test]`.
-pub fn run_as_test(module: &str, name: &str, factory: &Factory) {
-    let check = Check::named(name).expect("tests are made from the list of checks");
-    match check.run(factory) {
-        Outcome::Passed => {}
-        Outcome::Failed(message) => panic!("{name} (rule {}) failed: {message}", check.rule),
-        Outcome::Skipped(reason) => {
-            // `eprintln!` would be captured, and the skip would look like a pass.
-            let line = format!("SKIPPED {module}::{name}: {reason}\n");
-            io::stderr().write_all(line.as_bytes()).expect("report a skipped check");
-        }
+    /// Like [`run`](Self::run), but the check fails once it has taken `limit`.
+    pub fn run_within<B: ApiState>(
+        &self,
+        limit: Duration,
+        constructor: impl Fn() -> io::Result<B>,
+    ) -> Outcome {
+        let factory = boxed(constructor);
+        isolate::run(limit, &|| (self.body)(&Kit::new(&factory)))
     }
 }

@@ -26,22 +26,25 @@ const SKIPPED: i32 = 92;
 
 static IN_CHILD: AtomicBool = AtomicBool::new(false);
 
-pub(crate) fn run(deadline: Duration, body: &dyn Fn()) -> Outcome {
-    supervise(deadline, body)
+/// A longer limit is cut to this, so that neither the clock nor `alarm` overflows.
+const LONGEST: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+pub(crate) fn run(limit: Duration, body: &dyn Fn()) -> Outcome {
+    supervise(limit.min(LONGEST), body)
         .unwrap_or_else(|error| Outcome::Failed(format!("cannot run the check: {error}")))
 }
 
-fn supervise(deadline: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
+fn supervise(limit: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
     report_panics_of_children();
     let (reader, writer) = io::pipe()?;
     let report_fd = writer.as_raw_fd();
-    let pid = spawn(deadline, || {
+    let pid = spawn(limit, || {
         detach(report_fd);
         body();
     })?;
     drop(writer);
     let mut message = Vec::new();
-    let ended = read_until(Instant::now() + deadline, reader, &mut message);
+    let ended = read_until(Instant::now() + limit, reader, &mut message);
     // SAFETY: the child is not reaped yet, so the number is still its own and its group's.
     unsafe {
         libc::kill(-pid, libc::SIGKILL);
@@ -55,7 +58,7 @@ fn supervise(deadline: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
         Some(SKIPPED) => Outcome::Skipped(message),
         Some(FAILED) => Outcome::Failed(message),
         _ if ended => Outcome::Failed(format!("crashed ({status}) {message}")),
-        _ => Outcome::Failed(format!("hung for {deadline:?} {message}")),
+        _ => Outcome::Failed(format!("hung for {limit:?} {message}")),
     })
 }
 
@@ -117,15 +120,15 @@ pub(crate) fn skip(reason: &str) -> ! {
     exit(SKIPPED)
 }
 
-/// Runs `body` in a child, which ends itself soon after `deadline` even if its parent is gone.
-pub(crate) fn spawn(deadline: Duration, body: impl FnOnce()) -> io::Result<libc::pid_t> {
+/// Runs `body` in a child, which ends itself soon after `limit` even if its parent is gone.
+pub(crate) fn spawn(limit: Duration, body: impl FnOnce()) -> io::Result<libc::pid_t> {
     // SAFETY: the child never returns from here, and of the parent's locks it needs only the
     // allocator's, which the C library hands over unlocked.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
         0 => {
             // SAFETY: the call takes no pointer.
-            unsafe { libc::alarm(deadline.as_secs().min(1 << 20) as u32 + 5) };
+            unsafe { libc::alarm(limit.as_secs() as u32 + 5) };
             exit(if panic::catch_unwind(AssertUnwindSafe(body)).is_ok() { PASSED } else { FAILED })
         }
         pid => Ok(pid),
@@ -170,8 +173,14 @@ mod tests {
     }
 
     #[test]
+    fn a_limit_may_be_endless() {
+        assert_eq!(run(Duration::MAX, &|| {}), Outcome::Passed);
+    }
+
+    #[test]
     fn only_a_refused_backend_is_skipped() {
-        let run = |kind: io::ErrorKind| crate::CHECKS[0].run(&|| Err(io::Error::new(kind, "no")));
+        let check = crate::Check::named("files::level_triggered").unwrap();
+        let run = |kind: io::ErrorKind| check.run(|| Err::<crate::sim::Sim, _>(kind.into()));
         assert!(matches!(run(io::ErrorKind::Unsupported), Outcome::Skipped(_)));
         assert!(matches!(run(io::ErrorKind::PermissionDenied), Outcome::Skipped(_)));
         fails_with("cannot create", run(io::ErrorKind::OutOfMemory));

@@ -7,8 +7,17 @@
 //! ae_testkit::conformance!(without_pwait2, Epoll::without_pwait2);
 //! ```
 //!
-//! The same checks are listed in [`CHECKS`], for programs that run them and read the [`Outcome`].
-//! Each runs in a process of its own with a deadline, so a hang or a crash fails that check alone.
+//! A program can also run each [`Check`] itself, and read the [`Outcome`]. A check runs in a process
+//! of its own with a deadline, so a hang or a crash fails that check alone.
+//!
+//! To test your handlers and not a backend, see [`sim`].
+//!
+//! # What a compatible release may change
+//!
+//! - It may add checks and make them stricter, so a backend that breaks the contract of
+//!   [`ApiState`](ae_core::ApiState) may start to fail. A check keeps its name.
+//! - It may add kinds of [`Fault`](sim::Fault), which are off until you switch them on.
+//! - It may change the run that a seed gives, and the wording of any message.
 
 mod alloc;
 mod check;
@@ -20,12 +29,13 @@ pub mod sim;
 mod support;
 
 pub use alloc::CountingAllocator;
-pub use check::{Check, Factory, Outcome, boxed};
-pub use checks::CHECKS;
+#[doc(hidden)]
+pub use check::boxed;
+pub use check::{Check, Outcome};
 
-/// What the macros expand to.
+/// What the macros expand to. It is no part of the API.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::check::run_as_test;
+    pub use crate::macros::run_as_test;
     pub use ae_core::ApiState;
 }

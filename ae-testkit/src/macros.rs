@@ -1,11 +1,20 @@
 //! Turning the list of checks into `#[test]`s.
 
+use std::io::{self, Write};
+
+use ae_core::ApiState;
+
+use crate::{Check, Outcome};
+
 /// Makes one `#[test]` per check, named `topic::check`.
 ///
 /// - `conformance!(Backend)` tests what `ApiState::create` makes. It also installs
 ///   [`CountingAllocator`](crate::CountingAllocator), so use it once per test file.
 /// - `conformance!(name, constructor)` tests a variant, in the module `name`. The constructor is a
 ///   function or closure that returns `io::Result<impl ApiState>`.
+///
+/// Each topic is a module, such as `files` or `process`, and a later release may add more. So give
+/// the suite a test file of its own, with as few other names in it as you can.
 ///
 /// A skipped check does not fail its test. It prints the reason, past the capture of output.
 #[macro_export]
@@ -14,19 +23,24 @@ macro_rules! conformance {
         mod $name {
             #[allow(unused_imports)]
             use super::*;
-            $crate::conformance!(@tests $constructor);
+            $crate::__suite!($constructor);
         }
     };
-    (@tests $constructor:expr) => {
-        fn run_conformance_check(name: &str) {
-            $crate::__private::run_as_test(module_path!(), name, &$crate::boxed($constructor));
-        }
-        $crate::__with_checks!($crate::__tests);
-    };
-    ($backend:ty) => {
+    ($backend:ty $(,)?) => {
         #[global_allocator]
         static CONFORMANCE_ALLOCATOR: $crate::CountingAllocator = $crate::CountingAllocator::new();
-        $crate::conformance!(@tests <$backend as $crate::__private::ApiState>::create);
+        $crate::__suite!(<$backend as $crate::__private::ApiState>::create);
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __suite {
+    ($constructor:expr) => {
+        fn run_conformance_check(name: &str) {
+            $crate::__private::run_as_test(module_path!(), name, $constructor);
+        }
+        $crate::__with_checks!($crate::__tests);
     };
 }
 
@@ -41,4 +55,18 @@ macro_rules! __tests {
             }
         )*}
     )*};
+}
+
+/// The body of each generated `#[test]`.
+pub fn run_as_test<B: ApiState>(module: &str, name: &str, constructor: impl Fn() -> io::Result<B>) {
+    let check = Check::named(name).expect("tests are made from the list of checks");
+    match check.run(constructor) {
+        Outcome::Passed => {}
+        Outcome::Failed(message) => panic!("{name} (rule {}) failed: {message}", check.rule),
+        Outcome::Skipped(reason) => {
+            // `eprintln!` would be captured, and the skip would look like a pass.
+            let line = format!("SKIPPED {module}::{name}: {reason}\n");
+            io::stderr().write_all(line.as_bytes()).expect("report a skipped check");
+        }
+    }
 }

@@ -12,7 +12,7 @@ use std::{io, mem};
 
 use ae_core::backend::{Fired, Watch};
 use ae_core::{ApiState, Mask};
-use ae_testkit::{Check, CountingAllocator, Outcome, boxed};
+use ae_testkit::{Check, CountingAllocator, Outcome};
 use backend::Poll;
 
 #[global_allocator]
@@ -171,7 +171,7 @@ impl<B: ApiState> ApiState for Broken<B> {
 #[track_caller]
 fn caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
     let check = Check::named(name).expect("no check has this name");
-    match check.run(&boxed(Broken::<B>::create)) {
+    match check.run(Broken::<B>::create) {
         Outcome::Skipped(reason) => {
             // `eprintln!` would be captured, and the skip would look like a pass.
             let line = format!("SKIPPED broken::{name}: {reason}\n");
@@ -179,9 +179,9 @@ fn caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
         }
         outcome => assert_eq!(outcome, Outcome::Passed, "without the flaw"),
     }
-    let broken = boxed(|| Broken::<B>::new(Some(flaw)));
+    let broken = || Broken::<B>::new(Some(flaw));
     let outcome =
-        if symptom == "hung" { check.run_within(PATIENCE, &broken) } else { check.run(&broken) };
+        if symptom == "hung" { check.run_within(PATIENCE, broken) } else { check.run(broken) };
     assert!(matches!(&outcome, Outcome::Failed(why) if why.contains(symptom)), "{outcome:?}");
 }
 

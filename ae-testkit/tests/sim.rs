@@ -121,6 +121,14 @@ fn a_real_object_follows_the_script_until_forgotten() {
 }
 
 #[test]
+fn nothing_from_outside_the_script_wakes_the_loop() {
+    let (mut el, _) = start(0);
+    let handle = el.handle().unwrap();
+    handle.post(|_, _| panic!("it came")).unwrap();
+    assert_stuck(&mut el, "for ever");
+}
+
+#[test]
 fn an_endless_sleep_is_an_error_whatever_the_faults() {
     for fault in [Fault::ShuffledOrder, Fault::SpuriousWake, Fault::InterruptedPoll] {
         let (mut el, control) = start(0);

@@ -13,9 +13,9 @@ fn main() -> io::Result<()> {
     let (mut sender, receiver) = UnixStream::pair()?;
     receiver.set_nonblocking(true)?;
 
-    let mut el = EventLoop::<String, Poll>::new()?;
+    let mut el = EventLoop::<Vec<u8>, Poll>::new()?;
     let receiver = el.add(receiver)?;
-    el.on_readable(receiver, |el, heard, event| match (&el[event.io()]).read_to_string(heard) {
+    el.on_readable(receiver, |el, heard, event| match (&el[event.io()]).read_to_end(heard) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
         _ => el.stop(),
     })?;
@@ -24,8 +24,8 @@ fn main() -> io::Result<()> {
         sender.write_all(b"hello").expect("an empty socket has room");
     });
 
-    let mut heard = String::new();
+    let mut heard = Vec::new();
     el.run(&mut heard)?;
-    println!("{} heard: {heard}", el.backend_name());
+    println!("{} heard: {}", el.backend_name(), String::from_utf8_lossy(&heard));
     Ok(())
 }

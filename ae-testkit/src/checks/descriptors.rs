@@ -36,6 +36,18 @@ pub(super) fn the_peer_sees_the_end_after_removal(kit: &Kit) {
     }
 }
 
+/// A multiplexer may have noted the data, and be part of the way to reporting it.
+pub(super) fn removal_after_readiness_that_came_and_went(kit: &Kit) {
+    let mut el = kit.el();
+    let (io, peer) = quiet(&mut el);
+    el.on_readable(io, note("read")).unwrap();
+    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    send(&peer);
+    assert!((&el[io]).read(&mut [0; 64]).unwrap() > 0);
+    drop(el.remove(io).unwrap());
+    assert_eq!((&peer).read(&mut [0]).unwrap(), 0, "the peer sees the end");
+}
+
 pub(super) fn the_port_is_free_after_removal(kit: &Kit) {
     let mut el = kit.el();
     for round in 0..20 {
@@ -210,31 +222,4 @@ pub(super) fn a_closed_descriptor_is_refused_at_once(kit: &Kit) {
     assert_eq!(el.interest(raw).unwrap(), Mask::NONE);
     assert_sleeps(&mut el);
     el.remove(raw).unwrap();
-}
-
-/// A multiplexer may have noted the data, and be part of the way to reporting it.
-pub(super) fn removal_after_readiness_that_came_and_went(kit: &Kit) {
-    let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
-    send(&peer);
-    assert!((&el[io]).read(&mut [0; 64]).unwrap() > 0);
-    drop(el.remove(io).unwrap());
-    assert_eq!((&peer).read(&mut [0]).unwrap(), 0, "the peer sees the end");
-}
-
-pub(super) fn many_dropped_directions_are_not_counted(kit: &Kit) {
-    let mut el = kit.el();
-    let pairs: Vec<_> = (0..40).map(|_| quiet(&mut el)).collect();
-    for &(io, _) in &pairs {
-        fill(&el[io]);
-        el.on_ready(io, Mask::BOTH, note("called")).unwrap();
-    }
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
-    for (io, peer) in &pairs {
-        send(peer);
-        el.disable(*io, Mask::READABLE).unwrap();
-    }
-    assert_eq!(el.turn(&mut Log::new(), AT_ONCE).unwrap(), 0);
 }

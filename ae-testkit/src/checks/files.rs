@@ -84,6 +84,21 @@ pub(super) fn readiness_from_before_a_drop_does_not_end_the_sleep(kit: &Kit) {
     assert_sleeps(&mut el);
 }
 
+pub(super) fn many_dropped_directions_are_not_counted(kit: &Kit) {
+    let mut el = kit.el();
+    let pairs: Vec<_> = (0..40).map(|_| quiet(&mut el)).collect();
+    for &(io, _) in &pairs {
+        fill(&el[io]);
+        el.on_ready(io, Mask::BOTH, note("called")).unwrap();
+    }
+    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    for (io, peer) in &pairs {
+        send(peer);
+        el.disable(*io, Mask::READABLE).unwrap();
+    }
+    assert_eq!(el.turn(&mut Log::new(), AT_ONCE).unwrap(), 0);
+}
+
 pub(super) fn the_barrier_puts_write_first(kit: &Kit) {
     let mut el = kit.el();
     let (io, _peer) = ready(&mut el);

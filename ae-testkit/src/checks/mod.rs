@@ -1,4 +1,6 @@
 //! The list of checks. To add one, write a `fn(&Kit)` in its topic's file and name it here.
+//!
+//! Users pick checks by name, so a name that has been released stays.
 
 mod cost;
 mod descriptors;
@@ -34,12 +36,12 @@ macro_rules! __with_checks {
                 4 sleeps_until_the_nearest_timer,
                 4 sleeps_without_limit_and_without_cpu,
                 4 dont_wait_sees_all_readiness,
+                4 wait_needs_no_loop,
                 5 a_signal_ends_the_sleep,
                 5 a_signal_ends_a_sleep_that_changed_interest,
                 5 a_failed_poll_is_returned,
                 6 run_clears_stop_and_finishes_its_turn,
                 6 run_until_idle_returns_when_nothing_is_left,
-                4 wait_needs_no_loop,
             }
             files {
                 7 level_triggered,
@@ -47,6 +49,7 @@ macro_rules! __with_checks {
                 8 directions_are_separate,
                 8 a_dropped_direction_does_not_end_the_sleep,
                 8 readiness_from_before_a_drop_does_not_end_the_sleep,
+                8 many_dropped_directions_are_not_counted,
                 9 the_barrier_puts_write_first,
                 9 the_barrier_holds_a_reply_until_the_hook,
                 10 one_handler_is_called_once,
@@ -62,9 +65,8 @@ macro_rules! __with_checks {
                 18 nothing_starves,
             }
             descriptors {
-                14 removal_after_readiness_that_came_and_went,
-                8 many_dropped_directions_are_not_counted,
                 14 the_peer_sees_the_end_after_removal,
+                14 removal_after_readiness_that_came_and_went,
                 14 the_port_is_free_after_removal,
                 14 a_removed_socket_that_stays_open_is_silent,
                 14 a_close_without_deletion_spares_the_rest,
@@ -160,7 +162,7 @@ macro_rules! __with_checks {
 macro_rules! table {
     ($($topic:ident { $($rule:literal $name:ident,)* })*) => {
         /// Every check, topic by topic.
-        pub static CHECKS: &[Check] = &[$($(Check {
+        pub(crate) static CHECKS: &[Check] = &[$($(Check {
             name: concat!(stringify!($topic), "::", stringify!($name)),
             rule: $rule,
             body: $topic::$name,
@@ -175,7 +177,7 @@ mod tests {
     #[test]
     fn every_rule_has_a_check() {
         for rule in 1..=37 {
-            assert!(super::CHECKS.iter().any(|check| check.rule() == rule), "rule {rule}");
+            assert!(super::CHECKS.iter().any(|check| check.rule == rule), "rule {rule}");
         }
     }
 }

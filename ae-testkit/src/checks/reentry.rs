@@ -1,19 +1,6 @@
 //! Handlers that change the loop, enter it again, or panic.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-
 use crate::support::*;
-
-/// Unwinds without the panic hook, which would put a message in the check's report.
-fn unwind() {
-    resume_unwind(Box::new("on purpose"));
-}
-
-#[track_caller]
-fn assert_unwinds(el: &mut El) {
-    let payload = catch_unwind(AssertUnwindSafe(|| turn(el, Turn::FULL))).unwrap_err();
-    assert_eq!(payload.downcast_ref(), Some(&"on purpose"));
-}
 
 pub(super) fn a_handler_replaces_and_removes_itself(kit: &Kit) {
     let mut el = kit.el();
@@ -113,14 +100,14 @@ pub(super) fn a_panic_in_a_file_handler_loses_nothing(kit: &Kit) {
     el.on_readable(sockets[0].0, move |el, log, _| {
         if std::mem::take(&mut first) {
             turn(el, Turn::FILE_EVENTS | Turn::DONT_WAIT);
-            unwind();
+            blow_up();
         }
         log.push("a");
     })
     .unwrap();
     el.on_readable(sockets[1].0, note("b")).unwrap();
     timer(&mut el, ZERO, "timer");
-    assert_unwinds(&mut el);
+    assert_blows_up(&mut el, Turn::FULL);
     assert_eq!(sorted(turn(&mut el, AT_ONCE)), ["a", "b", "timer"]);
 }
 
@@ -129,17 +116,17 @@ pub(super) fn a_panic_in_a_timer_or_hook_loses_nothing(kit: &Kit) {
     let mut first = true;
     el.add_timer(ZERO, move |_, log, _| {
         if std::mem::take(&mut first) {
-            unwind();
+            blow_up();
         }
         log.push("a");
         Next::Stop
     });
     timer(&mut el, ZERO, "b");
-    assert_unwinds(&mut el);
+    assert_blows_up(&mut el, Turn::FULL);
     let (io, _peer) = ready(&mut el);
     el.on_readable(io, note("read")).unwrap();
-    let hook = el.after_sleep(|_, _| unwind());
-    assert_unwinds(&mut el);
+    let hook = el.after_sleep(|_, _| blow_up());
+    assert_blows_up(&mut el, Turn::FULL);
     el.remove_hook(hook).unwrap();
     assert_eq!(sorted(turn(&mut el, AT_ONCE)), ["a", "b", "read"]);
 }

@@ -149,7 +149,7 @@ pub(super) fn no_child_is_lost_to_a_refusal_or_a_panic(kit: &Kit) {
     let first = el.on_child_exit(first, |_, _, _| {}).unwrap_err().into_inner();
     el.on_child_exit(first, |_, _, _| blow_up()).unwrap();
     expect_code(&mut el, second, 2);
-    assert_turn_panics(&mut el);
+    assert_blows_up(&mut el, AT_ONCE);
     assert_eq!(finish(&mut el), ["exit"]);
 }
 

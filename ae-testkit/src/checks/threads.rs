@@ -51,6 +51,7 @@ pub(super) fn no_wake_is_lost(kit: &Kit) {
             }
         }
     });
+    // A lost wake leaves the loop asleep and the thread waiting, so it shows as a hang.
     finish(&mut el);
     waker.join();
 }
@@ -128,14 +129,14 @@ pub(super) fn a_panic_loses_no_other_message(kit: &Kit) {
     let handle = el.handle().unwrap();
     handle.post(|_, _| blow_up()).unwrap();
     handle.post(|_, log| log.push("posted")).unwrap();
-    assert_turn_panics(&mut el);
+    assert_blows_up(&mut el, AT_ONCE);
     assert_eq!(turn(&mut el, AT_ONCE), ["posted"]);
 
     let sender = el.channel(2, |_, log, bad| if bad { blow_up() } else { log.push("good") });
     let sender = sender.unwrap();
     sender.send(true).unwrap();
     sender.send(false).unwrap();
-    assert_turn_panics(&mut el);
+    assert_blows_up(&mut el, AT_ONCE);
     assert_eq!(turn(&mut el, AT_ONCE), ["good"]);
 }
 

@@ -30,6 +30,21 @@ pub(super) fn never_early(kit: &Kit) {
     }
 }
 
+pub(super) fn the_best_sleep_is_not_far_too_long(kit: &Kit) {
+    let mut el = kit.el();
+    let mut best = Duration::MAX;
+    // Load makes some sleeps late. Only a fault makes all of them so.
+    for _ in 0..30 {
+        let start = Time::now();
+        assert_sleeps(&mut el);
+        best = best.min(Time::now() - start);
+        if best < 2 * NAP {
+            return;
+        }
+    }
+    panic!("a sleep of {NAP:?} took {best:?} at best");
+}
+
 pub(super) fn resolves_below_a_millisecond(kit: &Kit) {
     let (mut el, spy) = kit.spied();
     let mut best = Duration::MAX;
@@ -164,19 +179,4 @@ pub(super) fn a_huge_delay_neither_fires_nor_spins(kit: &Kit) {
         drain(&el[io]);
         el.cancel_timer(id).unwrap();
     }
-}
-
-pub(super) fn the_best_sleep_is_not_far_too_long(kit: &Kit) {
-    let mut el = kit.el();
-    let mut best = Duration::MAX;
-    // Load makes some sleeps late. Only a fault makes all of them so.
-    for _ in 0..30 {
-        let start = Time::now();
-        assert_sleeps(&mut el);
-        best = best.min(Time::now() - start);
-        if best < 2 * NAP {
-            return;
-        }
-    }
-    panic!("a sleep of {NAP:?} took {best:?} at best");
 }

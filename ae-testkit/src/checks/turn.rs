@@ -152,6 +152,18 @@ pub(super) fn dont_wait_sees_all_readiness(kit: &Kit) {
     }
 }
 
+pub(super) fn wait_needs_no_loop(_: &Kit) {
+    for (socket, peer) in pairs() {
+        assert_eq!(ae_core::wait(&socket, Mask::BOTH, None).unwrap(), Mask::WRITABLE);
+        assert_refused(ae_core::wait(&socket, Mask::NONE, None), ErrorKind::InvalidInput);
+        let (_signals, start) = (signals(), Time::now());
+        assert_eq!(ae_core::wait(&socket, Mask::READABLE, Some(2 * NAP)).unwrap(), Mask::NONE);
+        assert!(Time::now() - start >= 2 * NAP);
+        let _sender = later(|| send(&peer));
+        assert_eq!(ae_core::wait(&socket, Mask::READABLE, None).unwrap(), Mask::READABLE);
+    }
+}
+
 pub(super) fn a_signal_ends_the_sleep(kit: &Kit) {
     let mut el = kit.el();
     let _signals = signals();
@@ -222,16 +234,4 @@ pub(super) fn run_until_idle_returns_when_nothing_is_left(kit: &Kit) {
     .unwrap();
     let _sender = later(|| send(&peer));
     assert_eq!(finish(&mut el), ["read", "timer"]);
-}
-
-pub(super) fn wait_needs_no_loop(_: &Kit) {
-    for (socket, peer) in pairs() {
-        assert_eq!(ae_core::wait(&socket, Mask::BOTH, None).unwrap(), Mask::WRITABLE);
-        assert_refused(ae_core::wait(&socket, Mask::NONE, None), ErrorKind::InvalidInput);
-        let (_signals, start) = (signals(), Time::now());
-        assert_eq!(ae_core::wait(&socket, Mask::READABLE, Some(2 * NAP)).unwrap(), Mask::NONE);
-        assert!(Time::now() - start >= 2 * NAP);
-        let _sender = later(|| send(&peer));
-        assert_eq!(ae_core::wait(&socket, Mask::READABLE, None).unwrap(), Mask::READABLE);
-    }
 }

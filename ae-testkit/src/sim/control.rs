@@ -49,8 +49,8 @@ impl Control {
 
     /// Drops the readiness of `target`, present and scripted.
     ///
-    /// Readiness belongs to the descriptor's number. Call this when you close a real object, lest
-    /// the next one with its number inherit it. A [`StandIn`] does so by itself.
+    /// Readiness belongs to the descriptor's number. Call this when you close a real object, or
+    /// the next one with its number inherits it. A [`StandIn`] does so by itself.
     pub fn forget(&self, target: impl Into<Target>) {
         let Target(fd) = target.into();
         self.world().forget(fd);
@@ -80,7 +80,7 @@ impl Control {
 }
 
 /// Whose readiness to script: made from a live [`Io`] key or from a descriptor's number.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Target(RawFd);
 
 impl<T> From<Io<T>> for Target {

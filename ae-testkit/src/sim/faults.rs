@@ -1,7 +1,9 @@
 //! What can go wrong, and the dice that say when.
 
+use std::collections::HashMap;
+
 /// Something that a real system may do to a loop. See [`set_fault`](super::Control::set_fault).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Fault {
     /// A poll ends early, and reports one watched descriptor whether or not it is ready.
@@ -18,22 +20,23 @@ pub enum Fault {
 
 #[derive(Debug)]
 pub(super) struct Faults {
-    probabilities: [f64; Fault::FailedPoll as usize + 1],
+    probabilities: HashMap<Fault, f64>,
     state: u64,
 }
 
 impl Faults {
     pub(super) fn new(seed: u64) -> Faults {
-        Faults { probabilities: Default::default(), state: seed }
+        Faults { probabilities: HashMap::new(), state: seed }
     }
 
     pub(super) fn set(&mut self, fault: Fault, probability: f64) {
-        self.probabilities[fault as usize] = probability;
+        self.probabilities.insert(fault, probability);
     }
 
+    /// A fault that is off throws no dice, so a new kind leaves the runs of the others as they were.
     pub(super) fn strikes(&mut self, fault: Fault) -> bool {
         const STEPS: u64 = 1 << f64::MANTISSA_DIGITS;
-        let probability = self.probabilities[fault as usize];
+        let probability = self.probabilities.get(&fault).copied().unwrap_or(0.0);
         probability > 0.0 && (self.below(STEPS) as f64) < probability * STEPS as f64
     }
 

@@ -1,7 +1,9 @@
 //! A simulated backend with a virtual clock, for testing handlers.
 //!
 //! Time passes only while the loop sleeps, and a sleep is a jump. Nothing is ready unless a
-//! [`Control`] says so. The same seed and the same script give the same run.
+//! [`Control`] says so. The same seed and the same script give the same run, as long as the
+//! versions of this crate and of `ae-core` are the same. So assert what must hold for every seed,
+//! and not what one seed happens to do.
 //!
 //! ```
 //! use ae_core::{EventLoop, Time};
@@ -32,10 +34,10 @@ pub use control::{Control, StandIn, Target};
 pub use faults::Fault;
 use world::World;
 
-/// The simulated backend. Its clock starts at zero, and `create` uses the seed 0.
+/// The simulated backend. Its clock starts at zero. `create` and `default` use the seed 0.
 ///
 /// Where a real loop would hang, a poll fails with [`io::ErrorKind::Deadlock`]: when nothing can
-/// end its sleep, and after a million polls in which no time has passed.
+/// end its sleep, and after very many polls (now a million) in which no time has passed.
 #[derive(Debug)]
 pub struct Sim(Control);
 
@@ -51,9 +53,15 @@ impl Sim {
     }
 }
 
+impl Default for Sim {
+    fn default() -> Sim {
+        Sim::new(0)
+    }
+}
+
 impl ApiState for Sim {
     fn create() -> io::Result<Sim> {
-        Ok(Sim::new(0))
+        Ok(Sim::default())
     }
 
     fn name(&self) -> &'static str {

@@ -8,6 +8,7 @@ mod threads;
 use std::cell::Cell;
 pub(crate) use std::io::{self, Read, Write};
 pub(crate) use std::os::fd::AsRawFd;
+use std::panic::{self, AssertUnwindSafe};
 pub(crate) use std::rc::Rc;
 pub(crate) use std::thread::sleep;
 pub(crate) use std::time::Duration;
@@ -20,7 +21,6 @@ pub(crate) use sockets::*;
 pub(crate) use spy::Spy;
 pub(crate) use threads::{Thread, thread};
 
-use crate::Factory;
 pub(crate) use crate::isolate::skip;
 
 /// The state of every loop: what its handlers have done, in order.
@@ -37,9 +37,12 @@ pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 /// A full turn that does not sleep.
 pub(crate) const AT_ONCE: Turn = Turn::FULL.union(Turn::DONT_WAIT);
 
+type Factory<'a> = dyn Fn() -> io::Result<Box<dyn ApiState>> + 'a;
+
 /// Where a check gets its loops.
 pub(crate) struct Kit<'a> {
     factory: &'a Factory<'a>,
+    /// A refusal is a reason to skip only if it is the first answer.
     has_worked: Cell<bool>,
 }
 
@@ -93,15 +96,16 @@ pub(crate) fn assert_sleeps(el: &mut El) {
     assert_eq!(turn(el, Turn::ALL_EVENTS), ["slept"], "the sleep was cut short");
 }
 
-/// Panics without a message, which would end up in the check's report.
+/// Unwinds without the panic hook, which would put a message in the check's report.
 pub(crate) fn blow_up() {
-    std::panic::resume_unwind(Box::new(()));
+    panic::resume_unwind(Box::new("on purpose"));
 }
 
+/// Asserts that a turn unwinds, and that [`blow_up`] is why.
 #[track_caller]
-pub(crate) fn assert_turn_panics(el: &mut El) {
-    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| turn(el, AT_ONCE)));
-    assert!(outcome.is_err(), "nothing panicked");
+pub(crate) fn assert_blows_up(el: &mut El, flags: Turn) {
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| turn(el, flags)));
+    assert_eq!(outcome.expect_err("nothing panicked").downcast_ref(), Some(&"on purpose"));
 }
 
 /// A file handler that only logs.
