@@ -49,10 +49,10 @@ fn main() -> io::Result<()> {
 
     let mut el = Loop::new()?;
     let listener = el.add(listener)?;
-    el.on_readable(listener, |el, _, event| {
-        if let Err(error) = accept(el, event.io()) {
-            eprintln!("cannot accept: {error}");
-        }
+    el.on_readable(listener, |el, _, event| match accept(el, event.io()) {
+        // Readiness can be spurious, so `WouldBlock` is no failure.
+        Err(error) if error.kind() != ErrorKind::WouldBlock => eprintln!("cannot accept: {error}"),
+        _ => {}
     })?;
     el.before_sleep(|_, log| {
         if !log.unsynced.is_empty() {
@@ -71,6 +71,11 @@ fn accept(el: &mut Loop, listener: Io<TcpListener>) -> io::Result<()> {
     let (stream, _) = el[listener].accept()?;
     stream.set_nonblocking(true)?;
     let client = el.add(Client { stream, reply: RefCell::default() })?;
+    // The loop owns the client now, and would keep it open for ever with no handler.
+    watch(el, client).inspect_err(|_| _ = el.remove(client))
+}
+
+fn watch(el: &mut Loop, client: Io<Client>) -> io::Result<()> {
     el.on_readable(client, |el, log, event| {
         let result = read(el, log, event.io());
         close_on_error(el, event.io(), result);
@@ -88,7 +93,8 @@ fn read(el: &mut Loop, log: &mut Log, client: Io<Client>) -> io::Result<()> {
     log.unsynced.extend(&buffer[..len]);
     el[client].reply.borrow_mut().extend(&buffer[..len]);
     let owed = el[client].reply.borrow().len();
-    if owed == 0 {
+    if len == 0 && owed == 0 {
+        // The client has finished, and has had all of its reply.
         return Err(ErrorKind::UnexpectedEof.into());
     }
     // Without the barrier, a write handler that is on already would run right after this one, and

@@ -6,9 +6,9 @@
 //! ```
 
 use std::error::Error;
+use std::ffi::OsString;
 use std::io::{self, PipeReader, Read};
-use std::os::fd::OwnedFd;
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use ae_auto::{ChildId, EventLoop, Io, Mask, Signal, set_nonblocking};
@@ -22,7 +22,8 @@ type Loop = EventLoop<Supervisor>;
 type Outcome = Result<(), Box<dyn Error>>;
 
 struct Supervisor {
-    command: Command,
+    program: OsString,
+    args: Vec<OsString>,
     running: Option<ChildId>,
     /// Output that does not make a line yet.
     unprinted: Vec<u8>,
@@ -40,16 +41,21 @@ impl Supervisor {
     }
 
     fn start(&mut self, el: &mut Loop) -> Outcome {
-        let mut child = self.command.stdout(Stdio::piped()).spawn()?;
-        println!("started process {}", child.id());
-        // The loop lends only `&T`, through which a `PipeReader` reads and a `ChildStdout` does not.
-        let pipe = PipeReader::from(OwnedFd::from(child.stdout.take().expect("it is piped")));
+        let (pipe, output) = io::pipe()?;
         set_nonblocking(&pipe, true)?;
         let pipe = el.add(pipe)?;
         el.on_readable(pipe, move |el, this, _| this.check(el, |this, el| this.read(el, pipe)))?;
-        self.running = Some(el.on_child_exit(child, move |el, this, status| {
+        let child = Command::new(&self.program).args(&self.args).stdout(output).spawn()?;
+        println!("started process {}", child.id());
+        let watched = el.on_child_exit(child, move |el, this, status| {
             this.running = None;
             this.check(el, |this, el| this.exited(el, pipe, status?));
+        });
+        // A refusal gives the child back. Dropping it would leave it running with no supervisor.
+        self.running = Some(watched.map_err(|refusal| {
+            let (error, mut child) = refusal.into_parts();
+            _ = child.kill().and_then(|()| child.wait());
+            error
         })?);
         Ok(())
     }
@@ -102,8 +108,7 @@ impl Supervisor {
 
 fn main() -> Outcome {
     let mut args = std::env::args_os().skip(1);
-    let mut command = Command::new(args.next().ok_or("usage: supervisor PROGRAM [ARGUMENT...]")?);
-    command.args(args);
+    let program = args.next().ok_or("usage: supervisor PROGRAM [ARGUMENT...]")?;
 
     let mut el = Loop::new()?;
     for signal in [Signal::INT, Signal::TERM] {
@@ -112,8 +117,14 @@ fn main() -> Outcome {
             supervisor.stop(el);
         })?;
     }
-    let mut supervisor =
-        Supervisor { command, running: None, unprinted: vec![], stopping: false, outcome: Ok(()) };
+    let mut supervisor = Supervisor {
+        program,
+        args: args.collect(),
+        running: None,
+        unprinted: vec![],
+        stopping: false,
+        outcome: Ok(()),
+    };
     supervisor.start(&mut el)?;
     el.run(&mut supervisor)?;
     supervisor.outcome

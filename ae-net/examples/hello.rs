@@ -5,7 +5,7 @@
 //! wrk -c 100 -d 5s http://127.0.0.1:8080/
 //! ```
 //!
-//! It answers `GET`, and knows just enough HTTP to keep a connection alive.
+//! It answers a `GET` that has no body, and knows just enough HTTP to keep a connection alive.
 
 use std::num::NonZero;
 use std::sync::mpsc;
@@ -32,14 +32,19 @@ struct Options {
 fn answer(el: &mut EventLoop, _: &mut (), conn: Conn, data: &[u8]) -> usize {
     let Some(len) = data.windows(4).position(|end| end == b"\r\n\r\n") else { return 0 };
     let head = String::from_utf8_lossy(&data[..len]);
-    let is_get = head.starts_with("GET ");
-    let is_last =
-        |line: &str| line.ends_with("HTTP/1.0") || line.eq_ignore_ascii_case("connection: close");
+    let (request, headers) = head.split_once("\r\n").unwrap_or((&head, ""));
+    let is_get = request.starts_with("GET ");
     _ = el.write(conn, if is_get { HELLO } else { ONLY_GET });
-    if !is_get || head.lines().any(is_last) {
+    if !is_get || request.ends_with(" HTTP/1.0") || headers.lines().any(asks_to_close) {
         _ = el.close(conn);
     }
     len + 4
+}
+
+fn asks_to_close(header: &str) -> bool {
+    header.split_once(':').is_some_and(|(name, value)| {
+        name.eq_ignore_ascii_case("connection") && value.trim().eq_ignore_ascii_case("close")
+    })
 }
 
 fn start(address: &Address) -> io::Result<(EventLoop, Listener)> {

@@ -10,7 +10,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use crate::log::replay;
-use crate::resp::{self, Parser, Request};
+use crate::resp::{self, MAX_ARGUMENT, Parser, Request};
 
 /// Bytes held per byte of input. An empty argument is 6 bytes, and takes 24 in a list that doubles.
 const PER_BYTE: usize = 8;
@@ -67,6 +67,11 @@ fn ends(input: &[u8], cuts: &[Index]) -> Vec<usize> {
     ends.push(input.len());
     ends.sort_unstable();
     ends
+}
+
+/// Where they end if each has `size` bytes.
+fn even_ends(input: &[u8], size: usize) -> Vec<usize> {
+    (size..input.len()).step_by(size).chain([input.len()]).collect()
 }
 
 /// Returns how much was used, or why the input was refused.
@@ -229,4 +234,30 @@ fn the_costliest_inputs_stay_within_the_bounds() {
     for input in [&empty[..], claim, &[claim, &empty[..]].concat()] {
         assert_memory_is_bounded(input, &[input.len()], PER_BYTE);
     }
+}
+
+#[test]
+fn any_split_gives_the_same_result_whichever_byte_is_damaged() {
+    let in_pieces = |input: &[u8], size| parsed(input, &even_ends(input, size));
+    let good = b"*2\r\n$3\r\n\0\r\n\r\n$0\r\n\r\n\r\na \"\\x41\\n b\" 'c\\'' \"\"\n*0\r\n";
+    let inline: [&[u8]; 4] = [b"a", b"A\n b", b"c'", b""];
+    let expected: [&[&[u8]]; 4] = [&[b"\0\r\n", b""], &[], &inline, &[]];
+    assert_eq!(in_pieces(good, 1).1, expected);
+    for at in 0..good.len() {
+        for &byte in b"*$09-\r\n\"'\\ " {
+            let mut input = *good;
+            input[at] = byte;
+            let whole = in_pieces(&input, input.len());
+            (1..input.len()).for_each(|size| assert_eq!(in_pieces(&input, size), whole));
+        }
+    }
+}
+
+#[test]
+fn a_request_that_is_too_big_in_total_is_refused_at_the_header() {
+    let mut input = b"*3\r\n".to_vec();
+    (0..2).for_each(|_| resp::bulk(&mut input, &vec![0; MAX_ARGUMENT]));
+    input.extend_from_slice(b"$2000000\r\n");
+    let refusal = parse(&input, &even_ends(&input, 1000), drop);
+    assert_eq!(refusal, Err("too big request (limit 129 MiB)"));
 }
