@@ -23,9 +23,14 @@ const BOTH: Mask = Mask::BOTH;
 const NAP: Duration = Duration::from_millis(20);
 
 /// Tests take turns, as they fork and count on which numbers are free.
-fn start(system: System) -> (MutexGuard<'static, ()>, Kqueue) {
+fn alone() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::new(());
-    (TURN.lock().unwrap_or_else(PoisonError::into_inner), model::on(system).unwrap())
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Bind the two apart. A tuple would end the turn first, and close the queue during the next.
+fn start(system: System) -> (MutexGuard<'static, ()>, Kqueue) {
+    (alone(), model::on(system).unwrap())
 }
 
 fn pair() -> (RawFd, UnixStream, UnixStream) {
@@ -232,7 +237,8 @@ fn the_model_delivers_directions_apart_and_the_end_with_unread_data() {
     let (read, write) = ((EVFILT_READ, EV_EOF, 3), (EVFILT_WRITE, EV_EOF, 0));
     for (system, order) in [(System::ReadFirst, [read, write]), (System::WriteFirst, [write, read])]
     {
-        let _turn = start(system);
+        let _turn = alone();
+        SYSTEM.set(system);
         let (fd, _socket, mut peer) = pair();
         peer.write_all(b"bye").unwrap();
         drop(peer);
@@ -242,7 +248,7 @@ fn the_model_delivers_directions_apart_and_the_end_with_unread_data() {
 
 #[test]
 fn the_model_stops_at_a_receipt_that_has_no_room() {
-    let _turn = start(System::ReadFirst);
+    let _turn = alone();
     let (fd, _socket, _peer) = pair();
     let changes = [EVFILT_READ, EVFILT_READ, EVFILT_WRITE].map(|f| (fd, f, EV_ADD | EV_RECEIPT));
     assert_eq!(answers(&changes, 1), [vec![(EVFILT_READ, EV_ERROR, 0)], vec![]]);
@@ -251,7 +257,7 @@ fn the_model_stops_at_a_receipt_that_has_no_room() {
 
 #[test]
 fn the_model_is_silent_at_the_end_of_a_file() {
-    let _turn = start(System::ReadFirst);
+    let _turn = alone();
     let mut file = File::open(std::env::current_exe().unwrap()).unwrap();
     let changes = [(file.as_raw_fd(), EVFILT_READ, EV_ADD)];
     file.seek(io::SeekFrom::End(-5)).unwrap();

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixListener;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -12,18 +12,37 @@ use ae_auto::Auto;
 
 #[path = "support/program.rs"]
 mod program;
+#[path = "support/skip.rs"]
+mod skip;
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A running example, which is killed when dropped.
 struct Example {
     child: Child,
     output: Receiver<String>,
-    address: String,
+    /// The first line that it printed.
+    greeting: String,
 }
 
 impl Example {
-    /// The next line that it prints, or `None` once it has exited.
+    fn start(program: &str, args: &[&str], backend: &str) -> Example {
+        let (reader, writer) = io::pipe().unwrap();
+        let mut command = Command::new(program);
+        command.args(args).env("AE_BACKEND", backend);
+        let child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
+        // It holds this process's ends of the pipe.
+        drop(command);
+        let (lines, (sender, output)) = (BufReader::new(reader).lines(), mpsc::channel());
+        thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        let mut example = Example { child, output, greeting: String::new() };
+        example.greeting = example.line().expect("it printed nothing");
+        example
+    }
+
+    /// The next line that it prints on either stream, or `None` once it has exited.
     fn line(&self) -> Option<String> {
-        let line = self.output.recv_timeout(Duration::from_secs(60));
+        let line = self.output.recv_timeout(PATIENCE);
         assert_ne!(line, Err(RecvTimeoutError::Timeout));
         line.ok()
     }
@@ -34,8 +53,10 @@ impl Example {
     }
 
     fn connect(&self) -> TcpStream {
-        let stream = TcpStream::connect(&self.address).unwrap();
-        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let address = self.greeting.strip_prefix("listening on ").expect(&self.greeting);
+        let stream = TcpStream::connect(address.split(',').next().unwrap()).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream
     }
 
@@ -57,20 +78,10 @@ impl Drop for Example {
 fn on_each_backend(package: &str, name: &str, args: &[&str], check: impl Fn(&Example)) {
     let program = program::build(package, name);
     for backend in Auto::names() {
-        if let Err(error) = Auto::named(backend) {
-            io::stderr()
-                .write_all(format!("SKIPPED {name} on {backend}: {error}\n").as_bytes())
-                .unwrap();
-            continue;
+        match Auto::named(backend) {
+            Ok(_) => check(&Example::start(&program, args, backend)),
+            Err(error) => skip::skip_refused(&format!("{name} on {backend}"), error),
         }
-        let mut command = Command::new(&program);
-        let child = command.args(args).env("AE_BACKEND", backend).stdout(Stdio::piped()).spawn();
-        let (sender, output) = mpsc::channel();
-        let mut example = Example { child: child.unwrap(), output, address: String::new() };
-        let lines = BufReader::new(example.child.stdout.take().unwrap()).lines();
-        thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        example.address = example.line().unwrap().split([' ', ',']).nth(2).unwrap().to_owned();
-        check(&example);
     }
 }
 
@@ -87,7 +98,7 @@ fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
     on_each_backend("ae-net", "proxy", &args, |proxy| {
         let mut client = proxy.connect();
         let (mut server, _) = target.accept().unwrap();
-        server.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        server.set_read_timeout(Some(PATIENCE)).unwrap();
         thread::scope(|scope| {
             scope.spawn(|| {
                 (0..mib * 16).for_each(|number| client.write_all(&block(number)).unwrap());
@@ -129,7 +140,23 @@ fn hello_answers_pipelined_requests() {
 }
 
 #[test]
-fn the_barrier_example_logs_before_it_replies() {
+fn hello_closes_only_when_asked() {
+    on_each_backend("ae-net", "hello", &["127.0.0.1:0"], |hello| {
+        for (head, answers) in [
+            ("GET / HTTP/1.0", 1),
+            ("GET / HTTP/1.1\r\nConnection: close", 1),
+            ("GET / HTTP/1.1\r\nconnection:Close", 1),
+            ("GET / HTTP/1.1\r\nConnection: keep-alive", 2),
+            ("GET / HTTP/1.1\r\nUser-Agent: speaks HTTP/1.0", 2),
+        ] {
+            let reply = hello.ask(&format!("{head}\r\n\r\n").repeat(2));
+            assert_eq!(reply.matches("hello\n").count(), answers, "{head}");
+        }
+    });
+}
+
+#[test]
+fn the_barrier_example_logs_what_it_echoes() {
     let log = format!("{}/barrier-{}.log", env!("CARGO_TARGET_TMPDIR"), std::process::id());
     on_each_backend("ae-auto", "barrier", &[&log], |barrier| {
         let message = format!("for {}\n", barrier.child.id());
@@ -137,6 +164,15 @@ fn the_barrier_example_logs_before_it_replies() {
         assert!(std::fs::read_to_string(&log).unwrap().ends_with(&message));
     });
     std::fs::remove_file(log).unwrap();
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_barrier_example_does_not_echo_what_it_cannot_log() {
+    on_each_backend("ae-auto", "barrier", &["/dev/full"], |barrier| {
+        assert_eq!(barrier.ask("lost\n"), "");
+        assert!(std::iter::from_fn(|| barrier.line()).any(|line| line.contains("sync the log")));
+    });
 }
 
 #[test]

@@ -92,6 +92,8 @@ fn answer(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
 fn fail_each_call<B: ApiState>(create: fn() -> io::Result<B>, expected: &[c_long]) {
     let _alone = alone();
     if let Err(error) = create() {
+        use io::ErrorKind::{PermissionDenied, Unsupported};
+        assert!(matches!(error.kind(), PermissionDenied | Unsupported), "{error}");
         return skip(&error.to_string());
     }
     // This filter lets every call through, since nobody would answer.

@@ -2,6 +2,7 @@
 #include "check.h"
 
 #include <fcntl.h>
+#include <pthread.h>
 #include <sys/wait.h>
 #include <time.h>
 
@@ -80,11 +81,15 @@ FINALIZER(note_f) { note('f'); }
 HOOK(note_b) { note('b'); }
 HOOK(note_a) { note('a'); }
 
+/* The harness ends only the process that it started, so a child that hangs has to end itself. */
+static void limit_child(void) { alarm(60); }
+
 int main(int argc, char **argv) {
     if (argc < 2) {
         for (int i = 0; i < case_count; i++) puts(cases[i].name);
         return 0;
     }
+    OK(pthread_atfork(NULL, NULL, limit_child));
     aeEventLoop *el = aeCreateEventLoop(SETSIZE);
     if (!el) {
         /* These are how a kernel or a sandbox says no. Anything else is a failure. */

@@ -81,10 +81,11 @@ pub(crate) fn stdout(output: Output) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Runs one C case. Returns false, and says so, if the system refuses the backend.
+/// Runs one C case. Returns false, and says so, if the system refuses io_uring. No other backend has
+/// that excuse.
 pub(crate) fn case(case: &str, backend: &str) -> bool {
     let output = run(&CASES, Some(case), Some(backend));
-    if output.status.code() == Some(REFUSED) {
+    if backend == "uring" && output.status.code() == Some(REFUSED) {
         let reason = String::from_utf8_lossy(&output.stderr);
         let name = thread::current().name().unwrap_or(case).to_owned();
         // Unlike `eprintln!`, this is not captured.

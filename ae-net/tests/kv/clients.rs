@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::harness::{Kv, eventually};
+use crate::harness::{Kv, eventually, record};
 
 pub(crate) fn takes_the_largest_value_and_gives_the_memory_back(backend: &str) {
     let kv = Kv::start(backend, &[]);
@@ -36,7 +36,7 @@ pub(crate) fn answers_a_long_pipeline_after_a_half_close(backend: &str) {
     let kv = Kv::start(backend, &[]);
     let (mut client, text) = (kv.connect(), "t".repeat(4000));
     let count = 12_000;
-    client.send(crate::harness::record(&["ECHO", &text]).repeat(count));
+    client.send(record(&["ECHO", &text]).repeat(count));
     client.socket().shutdown(Shutdown::Write).unwrap();
     assert!(client.rest() == format!("$4000\r\n{text}\r\n").repeat(count));
 }

@@ -10,6 +10,8 @@ use std::{fs, io, thread};
 
 use ae_auto::Auto;
 
+use crate::skip::skip_refused;
+
 const PATIENCE: Duration = Duration::from_secs(30);
 
 static PROGRAM: LazyLock<String> = LazyLock::new(|| crate::program::build("ae-net", "kv"));
@@ -17,11 +19,7 @@ static PROGRAM: LazyLock<String> = LazyLock::new(|| crate::program::build("ae-ne
 pub(crate) fn check(backend: &str, check: fn(&str)) {
     match Auto::named(backend) {
         Ok(_) => check(backend),
-        // Written directly, because the test runner hides what `eprintln!` prints.
-        Err(error) => {
-            let test = thread::current().name().unwrap_or(backend).to_owned();
-            io::stderr().write_all(format!("SKIPPED {test}: {error}\n").as_bytes()).unwrap();
-        }
+        Err(error) => skip_refused(thread::current().name().unwrap_or(backend), error),
     }
 }
 

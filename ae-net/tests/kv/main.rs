@@ -9,6 +9,8 @@ mod harness;
 mod operation;
 #[path = "../support/program.rs"]
 mod program;
+#[path = "../support/skip.rs"]
+mod skip;
 
 /// Makes each check a test on each backend.
 macro_rules! on_every_backend {

@@ -1,5 +1,6 @@
 //! What an operator sees: signals, statistics and slow handlers.
 
+use std::collections::HashMap;
 use std::io::{BufRead, Write};
 use std::net::TcpStream;
 use std::thread::{self, sleep};
@@ -59,23 +60,27 @@ pub(crate) fn exits_after_the_grace_if_a_client_does_not_read(backend: &str) {
 }
 
 pub(crate) fn shows_the_statistics_of_the_loop(backend: &str) {
-    let started = std::time::Instant::now();
+    let started = Instant::now();
     let kv = Kv::start(backend, &[]);
     // A close is told by a timer with no delay, which must not count as long overdue.
     drop(kv.connect());
     let mut client = kv.connect();
-    let mut numbers = || -> Vec<u64> {
+    let mut numbers = || -> HashMap<String, u128> {
         let info = client.ask("INFO loop");
-        info.lines().skip(1).map(|line| line.split_once(':').unwrap().1.parse().unwrap()).collect()
+        let fields = info.lines().filter_map(|line| line.strip_prefix("loop_")?.split_once(':'));
+        fields.map(|(name, value)| (name.into(), value.parse().unwrap())).collect()
     };
+    let totals = ["turns", "events", "timers", "asleep_usec", "busy_usec"];
+    let (mean, worst) = ("timer_lateness_mean_usec", "timer_lateness_max_usec");
     let before = numbers();
     assert_eq!(before.len(), 7);
     eventually("the totals have grown, and a timer has been late", || {
         sleep(Duration::from_millis(50));
         let now = numbers();
-        (0..5).all(|at| now[at] > before[at]) && now[6] > 0 && now[6] >= now[5]
+        let grown = totals.iter().all(|&name| now[name] > before[name]);
+        grown && now[worst] > 0 && now[worst] >= now[mean]
     });
-    assert!(u128::from(numbers()[6]) < started.elapsed().as_micros());
+    assert!(numbers()[worst] < started.elapsed().as_micros());
 }
 
 pub(crate) fn reports_a_slow_handler(backend: &str) {

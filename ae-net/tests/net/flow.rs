@@ -164,10 +164,13 @@ fn bytes_per_turn_are_bounded(mut rig: Rig) {
         }));
     say(source.get_or_init(|| peer), b"go");
     rig.el.write(conn, pattern(LARGE)).unwrap();
-    for _ in 0..20 {
+    // As much as 20 turns may read, so that the bound is not met by reading nothing.
+    let mut total = 0;
+    while total < 20 * (256 << 10) {
         let queued = rig.el.queued(conn).unwrap();
         rig.seen.input.clear();
         rig.turn();
+        total += rig.seen.input.len();
         assert!(rig.seen.input.len() <= 256 << 10);
         assert!(queued - rig.el.queued(conn).unwrap() <= 1 << 20);
     }

@@ -9,7 +9,8 @@ use ae_net::{Address, Flow, Net, Reason};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::rig::*;
-use crate::variants::{backend, skip};
+use crate::skip::skip;
+use crate::variants::backend;
 
 suite! {
     tcp_v4, tcp_v6, unix, completions_are_used_where_offered, callbacks_come_in_order,

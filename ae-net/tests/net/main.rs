@@ -5,6 +5,8 @@
 #[macro_use]
 mod variants;
 mod rig;
+#[path = "../support/skip.rs"]
+mod skip;
 
 mod closing;
 mod commit;

@@ -8,7 +8,7 @@ use socket2::Socket;
 
 use crate::process::limit_descriptors;
 use crate::rig::*;
-use crate::variants::skip;
+use crate::skip::skip;
 
 suite!(an_idle_accepted_connection_is_small, an_idle_adopted_connection_is_small);
 

@@ -7,6 +7,7 @@ use ae_auto::Auto;
 use ae_core::ApiState;
 
 use crate::rig::Rig;
+use crate::skip::skip_refused;
 
 const IN_CHILD: &str = "AE_NET_TEST_CHILD";
 const DEADLINE_SECONDS: u32 = 90;
@@ -44,11 +45,6 @@ pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
     })
 }
 
-/// `eprintln!` would be captured, and the skip would look like a pass.
-pub(crate) fn skip(name: &str, reason: impl std::fmt::Display) {
-    io::stderr().write_all(format!("SKIPPED {name}: {reason}\n").as_bytes()).unwrap();
-}
-
 pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
     let name = format!("{}::{variant}", module.split_once("::").unwrap().1);
     if std::env::var_os(IN_CHILD).is_some() {
@@ -56,12 +52,7 @@ pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
         unsafe { libc::alarm(DEADLINE_SECONDS) };
         return match backend(variant) {
             Ok(backend) => test(Rig::new(name, variant, backend)),
-            Err(error) => {
-                use io::ErrorKind::{PermissionDenied, Unsupported};
-                let refused = matches!(error.kind(), PermissionDenied | Unsupported);
-                assert!(refused || error.to_string().contains("use epoll"), "{error}");
-                skip(&name, error);
-            }
+            Err(error) => skip_refused(&name, error),
         };
     }
     let mut child = Command::new(std::env::current_exe().unwrap());
