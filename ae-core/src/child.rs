@@ -6,6 +6,8 @@ use std::io;
 use std::process::{Child, ExitStatus};
 use std::sync::Arc;
 
+use libc::pid_t;
+
 use crate::error::Cause;
 use crate::serial::Serial;
 use crate::signal::Subscription;
@@ -31,12 +33,15 @@ pub(crate) struct Children<S, B> {
     io: Io<Watched>,
 }
 
+/// # Child processes
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Takes a child process, and calls `handler` once it has exited and been reaped, which may be
     /// so already. No other child is reaped. Dropping the loop neither kills nor reaps it.
     ///
     /// The handler gets an error if something else has reaped the child. This relies on `SIGCHLD`,
     /// so at least one thread must leave that signal unblocked.
+    ///
+    /// The child's pipes may still hold output then. Read each to its end before you stop the loop.
     ///
     /// ```
     /// # use std::process::Command;
@@ -91,12 +96,27 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// If the key is stale, something else has reaped the child, or the system refuses the signal.
     pub fn signal_child(&mut self, id: ChildId, signal: Signal) -> Result<()> {
+        self.kill(id, signal, |pid| pid)
+    }
+
+    /// Like [`signal_child`](Self::signal_child), for the process group of a child that was started
+    /// with [`process_group(0)`](std::os::unix::process::CommandExt::process_group). That reaches the
+    /// child's own children too, for as long as the child itself has not exited.
+    ///
+    /// # Errors
+    ///
+    /// As for [`signal_child`](Self::signal_child), or if the child does not lead a group.
+    pub fn signal_child_group(&mut self, id: ChildId, signal: Signal) -> Result<()> {
+        self.kill(id, signal, |pid| -pid)
+    }
+
+    fn kill(&mut self, id: ChildId, signal: Signal, target: fn(pid_t) -> pid_t) -> Result<()> {
         let refused = |error| Error::system("signal a child", None, error);
         let child = self.child_mut(id)?;
         // Until it is reaped, a child keeps its number.
         if child.try_wait().map_err(refused)?.is_none()
             // SAFETY: `kill` takes two integers, and touches no memory.
-            && unsafe { libc::kill(child.id() as libc::pid_t, signal.as_raw()) } < 0
+            && unsafe { libc::kill(target(child.id() as pid_t), signal.as_raw()) } < 0
         {
             return Err(refused(io::Error::last_os_error()));
         }

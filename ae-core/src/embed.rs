@@ -3,9 +3,9 @@
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use crate::hook::Stage;
 use crate::{ApiState, EventLoop, Result, Time, Turn};
 
+/// # Inside another loop
 impl<S, B: ApiState> EventLoop<S, B> {
     /// The descriptor that an outer loop watches for reading, if the backend has one. It means
     /// something only after [`prepare_sleep`](Self::prepare_sleep), and
@@ -45,24 +45,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// As for [`turn`](Self::turn).
     pub fn prepare_sleep(&mut self, state: &mut S) -> Result<Option<Duration>> {
-        if self.is_observed() {
-            self.book_as_busy(|el| el.prepare::<true>(state))
-        } else {
-            self.prepare::<false>(state)
-        }
-    }
-
-    fn prepare<const OBSERVED: bool>(&mut self, state: &mut S) -> Result<Option<Duration>> {
-        self.files.suspend_running();
-        self.call_hooks::<OBSERVED>(state, Stage::Before, Stage::LastBefore);
-        self.files.flush(&mut self.backend)?;
-        // Some backends tell the kernel of interest only when they poll. What this finds is
-        // level-triggered, so the next poll finds it again.
-        let mut fired = self.spare_batches.pop().unwrap_or_default();
-        let polled = self.poll::<OBSERVED>(Turn::FULL, Some(Duration::ZERO), &mut fired);
-        let ready = !fired.is_empty();
-        self.spare_batches.push(fired);
-        polled.map(|()| if ready { Some(Duration::ZERO) } else { self.timeout(Turn::FULL) })
+        self.book_as_busy(|el| {
+            el.files.suspend_running();
+            el.run_before_sleep(state);
+            el.files.flush(&mut el.backend)?;
+            // Some backends tell the kernel of interest only when they poll. What this finds is
+            // level-triggered, so the next poll finds it again.
+            let batch = el.poll(Turn::FULL, Some(Duration::ZERO))?;
+            let ready = !batch.fired.is_empty();
+            el.recycle(batch);
+            Ok(if ready { Some(Duration::ZERO) } else { el.timeout(Turn::FULL) })
+        })
     }
 
     /// The half of a turn that comes after an outer loop's sleep: a poll that does not wait, the
@@ -73,7 +66,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// As for [`turn`](Self::turn).
     pub fn finish_sleep(&mut self, state: &mut S) -> Result<usize> {
         // Not `DONT_WAIT`, which skips the hooks when no descriptor is watched.
-        self.turn_unless(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true)
+        self.book_as_busy(|el| el.take_turn(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true))
     }
 
     /// Whether [`stop`](Self::stop) was called, for code that takes the turns itself. This clears

@@ -152,7 +152,8 @@ impl fmt::Display for Error {
             Cause::NoCapacity => write!(f, "a channel needs a capacity of at least 1"),
             Cause::ForbiddenSignal(number) => write!(
                 f,
-                "signal {number} cannot wait for a turn: it cannot be caught, or tells of a fault"
+                "signal {number} cannot have a handler: it cannot be caught, or tells of a fault \
+                 that the program cannot go on from"
             ),
             Cause::UnknownSignal(number) => {
                 write!(f, "this system has no signal {number} that a program may handle")

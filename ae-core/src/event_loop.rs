@@ -53,11 +53,14 @@ pub struct EventLoop<S, B> {
     pub(crate) stats: Stats,
     pub(crate) slow_report: Option<SlowReport<S>>,
     pub(crate) measure_time: bool,
+    /// Whether times were asked for when the latest turn began.
+    pub(crate) measuring: bool,
     pub(crate) set_size: usize,
     pub(crate) dont_wait: bool,
     pub(crate) stop: bool,
 }
 
+/// # The loop as a whole
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Makes a loop with nothing in it, and with a set size that is no obstacle.
     ///
@@ -86,6 +89,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             stats: Stats::default(),
             slow_report: None,
             measure_time: false,
+            measuring: false,
             set_size: i32::MAX as usize,
             dont_wait: false,
             stop: false,

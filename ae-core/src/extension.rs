@@ -2,6 +2,7 @@
 
 use crate::{ApiState, EventLoop};
 
+/// # Libraries' state
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Keeps `value` with the loop, and returns the one of the same type that it replaces. A library
     /// uses a private type, so that nobody else can reach it.

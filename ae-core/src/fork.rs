@@ -5,6 +5,35 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 static GENERATION: AtomicUsize = AtomicUsize::new(1);
 
+/// Remembers a process, for whatever a forked child must not use or close.
+///
+/// It relies on `pthread_atfork`, so it misses a fork that runs no handlers, such as `_Fork`.
+///
+/// ```
+/// let maker = ae_core::backend::Process::current()?;
+/// assert!(maker.is_current());
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Process(usize);
+
+impl Process {
+    /// This process.
+    ///
+    /// # Errors
+    ///
+    /// If the system has no memory for a fork handler.
+    pub fn current() -> io::Result<Process> {
+        count_forks().map(|()| Process(generation()))
+    }
+
+    /// False in a child that was forked since. This makes no system call.
+    #[inline]
+    pub fn is_current(self) -> bool {
+        self.0 == generation()
+    }
+}
+
 /// A number that is greater in a child than in its parent, once [`count_forks`] was called. Never
 /// zero.
 #[inline]

@@ -32,6 +32,7 @@ impl<S, B, F: Fn(&mut EventLoop<S, B>, &mut S)> Handler<S, B> for F {}
 /// Every hook, in the order in which they run.
 pub(crate) type Hooks<S, B> = Vec<(Rank, Hook<S, B>)>;
 
+/// # Sleep hooks
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Adds a hook that runs before every poll. Hooks run in the order in which they were added.
     ///
@@ -57,6 +58,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Adds a hook that runs after every [`before_sleep`](Self::before_sleep) hook, whenever those
     /// were added. A library flushes its output here, once the application has made it durable.
+    ///
+    /// Output needs no watch. So while there is such a hook, a [`DONT_WAIT`](crate::Turn::DONT_WAIT)
+    /// turn polls and calls the hooks if any descriptor is in the loop, watched or not.
     pub fn last_before_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
         self.add_hook(Stage::LastBefore, Rc::new(hook))
     }
@@ -87,39 +91,32 @@ impl<S, B: ApiState> EventLoop<S, B> {
         HookId(rank)
     }
 
-    /// Calls the hooks of the stages `first` to `last`. One that is added once its stage has begun
-    /// waits for the next turn.
+    pub(crate) fn has_last_hook(&self) -> bool {
+        self.hooks.iter().any(|((stage, _), _)| *stage == Stage::LastBefore)
+    }
+
     #[inline]
-    pub(crate) fn call_hooks<const OBSERVED: bool>(
-        &mut self,
-        state: &mut S,
-        first: Stage,
-        last: Stage,
-    ) {
+    pub(crate) fn run_before_sleep(&mut self, state: &mut S) {
+        self.run_hooks(state, Stage::Before, HandlerKind::BeforeSleep);
+        self.run_hooks(state, Stage::LastBefore, HandlerKind::BeforeSleep);
+    }
+
+    #[inline]
+    pub(crate) fn run_after_sleep(&mut self, state: &mut S) {
+        self.run_hooks(state, Stage::After, HandlerKind::AfterSleep);
+    }
+
+    /// A hook that is added once its stage has begun waits for the next turn.
+    #[inline]
+    fn run_hooks(&mut self, state: &mut S, stage: Stage, kind: HandlerKind) {
         // A hook may add or remove hooks, so the place in the list is a rank and not an index.
-        let mut done: Rank = (first, 0);
-        let mut horizon = self.serials.horizon();
-        while let Some((rank, hook)) = self.hooks.iter().find(|(rank, _)| *rank > done) {
-            if rank.0 > last {
-                break;
-            }
-            if rank.0 > done.0 {
-                horizon = self.serials.horizon();
-            }
+        let (mut done, end): (Rank, Rank) = ((stage, 0), (stage, self.serials.horizon()));
+        while let Some((rank, hook)) = self.hooks.iter().find(|(rank, _)| *rank > done)
+            && *rank < end
+        {
             done = *rank;
-            if done.1 >= horizon {
-                continue;
-            }
             let hook = Rc::clone(hook);
-            if OBSERVED {
-                let kind = match done.0 {
-                    Stage::Before | Stage::LastBefore => HandlerKind::BeforeSleep,
-                    Stage::After => HandlerKind::AfterSleep,
-                };
-                self.timed(state, (kind, hook.name(), None), |el, state| hook(el, state));
-            } else {
-                hook(self, state);
-            }
+            self.timed(state, (kind, hook.name(), None), |el, state| hook(el, state));
         }
     }
 }

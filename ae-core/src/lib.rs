@@ -6,27 +6,39 @@
 //!
 //! Start at [`EventLoop`]. [`EventLoop::turn`] describes the order in which things happen.
 
-pub mod backend;
-mod child;
-mod embed;
-mod error;
+// The reference lists the methods of `EventLoop` in the order of these modules.
+
+// The loop and its turn.
 mod event_loop;
-mod extension;
+mod poll;
+mod turn;
+
+// The three things that ae has.
 mod file;
-mod fork;
 mod hook;
-mod mask;
-mod nonblocking;
+mod timer;
+
+// What is built on file events.
+mod child;
 mod remote;
-mod serial;
 mod signal;
+mod waker;
+
+// Embedding, extending and observing.
+mod embed;
+mod extension;
 mod slow;
 mod stats;
+
+// What knows nothing of the loop.
+pub mod backend;
+mod error;
+mod fork;
+mod mask;
+mod nonblocking;
+mod serial;
 mod time;
-mod timer;
-mod turn;
 mod wait;
-mod waker;
 
 pub use backend::ApiState;
 pub use child::ChildId;

@@ -22,7 +22,7 @@ use crate::{Error, Result};
 /// # Errors
 ///
 /// If the system refuses.
-pub fn set_nonblocking(io: &impl AsFd, nonblocking: bool) -> Result<()> {
+pub fn set_nonblocking(io: impl AsFd, nonblocking: bool) -> Result<()> {
     let fd = io.as_fd().as_raw_fd();
     // SAFETY: F_GETFL takes no argument and changes nothing.
     let old = unsafe { libc::fcntl(fd, libc::F_GETFL) };

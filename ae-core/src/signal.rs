@@ -2,10 +2,10 @@
 
 use std::any::type_name_of_val;
 use std::cell::OnceCell;
-use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::{fmt, process};
 
 use signal_hook_registry::{FORBIDDEN, SigId};
 
@@ -73,9 +73,9 @@ pub struct SignalId(Io<Watched>);
 /// While this lives, a signal wakes `waker`.
 pub(crate) struct Subscription {
     pub(crate) waker: Arc<Waker>,
-    /// The generation of the process that got the signal, or zero. So a child does not take its
-    /// parent's signal for its own.
-    caught: Arc<AtomicUsize>,
+    /// The id of the process that got the signal, or zero. So a child does not take its parent's
+    /// signal for its own. The generation would not do: a signal can come before a fork is counted.
+    caught: Arc<AtomicU32>,
     id: SigId,
     generation: usize,
 }
@@ -86,13 +86,13 @@ impl Subscription {
         if FORBIDDEN.contains(&number) || number == libc::SIGBUS {
             return Err(Error::new(Cause::ForbiddenSignal(number)));
         }
-        let caught = Arc::new(AtomicUsize::new(0));
+        let caught = Arc::new(AtomicU32::new(0));
         let shared = (Arc::clone(&waker), Arc::clone(&caught));
         let action = move || {
-            shared.1.store(fork::generation(), Ordering::Release);
+            shared.1.store(process::id(), Ordering::Release);
             shared.0.wake();
         };
-        // SAFETY: the action uses atomics and `write`, which are safe in a signal handler.
+        // SAFETY: the action uses atomics, `getpid` and `write`, which are safe in a signal handler.
         let registered = unsafe { signal_hook_registry::register(number, action) };
         let id = registered.map_err(|error| match error.raw_os_error() {
             Some(libc::EINVAL) => Error::new(Cause::UnknownSignal(number)),
@@ -104,7 +104,7 @@ impl Subscription {
     /// Whether the signal has come since the last call.
     fn take(&self) -> bool {
         self.waker.clear();
-        self.caught.swap(0, Ordering::AcqRel) == fork::generation()
+        self.caught.swap(0, Ordering::AcqRel) == process::id()
     }
 
     pub(crate) fn is_inherited(&self) -> bool {
@@ -122,6 +122,7 @@ impl Drop for Subscription {
     }
 }
 
+/// # Signals
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Calls `handler` in an ordinary turn after the process has got `signal`.
     ///

@@ -83,6 +83,7 @@ impl fmt::Display for SlowHandler {
     }
 }
 
+/// # Slow handlers
 impl<S, B: ApiState> EventLoop<S, B> {
     /// From the next turn on, calls `report` after each handler, timer or hook that took `threshold`
     /// or longer. This replaces an earlier report, and costs two readings of the clock per call.
@@ -115,7 +116,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         (kind, name, fd): (HandlerKind, &'static str, Option<RawFd>),
         call: impl FnOnce(&mut Self, &mut S) -> R,
     ) -> R {
-        let start = self.slow_report.is_some().then(|| (self.now(), self.stats.asleep));
+        let watching = self.measuring && self.slow_report.is_some();
+        let start = watching.then(|| (self.now(), self.stats.asleep));
         let result = call(self, state);
         if let Some((start, asleep)) = start
             && let Some((threshold, report)) = &mut self.slow_report

@@ -55,6 +55,10 @@ impl Stats {
         self.max_lateness
     }
 
+    fn booked(&self) -> Duration {
+        self.asleep + self.busy
+    }
+
     pub(crate) fn note_lateness(&mut self, lateness: Duration) {
         self.measured_timers += 1;
         self.total_lateness = self.total_lateness.saturating_add(lateness);
@@ -62,6 +66,7 @@ impl Stats {
     }
 }
 
+/// # Statistics
 impl<S, B: ApiState> EventLoop<S, B> {
     /// What the loop has done so far.
     pub fn stats(&self) -> Stats {
@@ -76,19 +81,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.measure_time = measure;
     }
 
-    #[inline]
-    pub(crate) fn is_observed(&self) -> bool {
-        self.measure_time || self.slow_report.is_some()
-    }
-
     /// Runs `wait`, and books its time as sleep if `timeout` lets it sleep.
-    #[inline(always)]
-    pub(crate) fn book_as_asleep<const OBSERVED: bool, R>(
+    #[inline]
+    pub(crate) fn book_as_asleep<R>(
         &mut self,
         timeout: Option<Duration>,
         wait: impl FnOnce(&mut B) -> R,
     ) -> R {
-        let start = (OBSERVED && timeout != Some(Duration::ZERO)).then(|| self.now());
+        let start = (self.measuring && timeout != Some(Duration::ZERO)).then(|| self.now());
         let result = wait(&mut self.backend);
         if let Some(start) = start {
             self.stats.asleep += self.now() - start;
@@ -96,14 +96,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
         result
     }
 
-    /// Runs `work`, and books as busy the part of it that was not booked meanwhile, by a sleep or
+    /// Runs `turn`, and books as busy the part of it that was not booked meanwhile, by a sleep or
     /// by a nested turn.
-    pub(crate) fn book_as_busy<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        let (start, booked) = (self.now(), self.stats.asleep + self.stats.busy);
-        let result = work(self);
-        // The totals go back if a handler has put another loop in this one's place.
-        let meanwhile = (self.stats.asleep + self.stats.busy).saturating_sub(booked);
-        self.stats.busy += (self.now() - start).saturating_sub(meanwhile);
+    #[inline]
+    pub(crate) fn book_as_busy<R>(&mut self, turn: impl FnOnce(&mut Self) -> R) -> R {
+        self.measuring = self.measure_time || self.slow_report.is_some();
+        let start = self.measuring.then(|| (self.now(), self.stats.booked()));
+        let result = turn(self);
+        if let Some((start, booked)) = start {
+            // The totals go back if a handler has put another loop in this one's place.
+            let meanwhile = self.stats.booked().saturating_sub(booked);
+            self.stats.busy += (self.now() - start).saturating_sub(meanwhile);
+        }
         result
     }
 }

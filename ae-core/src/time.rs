@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 /// A point on the monotonic clock, in nanoseconds.
 ///
 /// Unlike [`Instant`] it saturates instead of panicking, and a simulated backend can make one.
+/// The default is the clock's origin, which is in the past.
 ///
 /// ```
 /// use ae_core::Time;
@@ -16,7 +17,7 @@ use std::time::{Duration, Instant};
 /// assert_eq!(start + Duration::MAX, Time::MAX);
 /// assert_eq!(start - Duration::MAX, Time::from_nanos(0));
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
 
 impl Time {

@@ -1,11 +1,8 @@
 //! One turn of the loop, and the loops around it.
 
-use std::io;
 use std::time::Duration;
 
-use crate::backend::{Fired, MAX_WAIT};
-use crate::hook::Stage;
-use crate::{ApiState, Error, EventLoop, Result};
+use crate::{ApiState, EventLoop, Result};
 
 bitflags::bitflags! {
     /// What one [turn](EventLoop::turn) does.
@@ -39,6 +36,7 @@ impl Turn {
     pub const FULL: Turn = Turn::ALL_EVENTS.union(Turn::BEFORE_SLEEP).union(Turn::AFTER_SLEEP);
 }
 
+/// # Turns
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Takes one turn, and returns how many descriptors fired plus how many timers ran.
     ///
@@ -47,7 +45,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Readiness that `flags` leaves out is reported again by a later turn.
     ///
     /// With no descriptor watched, a turn that has [`Turn::DONT_WAIT`] or lacks
-    /// [`Turn::TIME_EVENTS`] skips the poll and the hooks.
+    /// [`Turn::TIME_EVENTS`] skips the poll and the hooks. The one exception is described at
+    /// [`last_before_sleep`](Self::last_before_sleep).
     ///
     /// A handler may call this. The nested turn neither calls nor wakes for a file or time handler
     /// that is running. Hooks are called again.
@@ -68,26 +67,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// has run and nothing is lost: the next turn tries again.
     #[doc(alias = "aeProcessEvents")]
     pub fn turn(&mut self, state: &mut S, flags: Turn) -> Result<usize> {
-        self.turn_unless(state, flags, |_| false)
+        self.book_as_busy(|el| el.take_turn(state, flags, |_| false))
     }
 
-    /// Chooses between two copies of the turn, so that the plain one has no trace of measuring.
-    #[inline]
-    pub(crate) fn turn_unless(
-        &mut self,
-        state: &mut S,
-        flags: Turn,
-        finished: impl FnMut(&Self) -> bool,
-    ) -> Result<usize> {
-        if self.is_observed() {
-            self.book_as_busy(|el| el.take_turn::<true>(state, flags, finished))
-        } else {
-            self.take_turn::<false>(state, flags, finished)
-        }
-    }
-
-    /// The turn itself. It does not sleep if `finished` holds once the hooks have had their say.
-    fn take_turn<const OBSERVED: bool>(
+    /// `aeProcessEvents`. It does not sleep if `finished` holds once the hooks have had their say.
+    pub(crate) fn take_turn(
         &mut self,
         state: &mut S,
         flags: Turn,
@@ -100,80 +84,32 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.files.suspend_running();
         let mut processed = 0;
 
-        // With no descriptor the poll is still how the loop sleeps until a timer.
-        let sleeps = flags.contains(Turn::TIME_EVENTS) && !flags.contains(Turn::DONT_WAIT);
-        if self.files.any_wanted() || sleeps {
+        if self.has_reason_to_poll(flags) {
             if flags.contains(Turn::BEFORE_SLEEP) {
-                self.call_hooks::<OBSERVED>(state, Stage::Before, Stage::LastBefore);
+                self.run_before_sleep(state);
             }
 
             // Only now are interest and the timeout known, because a hook may have changed both.
             self.files.flush(&mut self.backend)?;
             let timeout = if finished(self) { Some(Duration::ZERO) } else { self.timeout(flags) };
-            let mut fired = self.spare_batches.pop().unwrap_or_default();
-            let polled = self.poll::<OBSERVED>(flags, timeout, &mut fired);
-            // Whatever is added from here on cannot be what the poll saw, even with its number.
-            let horizon = self.serials.horizon();
+            let polled = self.poll(flags, timeout);
 
             // This runs after a failed poll too: it may take back a lock that the other released.
             if flags.contains(Turn::AFTER_SLEEP) {
-                self.call_hooks::<OBSERVED>(state, Stage::After, Stage::After);
+                self.run_after_sleep(state);
             }
 
-            if polled.is_ok() && flags.contains(Turn::FILE_EVENTS) {
-                self.stats.events += fired.len() as u64;
-                self.files.warm(&fired);
-                for (fd, ready) in fired.iter() {
-                    self.dispatch::<OBSERVED>(state, fd, ready, horizon);
-                }
-                processed += fired.len();
+            let batch = polled?;
+            if flags.contains(Turn::FILE_EVENTS) {
+                processed += self.run_file_events(state, &batch);
             }
-            self.spare_batches.push(fired);
-            polled?;
+            self.recycle(batch);
         }
 
         if flags.contains(Turn::TIME_EVENTS) {
-            processed += self.run_due_timers::<OBSERVED>(state);
+            processed += self.run_time_events(state);
         }
         Ok(processed)
-    }
-
-    /// How long the coming poll may last.
-    pub(crate) fn timeout(&mut self, flags: Turn) -> Option<Duration> {
-        if self.dont_wait || flags.contains(Turn::DONT_WAIT) {
-            Some(Duration::ZERO)
-        } else if flags.contains(Turn::TIME_EVENTS) {
-            let deadline = self.timers.next_deadline()?;
-            Some((deadline - self.now()).min(MAX_WAIT))
-        } else {
-            None
-        }
-    }
-
-    pub(crate) fn poll<const OBSERVED: bool>(
-        &mut self,
-        flags: Turn,
-        timeout: Option<Duration>,
-        fired: &mut Fired,
-    ) -> Result<()> {
-        fired.clear();
-        self.cached_now.set(None);
-        let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
-        match self.book_as_asleep::<OBSERVED, _>(wait, |backend| backend.poll(wait, fired)) {
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => {
-                return Err(Error::system("poll for events", None, error));
-            }
-            _ => self.files.report_always_ready(fired),
-        }
-        // Readiness that this turn will not serve must not make its caller spin until the timer.
-        if !flags.contains(Turn::FILE_EVENTS)
-            && !fired.is_empty()
-            && timeout != Some(Duration::ZERO)
-            && let Some(rest) = self.timeout(flags)
-        {
-            self.book_as_asleep::<OBSERVED, _>(Some(rest), |backend| backend.sleep(rest));
-        }
-        Ok(())
     }
 
     /// Clears any earlier stop request, and takes [full](Turn::FULL) turns until
@@ -194,7 +130,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub fn run(&mut self, state: &mut S) -> Result<()> {
         self.stop = false;
         while !self.stop {
-            self.turn_unless(state, Turn::FULL, |el| el.stop)?;
+            self.book_as_busy(|el| el.take_turn(state, Turn::FULL, |el| el.stop))?;
         }
         Ok(())
     }
@@ -211,10 +147,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.stop = false;
         let mut idle = false;
         while !self.stop && !idle {
-            self.turn_unless(state, Turn::FULL, |el| {
+            let finished = |el: &Self| {
                 idle = el.is_idle();
                 idle || el.stop
-            })?;
+            };
+            self.book_as_busy(|el| el.take_turn(state, Turn::FULL, finished))?;
             idle &= self.is_idle();
         }
         Ok(())

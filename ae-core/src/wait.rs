@@ -25,7 +25,7 @@ use crate::{Error, Mask, Result, Time};
 ///
 /// # Errors
 ///
-/// If `interest` has no direction, or the system refuses.
+/// If `interest` has no direction, or the system refuses, as macOS does for devices.
 #[doc(alias = "aeWait")]
 pub fn wait(io: impl AsFd, interest: Mask, timeout: Option<Duration>) -> Result<Mask> {
     let fd = io.as_fd().as_raw_fd();
@@ -42,9 +42,14 @@ pub fn wait(io: impl AsFd, interest: Mask, timeout: Option<Duration>) -> Result<
         // SAFETY: `entry` is one valid pollfd.
         if unsafe { libc::poll(&mut entry, 1, timeout_millis(left)) } < 0 {
             let error = io::Error::last_os_error();
-            if error.kind() != io::ErrorKind::Interrupted {
+            // Some systems say EAGAIN when they are short of memory for a moment.
+            if !matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN)) {
                 return Err(Error::system("wait for", Some(fd), error));
             }
+        }
+        if entry.revents & libc::POLLNVAL != 0 {
+            let refusal = io::Error::new(io::ErrorKind::Unsupported, "poll refuses such a file");
+            return Err(Error::system("wait for", Some(fd), refusal));
         }
         let mut ready = Mask::NONE;
         ready.set(Mask::READABLE, entry.revents & !libc::POLLOUT != 0);

@@ -112,7 +112,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         mut handler: impl FnMut(&mut Self, &mut S, Io<Watched>) + 'static,
     ) -> Result<Io<Watched>> {
         let io = self.add(Watched(Arc::clone(waker)))?;
-        let watched = self.on_own_readable(io, move |el, state, _| handler(el, state, io));
+        let watched = self.on_readable(io, move |el, state, _| handler(el, state, io));
         if watched.is_err() {
             self.remove(io)?;
         }

@@ -1,45 +1,26 @@
 //! Owning a queue's descriptor, which a forked child does not inherit.
 
 use std::os::fd::{BorrowedFd, RawFd};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 use std::{io, process};
 
+use ae_core::backend::Process;
+
 use super::sys::{self, Kevent};
-
-/// How many forks lie between the first process and this one. Every call looks at it, where
-/// `getpid` would be a second system call.
-static FORKS: AtomicUsize = AtomicUsize::new(0);
-
-fn count_forks() -> io::Result<()> {
-    // Not a `Once`, which a fork could leave locked. Counting a fork twice does no harm.
-    static COUNTING: AtomicBool = AtomicBool::new(false);
-    extern "C" fn in_child() {
-        FORKS.fetch_add(1, Ordering::Relaxed);
-    }
-    if !COUNTING.load(Ordering::Acquire) {
-        // SAFETY: the handler only touches an atomic, which is safe after a fork.
-        match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
-            0 => COUNTING.store(true, Ordering::Release),
-            errno => return Err(io::Error::from_raw_os_error(errno)),
-        }
-    }
-    Ok(())
-}
 
 /// In a child the number is free for any other file, so there it is neither used nor closed.
 #[derive(Debug)]
 pub(super) struct Queue {
     fd: RawFd,
-    forks: usize,
+    /// Every call asks this, where `getpid` would be a second system call.
+    maker: Process,
     pid: u32,
 }
 
 impl Queue {
     pub(super) fn new() -> io::Result<Queue> {
-        count_forks()?;
-        let forks = FORKS.load(Ordering::Relaxed);
-        let queue = Queue { fd: sys::kqueue()?, forks, pid: process::id() };
+        let maker = Process::current()?;
+        let queue = Queue { fd: sys::kqueue()?, maker, pid: process::id() };
         // There is no race with another thread's fork and exec, as a fork leaves the queue behind.
         // SAFETY: F_SETFD takes a number.
         if unsafe { libc::fcntl(queue.fd, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
@@ -50,7 +31,7 @@ impl Queue {
 
     #[inline]
     pub(super) fn is_lost(&self) -> bool {
-        self.forks != FORKS.load(Ordering::Relaxed)
+        !self.maker.is_current()
     }
 
     pub(super) fn fd(&self) -> Option<BorrowedFd<'_>> {

@@ -6,6 +6,7 @@ use std::{fmt, io};
 use crate::backend::Completions;
 use crate::{ApiState, EventLoop, Io, Result};
 
+/// # Completion I/O
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Asks the backend to do the reads and writes of a connected stream socket, as
     /// [`Completions`] describes, and returns whether it does. `ae-net` is built on this.

@@ -1,60 +1,69 @@
 //! Calling the handlers of a ready descriptor, in barrier order.
 
-use std::any::type_name;
-use std::marker::PhantomData;
 use std::os::fd::RawFd;
 use std::panic::{self, AssertUnwindSafe};
 
+use super::handler::Handler;
 use super::table::File;
+use crate::poll::Batch;
 use crate::serial::Serial;
-use crate::{ApiState, Event, EventLoop, HandlerKind, Io, Mask};
+use crate::{ApiState, EventLoop, HandlerKind, Mask};
 
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Serves one descriptor of a batch that was polled at `horizon`.
+    /// Serves the descriptors of a batch, and returns how many there were.
     #[inline]
-    pub(crate) fn dispatch<const OBSERVED: bool>(
-        &mut self,
-        state: &mut S,
-        fd: RawFd,
-        ready: Mask,
-        horizon: Serial,
-    ) {
-        if ready.contains(Mask::BOTH) {
-            self.call_both::<OBSERVED>(state, fd, horizon);
+    pub(crate) fn run_file_events(&mut self, state: &mut S, batch: &Batch) -> usize {
+        let Batch { ref fired, horizon } = *batch;
+        self.stats.events += fired.len() as u64;
+        self.files.warm(fired);
+        // Two loops, so that the usual one is compiled without the timing: 4 instructions an event.
+        if self.measuring {
+            fired.iter().for_each(|(fd, ready)| self.serve(state, fd, ready, horizon, true));
         } else {
-            self.call::<OBSERVED>(state, fd, ready, ready, horizon);
+            fired.iter().for_each(|(fd, ready)| self.serve(state, fd, ready, horizon, false));
+        }
+        fired.len()
+    }
+
+    #[inline(always)]
+    fn serve(&mut self, state: &mut S, fd: RawFd, ready: Mask, horizon: Serial, timed: bool) {
+        if ready == Mask::BOTH {
+            self.call_both(state, fd, horizon, timed);
+        } else {
+            self.call(state, fd, ready, ready, horizon, timed);
         }
     }
 
+    /// The barrier. Read normally runs first, so that a reply can leave in the turn that got the
+    /// request. The barrier turns that round: the reply then waits for the next turn, and so for
+    /// the before-sleep hook, where a server makes durable what it is about to acknowledge.
     #[inline(never)]
-    fn call_both<const OBSERVED: bool>(&mut self, state: &mut S, fd: RawFd, horizon: Serial) {
+    fn call_both(&mut self, state: &mut S, fd: RawFd, horizon: Serial, timed: bool) {
         let Some(file) = self.polled_file(fd, horizon) else {
             return;
         };
-        // Read normally runs first, so that a reply can leave in the turn that got the request.
-        // The barrier turns that round: the reply then waits for the next turn, and so for the
-        // before-sleep hook, where a server makes durable what it is about to acknowledge.
         let (first, second) = match file.wanted.contains(Mask::BARRIER) {
             false => (Mask::READABLE, Mask::WRITABLE),
             true => (Mask::WRITABLE, Mask::READABLE),
         };
-        let called = self.call::<OBSERVED>(state, fd, first, Mask::BOTH, horizon);
+        let called = self.call(state, fd, first, Mask::BOTH, horizon, timed);
         // A handler for both directions has been told of both already.
         let file = self.polled_file(fd, horizon);
         if !(called && file.is_some_and(|file| file.serves.contains(&Mask::BOTH))) {
-            self.call::<OBSERVED>(state, fd, second, Mask::BOTH, horizon);
+            self.call(state, fd, second, Mask::BOTH, horizon, timed);
         }
     }
 
     /// Calls the handler for `direction`, unless an earlier handler has made that wrong.
     #[inline(always)]
-    fn call<const OBSERVED: bool>(
+    fn call(
         &mut self,
         state: &mut S,
         fd: RawFd,
         direction: Mask,
         ready: Mask,
         horizon: Serial,
+        timed: bool,
     ) -> bool {
         let file = self.polled_file(fd, horizon);
         let Some(file) = file.filter(|file| file.wanted.intersects(direction)) else {
@@ -68,15 +77,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let (serial, ready) = (file.serial, ready & file.wanted);
         (self.files.last_called, self.files.undisturbed) = (fd, serial);
         // Unlike a guard with a `Drop`, catching costs no instructions until there is a panic.
-        let result =
-            panic::catch_unwind(AssertUnwindSafe(|| match OBSERVED.then(|| handler.name()) {
-                Some(Some(name)) => {
-                    self.timed(state, (HandlerKind::File, name, Some(fd)), |el, state| {
-                        handler.call(el, state, fd, serial, ready);
-                    })
-                }
-                _ => handler.call(self, state, fd, serial, ready),
-            }));
+        let result = panic::catch_unwind(AssertUnwindSafe(|| match timed {
+            false => handler.call(self, state, fd, serial, ready),
+            true => self.call_timed(state, &mut *handler, fd, serial, ready),
+        }));
         if let Err(payload) = result {
             self.files.put_back_with_care(fd, serial, index, handler);
             panic::resume_unwind(payload);
@@ -85,47 +89,26 @@ impl<S, B: ApiState> EventLoop<S, B> {
         true
     }
 
-    /// The descriptor that the poll saw, and not a later one that was given its number.
-    #[inline(always)]
-    fn polled_file(&mut self, fd: RawFd, horizon: Serial) -> Option<&mut File<S, B>> {
-        self.files.slots.get_mut(fd as usize).filter(|file| file.serial < horizon)
-    }
-}
-
-/// A file handler, with the type of its I/O object erased.
-pub(super) trait Handler<S, B> {
-    /// `None` for the loop's own handlers, which report each closure that they call.
-    fn name(&self) -> Option<&'static str>;
-
-    fn call(
+    #[cold]
+    fn call_timed(
         &mut self,
-        el: &mut EventLoop<S, B>,
         state: &mut S,
-        fd: RawFd,
-        serial: Serial,
-        ready: Mask,
-    );
-}
-
-pub(super) struct Typed<T, F, const NAMED: bool>(pub(super) F, pub(super) PhantomData<fn(T)>);
-
-impl<S, B, T: 'static, F, const NAMED: bool> Handler<S, B> for Typed<T, F, NAMED>
-where
-    F: FnMut(&mut EventLoop<S, B>, &mut S, Event<T>),
-{
-    fn name(&self) -> Option<&'static str> {
-        NAMED.then(type_name::<F>)
-    }
-
-    fn call(
-        &mut self,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
+        handler: &mut dyn Handler<S, B>,
         fd: RawFd,
         serial: Serial,
         ready: Mask,
     ) {
-        let io = Io::new(fd, serial);
-        (self.0)(el, state, Event { io, ready });
+        let name = handler.name();
+        let mut call = |el: &mut Self, state: &mut S| handler.call(el, state, fd, serial, ready);
+        match name {
+            Some(name) => self.timed(state, (HandlerKind::File, name, Some(fd)), call),
+            None => call(self, state),
+        }
+    }
+
+    /// The descriptor that the poll saw, and not a later one that was given its number.
+    #[inline(always)]
+    fn polled_file(&mut self, fd: RawFd, horizon: Serial) -> Option<&mut File<S, B>> {
+        self.files.slots.get_mut(fd as usize).filter(|file| file.serial < horizon)
     }
 }

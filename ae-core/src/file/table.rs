@@ -4,7 +4,7 @@ use std::any::Any;
 use std::os::fd::RawFd;
 use std::{mem, ptr};
 
-use super::dispatch::Handler;
+use super::handler::Handler;
 use crate::backend::{Fired, Watch};
 use crate::error::Cause;
 use crate::serial::Serial;

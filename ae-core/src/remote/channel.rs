@@ -45,6 +45,7 @@ impl<T> fmt::Debug for Sender<T> {
     }
 }
 
+/// # Channels
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Makes a channel that holds up to `capacity` messages, and calls `handler` with each, in
     /// order, and with at most 256 in a turn.

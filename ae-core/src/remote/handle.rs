@@ -71,6 +71,7 @@ impl<S, B> fmt::Debug for Handle<S, B> {
     }
 }
 
+/// # Handles
 impl<S, B: ApiState> EventLoop<S, B> {
     /// A handle for other threads. All handles of a loop share one watched descriptor, which is
     /// closed after the last of them is dropped.

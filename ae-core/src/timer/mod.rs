@@ -50,6 +50,7 @@ impl TimerEvent {
     }
 }
 
+/// # Timers
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Calls `handler` once `delay` has passed, and again for as long as its result asks.
     ///
@@ -185,7 +186,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// The timer pass (`processTimeEvents`). Returns how many timers ran.
-    pub(crate) fn run_due_timers<const OBSERVED: bool>(&mut self, state: &mut S) -> usize {
+    pub(crate) fn run_time_events(&mut self, state: &mut S) -> usize {
         if !self.timers.any_armed() {
             return 0;
         }
@@ -196,7 +197,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             let mut running = Running { el: self, key, again: Some(deadline), handler: None };
             let event = TimerEvent { id: TimerId(key), deadline };
             let handler = running.handler.insert(handler);
-            let next = if OBSERVED {
+            let next = if running.el.measuring {
                 let lateness = running.el.now() - deadline;
                 running.el.stats.note_lateness(lateness);
                 let who = (HandlerKind::Timer, handler.name(), None);

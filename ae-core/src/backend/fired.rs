@@ -1,0 +1,81 @@
+//! Where a poll puts what it found.
+
+use std::os::fd::RawFd;
+
+use crate::Mask;
+
+/// The ready descriptors of one poll.
+#[derive(Debug, Default)]
+#[doc(alias = "aeFiredEvent")]
+pub struct Fired {
+    events: Vec<(RawFd, Mask)>,
+    /// Where `merge` last put each descriptor. An entry counts only if `events` agrees with it, so
+    /// this never needs clearing.
+    positions: Vec<u32>,
+}
+
+impl Fired {
+    /// An empty batch.
+    pub fn new() -> Fired {
+        Fired::default()
+    }
+
+    /// Reports a descriptor that is not in the batch yet.
+    #[inline]
+    pub fn push(&mut self, fd: RawFd, ready: Mask) {
+        self.events.push((fd, ready));
+    }
+
+    /// Reports a descriptor, or adds directions to an earlier `merge` of it, in constant time. This
+    /// is for multiplexers that deliver the directions apart.
+    ///
+    /// # Panics
+    ///
+    /// If `fd` is negative.
+    #[inline]
+    pub fn merge(&mut self, fd: RawFd, ready: Mask) {
+        let index = usize::try_from(fd).expect("a fired descriptor is not negative");
+        if index >= self.positions.len() {
+            self.positions.resize(index + 1, 0);
+        }
+        match self.events.get_mut(self.positions[index] as usize) {
+            Some((earlier, mask)) if *earlier == fd => *mask |= ready,
+            _ => {
+                self.positions[index] = self.events.len() as u32;
+                self.events.push((fd, ready));
+            }
+        }
+    }
+
+    /// The descriptors and their directions, in the order reported.
+    #[inline]
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (RawFd, Mask)> {
+        self.events.iter().copied()
+    }
+
+    /// How many descriptors were reported.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.events.len()
+    }
+
+    /// Whether none was.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.events.is_empty()
+    }
+
+    /// Empties the batch and keeps its memory.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.events.clear();
+    }
+}
+
+/// [`push`](Fired::push) for each item.
+impl Extend<(RawFd, Mask)> for Fired {
+    #[inline]
+    fn extend<I: IntoIterator<Item = (RawFd, Mask)>>(&mut self, events: I) {
+        self.events.extend(events);
+    }
+}

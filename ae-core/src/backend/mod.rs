@@ -1,0 +1,141 @@
+//! The contract between the loop and a multiplexer.
+//!
+//! A backend holds system calls and nothing else. Handlers, their order, timers, batching and stale
+//! events are the loop's business. `ae-testkit` checks a backend against every rule here.
+
+mod boxed;
+mod completions;
+mod fired;
+mod timeout;
+
+use std::io;
+use std::os::fd::{BorrowedFd, RawFd};
+use std::time::Duration;
+
+pub use completions::Completions;
+pub use fired::Fired;
+pub(crate) use timeout::timespec;
+pub use timeout::{MAX_WAIT, timeout_millis};
+
+pub use crate::fork::Process;
+use crate::{Mask, Time};
+
+/// A multiplexer. `Drop` takes the place of `aeApiFree`.
+///
+/// # What every backend promises
+///
+/// - A call that fails changes nothing.
+/// - Its own descriptors are close-on-exec.
+/// - Dropping it releases everything, without a `del_event` for what is still watched. Dropping it
+///   in a forked child does not affect the parent.
+///
+/// # What the loop promises
+///
+/// - A mask holds only [`Mask::READABLE`] and [`Mask::WRITABLE`].
+/// - `old` is the last mask that the backend accepted for the descriptor, or empty.
+/// - A descriptor is at least zero and below [`capacity`](Self::capacity).
+/// - A method that a later version adds has a default.
+///
+/// # Errors
+///
+/// A method returns the system's error. The loop adds what it was doing, and on which descriptor.
+#[doc(alias = "aeApiState")]
+pub trait ApiState: 'static {
+    /// Makes a backend that watches nothing.
+    #[doc(alias = "aeApiCreate")]
+    fn create() -> io::Result<Self>
+    where
+        Self: Sized;
+
+    /// The multiplexer's name, such as `"epoll"`.
+    #[doc(alias = "aeApiName")]
+    fn name(&self) -> &'static str;
+
+    /// Hears that every descriptor will be below `set_size` from now on.
+    ///
+    /// Memory must follow the descriptors in use, so most backends have nothing to do here.
+    #[doc(alias = "aeApiResize")]
+    fn resize(&mut self, set_size: usize) -> io::Result<()> {
+        let _ = set_size;
+        Ok(())
+    }
+
+    /// Watches `fd` for `new`, which is not empty, in place of `old`.
+    ///
+    /// When `old` is empty this starts the watch, and a descriptor that cannot be watched must be
+    /// refused now. Any other change may be put off until the next [`poll`](Self::poll).
+    ///
+    /// # Safety
+    ///
+    /// `fd` must stay open until [`del_event`](Self::del_event) or the backend's drop.
+    #[doc(alias = "aeApiAddEvent")]
+    unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch>;
+
+    /// Stops watching `fd`. On return the kernel holds nothing of it, because a close may follow.
+    ///
+    /// C programs close descriptors before they delete them. That is not an error.
+    #[doc(alias = "aeApiDelEvent")]
+    fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()>;
+
+    /// Waits until a descriptor is ready, and puts each ready one in `fired`, once.
+    ///
+    /// - Readiness is level-triggered: what is still ready is reported again by the next call.
+    /// - A mask holds only directions. An error or a hang-up is readiness in both.
+    /// - With nothing ready, the wait lasts for no less than `timeout`, which is at most
+    ///   [`MAX_WAIT`], or without limit for `None`.
+    /// - With a zero timeout, everything that was ready before the call is reported.
+    /// - A signal ends the wait. Return `Ok` or [`io::ErrorKind::Interrupted`].
+    #[doc(alias = "aeApiPoll")]
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()>;
+
+    /// One more than the highest descriptor that this backend can ever watch.
+    fn capacity(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Replaces, in a forked child, whatever is shared with the parent, and watches `watched`.
+    ///
+    /// The default suits a backend that keeps nothing in the kernel between polls.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_event`](Self::add_event), for each of `watched`.
+    unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
+        let _ = watched;
+        Ok(())
+    }
+
+    /// A descriptor that another loop can watch. After a poll that reported nothing, it becomes
+    /// readable as soon as the next poll would report something.
+    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// Completion I/O, if the backend has it.
+    fn completions(&mut self) -> Option<&mut dyn Completions> {
+        None
+    }
+
+    /// The clock that timers run on. It never goes back.
+    fn now(&self) -> Time {
+        Time::now()
+    }
+
+    /// Lets `duration` pass on that clock whatever is ready, unless a signal comes. Only a turn
+    /// without file events sleeps this way.
+    fn sleep(&mut self, duration: Duration) {
+        // SAFETY: the request is a valid timespec, and the remainder may be null.
+        unsafe { libc::nanosleep(&timespec(duration), std::ptr::null_mut()) };
+    }
+}
+
+/// How a backend took a descriptor that it was asked to start watching.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Watch {
+    /// [`ApiState::poll`] will report it.
+    Polled,
+    /// The multiplexer has no use for it, as with a regular file. The backend keeps nothing and is
+    /// told no more about it. The loop treats it as ready in every turn.
+    AlwaysReady,
+}

@@ -1,0 +1,68 @@
+//! The sleep in the middle of a turn: whether, for how long, and what it found.
+
+use std::io;
+use std::time::Duration;
+
+use crate::backend::{Fired, MAX_WAIT};
+use crate::serial::Serial;
+use crate::{ApiState, Error, EventLoop, Result, Turn};
+
+/// What one poll found. A turn owns its batch, so a nested turn cannot disturb it.
+pub(crate) struct Batch {
+    pub(crate) fired: Fired,
+    /// What was added from this serial on cannot be what the poll saw, even with its number.
+    pub(crate) horizon: Serial,
+}
+
+impl<S, B: ApiState> EventLoop<S, B> {
+    #[inline]
+    pub(crate) fn has_reason_to_poll(&self, flags: Turn) -> bool {
+        // With no descriptor the poll is still how the loop sleeps until a timer.
+        let sleeps = flags.contains(Turn::TIME_EVENTS) && !flags.contains(Turn::DONT_WAIT);
+        // A library may have output for a descriptor that it does not watch.
+        let flushes = flags.contains(Turn::DONT_WAIT | Turn::BEFORE_SLEEP);
+        self.files.any_wanted() || sleeps || flushes && self.has_last_hook() && self.io_count() > 0
+    }
+
+    /// How long the coming poll may last.
+    pub(crate) fn timeout(&mut self, flags: Turn) -> Option<Duration> {
+        if self.dont_wait || flags.contains(Turn::DONT_WAIT) {
+            Some(Duration::ZERO)
+        } else if flags.contains(Turn::TIME_EVENTS) {
+            let deadline = self.timers.next_deadline()?;
+            Some((deadline - self.now()).min(MAX_WAIT))
+        } else {
+            None
+        }
+    }
+
+    /// A signal ends the sleep, and is no error.
+    #[inline]
+    pub(crate) fn poll(&mut self, flags: Turn, timeout: Option<Duration>) -> Result<Batch> {
+        let mut fired = self.spare_batches.pop().unwrap_or_default();
+        fired.clear();
+        self.cached_now.set(None);
+        let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
+        match self.book_as_asleep(wait, |backend| backend.poll(wait, &mut fired)) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                return Err(Error::system("poll for events", None, error));
+            }
+            _ => self.files.report_always_ready(&mut fired),
+        }
+        // Readiness that this turn will not serve must not make its caller spin until the timer.
+        if !flags.contains(Turn::FILE_EVENTS)
+            && !fired.is_empty()
+            && timeout != Some(Duration::ZERO)
+            && let Some(rest) = self.timeout(flags)
+        {
+            self.book_as_asleep(Some(rest), |backend| backend.sleep(rest));
+        }
+        Ok(Batch { fired, horizon: self.serials.horizon() })
+    }
+
+    /// Keeps a batch's memory for a later poll.
+    #[inline]
+    pub(crate) fn recycle(&mut self, batch: Batch) {
+        self.spare_batches.push(batch.fired);
+    }
+}
