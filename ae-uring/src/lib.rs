@@ -23,6 +23,7 @@ mod requests;
 mod ring;
 mod setup;
 mod streams;
+mod sys;
 mod uring;
 
 pub use ae_core::*;
@@ -34,7 +35,3 @@ pub type EventLoop<S = ()> = ae_core::EventLoop<S, Uring>;
 
 /// Reaches this crate's [`EventLoop`] from any thread.
 pub type Handle<S = ()> = ae_core::Handle<S, Uring>;
-
-fn check<T: Default + PartialOrd>(result: T) -> std::io::Result<T> {
-    if result < T::default() { Err(std::io::Error::last_os_error()) } else { Ok(result) }
-}

@@ -5,7 +5,9 @@
 //! what woke it, so one for both directions would miss the second; and this way a change of
 //! interest never has to rewrite a request that is pending.
 //!
-//! For an attached socket, the readable direction's request is a receive.
+//! For an attached socket, the readable direction's request is a multishot receive. That stops once
+//! the socket says it has no more data, and can so miss an end or a reset that came with the last
+//! bytes. A third request, a poll for the hang-up alone, catches those.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -15,11 +17,15 @@ use ae_core::Mask;
 use ae_core::backend::{Fired, MAX_WAIT};
 use io_uring::{cqueue, opcode, squeue, types};
 
-use crate::Uring;
-use crate::parked::{poll_bits, readiness};
+use crate::sys::{poll_bits, readiness};
 use crate::uring::Slot;
+use crate::{Uring, buffers};
 
-/// A request's `user_data` is its descriptor, and below that one of these or a direction's bit.
+/// Stands for that third request where the other two go by their direction.
+const HANG_UP: Mask = Mask::from_bits_retain(0x8);
+const REQUESTS: [Mask; 3] = [Mask::READABLE, Mask::WRITABLE, HANG_UP];
+
+/// A request's `user_data` is its descriptor, and below that one of these or a bit of `REQUESTS`.
 /// It needs no generation: deleting a descriptor waits for its last completion.
 const CANCEL: u8 = 0x10;
 const PARKED: u8 = 0x20;
@@ -83,8 +89,8 @@ impl Uring {
         fired: &mut Fired,
     ) -> io::Result<usize> {
         let full = KERNEL_BATCH.min(self.ring.completion_capacity() as usize);
-        // Enough for each direction of each descriptor, so that busy peers cannot keep this going.
-        let mut calls = 0..2 * self.slots.len() / full + 2;
+        // Enough for each request of each descriptor, so that busy peers cannot keep this going.
+        let mut calls = 0..REQUESTS.len() * self.slots.len() / full + 2;
         let mut taken = 0;
         while self.ring.has_unsubmitted()
             || self.ring.queues.submission().cq_overflow()
@@ -146,12 +152,15 @@ impl Uring {
             Slot { parked: true, .. } => Mask::NONE,
             _ => slot.wanted,
         };
-        for direction in [Mask::READABLE, Mask::WRITABLE] {
+        for direction in REQUESTS {
             if (needed - slot.armed).contains(direction) {
-                let request = if slot.attached && direction == Mask::READABLE {
-                    self.streams().receive_request(fd)
-                } else {
-                    opcode::PollAdd::new(types::Fd(fd), poll_bits(direction)).build()
+                let poll = |bits| opcode::PollAdd::new(types::Fd(fd), bits).build();
+                let request = match direction {
+                    HANG_UP => poll(libc::EPOLLRDHUP as u32),
+                    Mask::READABLE if slot.attached => {
+                        opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build()
+                    }
+                    _ => poll(poll_bits(direction)),
                 };
                 self.push(&request.user_data(token(fd, direction.bits())), Some(fired))?;
                 self.slots[fd as usize].armed |= direction;
@@ -166,7 +175,8 @@ impl Uring {
     #[inline]
     fn prepare_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<Mask> {
         let Slot { wanted, parked, .. } = self.slots[fd as usize];
-        let (needed, ready) = self.streams().prepare(fd, wanted);
+        let (mut needed, ready) = self.streams().prepare(fd, wanted);
+        needed.set(HANG_UP, needed.is_readable());
         if !ready.is_empty() {
             fired.merge(fd, ready);
             self.queue(fd);
@@ -196,8 +206,7 @@ impl Uring {
     /// Ends the requests of `fds`. On return the kernel has let go of their files and buffers.
     pub(crate) fn disarm(&mut self, fds: impl IntoIterator<Item = RawFd>) -> io::Result<()> {
         for fd in fds {
-            self.cancel(fd, Mask::READABLE, None)?;
-            self.cancel(fd, Mask::WRITABLE, None)?;
+            REQUESTS.into_iter().try_for_each(|direction| self.cancel(fd, direction, None))?;
         }
         self.settle(None)
     }
@@ -262,7 +271,11 @@ impl Uring {
         }
         // A full queue brings completions before every dropped direction has been cancelled.
         let wanted = slot.wanted.contains(direction) && result != -libc::ECANCELED;
-        if slot.attached && direction == Mask::READABLE {
+        if direction == HANG_UP {
+            if result != -libc::ECANCELED {
+                self.streams().hung_up(fd);
+            }
+        } else if slot.attached && direction == Mask::READABLE {
             self.streams().received(fd, result, cqueue::buffer_select(flags));
         } else if result >= 0
             && !readiness(result as u32).contains(direction)

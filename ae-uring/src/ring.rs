@@ -6,9 +6,11 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 use std::{io, process, ptr};
 
+use ae_core::backend::Process;
 use io_uring::{EnterFlags, IoUring, squeue};
 
-use crate::{Builder, check};
+use crate::Builder;
+use crate::sys::check;
 
 const REGISTER_RING_FDS: u32 = 20;
 const UNREGISTER_RING_FDS: u32 = 21;
@@ -36,7 +38,7 @@ pub(crate) struct Ring {
     /// The ring's index in this thread's table of rings, which saves a descriptor lookup per call.
     registered: Option<u32>,
     flags: EnterFlags,
-    creator: u32,
+    creator: (Process, u32),
     /// An eventfd that the kernel signals. Deferred work does not wake a watcher of the ring itself.
     bell: OnceCell<OwnedFd>,
     /// That index means another ring on another thread.
@@ -50,7 +52,7 @@ impl Ring {
         if !settings.plain && queues.params().is_feature_no_iowait() {
             flags |= EnterFlags::NO_IOWAIT;
         }
-        let (creator, bell) = (process::id(), OnceCell::new());
+        let (creator, bell) = ((Process::current()?, process::id()), OnceCell::new());
         let mut ring =
             Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
         // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
@@ -67,7 +69,8 @@ impl Ring {
 
     /// Whether this is a forked child, which shares the queues' memory with the parent.
     pub(crate) fn is_inherited(&self) -> bool {
-        process::id() != self.creator
+        // The first misses a fork that runs no handlers, and the second one into a new namespace.
+        !self.creator.0.is_current() || self.creator.1 != process::id()
     }
 
     /// A descriptor that becomes readable when there are completions to take.

@@ -1,6 +1,6 @@
 //! The data of attached sockets, between the kernel and their readers and writers.
 //!
-//! **Receiving** is a request into shared buffers, multishot for TCP. What a turn leaves unread is
+//! **Receiving** is a multishot request into shared buffers. What a turn leaves unread is
 //! copied out before the next poll, so that no socket can hold buffers that the others need. That
 //! socket, and one that finds the buffers gone, is read with plain calls until it has caught up.
 //!
@@ -10,16 +10,15 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
+use std::mem;
 use std::os::fd::RawFd;
-use std::{mem, ptr};
 
 use ae_core::Mask;
 use io_uring::{opcode, squeue, types};
 
-use crate::buffers::{self, Buffers, Chain};
-use crate::check;
+use crate::buffers::{Buffers, Chain};
 use crate::crowd::Crowd;
-use crate::parked::socket_option;
+use crate::sys::{check, socket_option};
 
 /// For a longer message a system call of its own costs less than the copy.
 const MAX_MESSAGE: usize = 8 << 10;
@@ -58,9 +57,6 @@ struct Stream {
     at_end: bool,
     /// Read with plain calls, once the receive request is gone.
     behind: bool,
-    /// A multishot receive stops when the socket says that it has no more data. Only TCP counts the
-    /// end as data, so on a Unix socket an end that came with the last bytes can go unseen.
-    multishot: bool,
 }
 
 impl Stream {
@@ -120,23 +116,11 @@ impl Streams {
 
     /// Declines all but stream sockets. A receive would fail on a pipe, and cut a datagram short.
     pub(crate) fn attach(&mut self, fd: RawFd) -> bool {
-        let has = |option, value| socket_option(fd, option).is_ok_and(|found| found == value);
-        let tcp = has(libc::SO_PROTOCOL, libc::IPPROTO_TCP);
-        if !tcp && !has(libc::SO_TYPE, libc::SOCK_STREAM) {
+        if !socket_option(fd, libc::SO_TYPE).is_ok_and(|kind| kind == libc::SOCK_STREAM) {
             return false;
         }
         self.streams.resize_with(self.streams.len().max(fd as usize + 1), Stream::default);
-        self.streams[fd as usize].multishot = tcp;
         true
-    }
-
-    #[inline]
-    pub(crate) fn receive_request(&self, fd: RawFd) -> squeue::Entry {
-        if self.streams[fd as usize].multishot {
-            return opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build();
-        }
-        let once = opcode::Recv::new(types::Fd(fd), ptr::null_mut(), buffers::SIZE as u32);
-        once.buf_group(buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
     }
 
     /// Forgets a socket that has no request, after a last try at sending.
@@ -186,14 +170,17 @@ impl Streams {
             self.buffers.append(&mut stream.chain, id, result.max(0) as usize);
             self.crowd.note_message(&mut stream.last_window);
         }
-        // One buffer per turn would be too slow for a socket that has more.
-        stream.behind |= !stream.multishot && result == buffers::SIZE as i32;
         match -result {
             0 => stream.at_end = true,
             libc::ENOBUFS => stream.behind = true,
             ..0 | libc::ECANCELED | libc::EAGAIN | libc::EINTR => {}
             errno => stream.error = errno,
         }
+    }
+
+    /// The peer has finished or reset. Plain reads are sure to find that, after the rest of the data.
+    pub(crate) fn hung_up(&mut self, fd: RawFd) {
+        self.streams[fd as usize].behind = true;
     }
 
     /// `receiving` says whether the socket has a receive request, which a plain call would overtake.

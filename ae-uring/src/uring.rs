@@ -10,14 +10,15 @@ use ae_core::{ApiState, Mask, Time};
 use crate::Builder;
 use crate::buffers::Buffers;
 use crate::crowd::Crowd;
-use crate::parked::{Parked, is_listener};
+use crate::parked::Parked;
 use crate::ring::Ring;
 use crate::streams::Streams;
+use crate::sys::is_listener;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Slot {
     pub(crate) wanted: Mask,
-    /// Directions with a request whose last completion has not been taken.
+    /// The requests whose last completion has not been taken.
     pub(crate) armed: Mask,
     /// Those among them that are being cancelled.
     pub(crate) cancelled: Mask,
