@@ -1,7 +1,8 @@
 //! Where a socket listens or connects.
 
+use std::ffi::OsString;
 use std::net::{IpAddr, SocketAddr};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
@@ -25,7 +26,8 @@ use socket2::SockAddr;
 pub enum Address {
     /// An IP address and a port.
     Tcp(SocketAddr),
-    /// A path. It is empty for a socket that has none, as most clients' do not.
+    /// A path. It is empty for a socket that has none, as most clients' do not. On Linux, one that
+    /// starts with a zero byte is an abstract name.
     Unix(PathBuf),
 }
 
@@ -39,22 +41,33 @@ impl Address {
     }
 
     pub(crate) fn to_system(&self) -> io::Result<SockAddr> {
-        match self {
-            Address::Tcp(address) => Ok((*address).into()),
-            // The kernel would stop at the zero, and so reach another file. One at the very start
-            // is Linux's mark of an abstract name.
-            Address::Unix(path)
-                if path.as_os_str().as_bytes().iter().position(|&b| b == 0) > Some(0) =>
-            {
-                Err(io::Error::new(io::ErrorKind::InvalidInput, "a path cannot hold a zero byte"))
-            }
-            Address::Unix(path) => SockAddr::unix(path),
+        let path = match self {
+            Address::Tcp(address) => return Ok((*address).into()),
+            Address::Unix(path) => path,
+        };
+        match path.as_os_str().as_bytes() {
+            // Linux would make up a name.
+            [] => Err(invalid("the path is empty")),
+            [0, ..] if cfg!(target_os = "linux") => SockAddr::unix(path),
+            // The kernel would stop at the zero, and so reach another file.
+            bytes if bytes.contains(&0) => Err(invalid("a path cannot hold a zero byte")),
+            _ => SockAddr::unix(path),
         }
     }
 
     pub(crate) fn from_system(address: SockAddr) -> Address {
-        let path = || Address::Unix(address.as_pathname().unwrap_or(Path::new("")).to_owned());
-        address.as_socket().map_or_else(path, Address::Tcp)
+        if let Some(address) = address.as_socket() {
+            return Address::Tcp(address);
+        }
+        let bytes = match address.as_abstract_namespace() {
+            Some(name) => [&[0], name].concat(),
+            // OpenBSD pads the path with zeroes.
+            None => {
+                let path = address.as_pathname().unwrap_or(Path::new("")).as_os_str();
+                path.as_bytes().iter().copied().take_while(|&byte| byte != 0).collect()
+            }
+        };
+        Address::Unix(OsString::from_vec(bytes).into())
     }
 
     /// Says what could not be done here. `action` completes "cannot ...".
@@ -63,18 +76,22 @@ impl Address {
     }
 }
 
-/// `IP:PORT`, `[IPv6]:PORT`, or a path with a `/` in it.
+fn invalid(message: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, message.into())
+}
+
+/// `IP:PORT`, `[IPv6]:PORT`, or a path with a `/` in it. A URL is refused.
 impl FromStr for Address {
     type Err = io::Error;
 
     fn from_str(text: &str) -> io::Result<Address> {
-        if text.contains('/') {
+        if text.split_once('/').is_some_and(|(start, _)| !start.contains(':')) {
             return Ok(Address::Unix(text.into()));
         }
         text.parse().map(Address::Tcp).map_err(|_| {
             let forms =
                 "write IP:PORT, [IPv6]:PORT or a path with a slash; names are not looked up";
-            io::Error::new(io::ErrorKind::InvalidInput, format!("{text:?} is no address: {forms}"))
+            invalid(format!("{text:?} is no address: {forms}"))
         })
     }
 }
@@ -123,9 +140,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_path_is_not_cut_short_at_a_zero_byte() {
-        let convert = |path: &str| Address::Unix(path.into()).to_system();
-        assert_eq!(convert("./app\0.sock").unwrap_err().kind(), io::ErrorKind::InvalidInput);
-        assert!(convert("./app.sock").is_ok() && convert("\0abstract\0name").is_ok());
+    fn a_path_comes_back_whole_or_is_refused() {
+        let round_trip = |path: &str| {
+            let address = Address::Unix(path.into());
+            address.to_system().map(|system| assert_eq!(Address::from_system(system), address))
+        };
+        round_trip("./app.sock").unwrap();
+        assert_eq!(round_trip("\0abstract\0name").is_ok(), cfg!(target_os = "linux"));
+        for path in ["", "./app\0.sock"] {
+            assert_eq!(round_trip(path).unwrap_err().kind(), io::ErrorKind::InvalidInput);
+        }
+    }
+
+    #[test]
+    fn a_url_is_not_taken_for_a_path() {
+        for text in ["tcp://127.0.0.1:80", "unix:/run/app.sock", "127.0.0.1:80/"] {
+            assert!(text.parse::<Address>().is_err(), "{text}");
+        }
+        assert_eq!("./a:b".parse::<Address>().unwrap(), Address::Unix("./a:b".into()));
     }
 }

@@ -8,14 +8,10 @@ use ae_core::{ApiState, EventLoop, Io, Mask, Time, TimerId};
 use socket2::Socket;
 
 use crate::buffer::Buffer;
-use crate::service::{Limits, OnConn};
+use crate::limits::Limits;
+use crate::service::OnConn;
+use crate::timeout::Quiet;
 use crate::{Reason, Service};
-
-/// macOS has the socket option `SO_NOSIGPIPE` in place of the flag.
-#[cfg(target_vendor = "apple")]
-const NO_SIGPIPE: i32 = 0;
-#[cfg(not(target_vendor = "apple"))]
-const NO_SIGPIPE: i32 = libc::MSG_NOSIGNAL;
 
 /// The key of a connection. Once that has closed the key is stale, and never reaches another one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,7 +52,10 @@ pub(crate) struct State {
     /// A listener counts its connections by how many of these there are.
     pub(crate) seat: Option<Rc<()>>,
     pub(crate) timer: Option<TimerId>,
-    pub(crate) last_active: Time,
+    /// Since a byte moved either way, or the phase changed.
+    pub(crate) idle: Quiet,
+    /// Since a byte came in.
+    pub(crate) unheard: Quiet,
     pub(crate) paused: bool,
     /// Between the high mark and the low one.
     pub(crate) full: bool,
@@ -66,8 +65,6 @@ pub(crate) struct State {
     pub(crate) dirty: bool,
     /// `on_data` is running.
     pub(crate) offering: bool,
-    /// Its time is up, and it has had one more try at sending.
-    pub(crate) last_try: bool,
     /// Connecting took the socket's error, so the reset will look like a clean end.
     pub(crate) was_reset: bool,
 }
@@ -95,13 +92,13 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             closing: None,
             seat: None,
             timer: None,
-            last_active: now,
+            idle: Quiet::since(now),
+            unheard: Quiet::since(now),
             paused: false,
             full: false,
             blocked: false,
             dirty: false,
             offering: false,
-            last_try: false,
             was_reset: false,
         };
         Connection { io, service, state: RefCell::new(state) }
@@ -158,7 +155,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(crate) fn send(&self, el: &mut EventLoop<S, B>, data: &[u8]) -> io::Result<usize> {
         match el.attached(self.io) {
             Some(mut socket) => socket.write(data),
-            None => el.get(self.io)?.send_with_flags(data, NO_SIGPIPE),
+            None => el.get(self.io)?.send_with_flags(data, libc::MSG_NOSIGNAL),
         }
     }
 

@@ -37,6 +37,8 @@ pub(crate) struct Hub<S, B> {
     pub(crate) dirty: RefCell<VecDeque<Shared<S, B>>>,
     /// The timers of shutdowns under way, which fall due with the last connection.
     pub(crate) shutdowns: RefCell<Vec<TimerId>>,
+    /// How many shutdowns have yet to call `done`.
+    pub(crate) shutting_down: Cell<usize>,
     /// What every read goes through. It is taken out while in use, so a nested turn makes another.
     pub(crate) scratch: Cell<Vec<u8>>,
     /// The services that were used last, newest first.
@@ -54,12 +56,13 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
                 listeners: RefCell::default(),
                 dirty: RefCell::default(),
                 shutdowns: RefCell::default(),
+                shutting_down: Cell::default(),
                 scratch: Cell::default(),
                 services: RefCell::default(),
                 notices: RefCell::default(),
                 timer_is_set: Cell::default(),
             });
-            el.last_before_sleep(|el, _| output::flush_all(el));
+            el.last_before_sleep(output::flush_all);
         }
     }
 
@@ -78,19 +81,24 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         found.ok_or_else(|| io::Error::new(io::ErrorKind::NotConnected, stale))
     }
 
-    /// Connections that are given clones of one service share it. A copy for each would be larger
-    /// than the connection.
-    pub(crate) fn share(
+    /// Checks that a listener or a connection may begin. Those that are given clones of one service
+    /// share it, because a copy for each would be larger than the connection.
+    pub(crate) fn admit(
         el: &mut EventLoop<S, B>,
         service: Service<S, B>,
     ) -> io::Result<Rc<Service<S, B>>> {
         Self::install(el);
+        if Self::of(el).shutting_down.get() > 0 {
+            let message = "no listener or connection can begin until the shutdown is done";
+            return Err(io::Error::new(io::ErrorKind::ConnectionAborted, message));
+        }
         let mut services = Self::of(el).services.borrow_mut();
         if let Some(same) = services.iter().filter_map(Weak::upgrade).find(|s| s.same_as(&service))
         {
             return Ok(same);
         }
-        let service = service.validate()?;
+        service.limits.validate()?;
+        let service = Rc::new(service);
         services.retain(|known| known.strong_count() > 0);
         services.push_front(Rc::downgrade(&service));
         services.truncate(SERVICES_REMEMBERED);

@@ -68,7 +68,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             }
             return false;
         }
-        self.note_activity(el, &mut own);
+        self.note_received(el, &mut own);
         drop(own);
         self.offer(el, state, &scratch[..len]);
         len == scratch.len() && self.state().takes_input(self.limits())

@@ -35,12 +35,12 @@
 //! log has done so before any reply of that turn is sent. Callbacks are only ever called by the
 //! loop, and never from inside a call such as `write` or `close`.
 //!
-//! A turn that skips the hooks sends nothing. That includes one that may not wait while no
-//! descriptor is watched, as when there is no listener and every connection is paused.
+//! A turn that skips the hooks sends nothing, and one that skips timers puts off some callbacks.
 //!
 //! Where the backend offers [completion I/O](ae_core::backend::Completions), as io_uring does, the
 //! same calls use it.
 
+mod accept;
 mod address;
 mod buffer;
 mod close;
@@ -51,13 +51,18 @@ mod listener;
 mod net;
 mod open;
 mod output;
+mod reason;
 mod service;
+mod shutdown;
 mod timeout;
 
+// After `service`, so that the reference lists the callbacks first.
+mod limits;
+
 pub use address::Address;
-pub use close::Reason;
 pub use connection::Conn;
 pub use listener::Listener;
 pub use net::Net;
 pub use output::Flow;
+pub use reason::Reason;
 pub use service::Service;

@@ -1,13 +1,13 @@
 //! The calls that users make.
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
+use std::{io, mem};
 
 use ae_core::{ApiState, EventLoop};
 
 use crate::hub::Hub;
-use crate::{Address, Conn, Flow, Listener, Reason, Service, close, listener, open};
+use crate::{Address, Conn, Flow, Listener, Reason, Service, listener, open, shutdown};
 
 mod sealed {
     pub trait Sealed {}
@@ -29,13 +29,15 @@ pub trait Net<S, B>: sealed::Sealed {
     }
 
     /// Listens on `address`, and serves each client with `service`. Port 0 takes any free port. The
-    /// file of a Unix socket on which nobody listens is replaced.
+    /// file of a Unix socket that no process has bound is replaced. An IPv6 address takes only IPv6
+    /// clients, so listen on `0.0.0.0` as well as on `[::]`.
     ///
     /// For an address in text, pass `text.parse::<Address>()?`.
     ///
     /// # Errors
     ///
-    /// If the address cannot be bound, or the service's marks are the wrong way round.
+    /// If the address cannot be bound, the service's limits contradict each other, or a
+    /// [shutdown](Self::shutdown) is under way.
     fn listen(
         &mut self,
         address: impl Into<Address>,
@@ -47,7 +49,8 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If no socket can be made, or the service's marks are the wrong way round. No callback follows.
+    /// If no socket can be made, the service's limits contradict each other, or a
+    /// [shutdown](Self::shutdown) is under way. No callback follows.
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn>;
 
     /// Makes a connection of a connected stream socket, such as a `TcpStream` or a `UnixStream`.
@@ -55,7 +58,8 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If it is something else, or the loop refuses it. It is closed then.
+    /// If it is something else, the loop refuses it, or as for [`connect`](Self::connect). It is
+    /// closed then.
     fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn>;
 
     /// Queues all of `data`. It is sent before the loop next sleeps, after the before-sleep hooks.
@@ -82,7 +86,8 @@ pub trait Net<S, B>: sealed::Sealed {
     fn resume(&mut self, conn: Conn) -> io::Result<()>;
 
     /// Half-closes: the peer sees the end once the queued output has been sent. Reading goes on,
-    /// and the connection closes when the peer has finished too.
+    /// and the connection closes when the peer has finished too. Only the idle and read timeouts
+    /// limit that wait.
     ///
     /// # Errors
     ///
@@ -114,6 +119,10 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// Closes every listener, and [closes](Self::close) every connection. Those that are left after
     /// `grace` are cut off. `done` runs after the last `on_close`, and usually stops the loop.
+    /// Until then `listen`, `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`].
+    ///
+    /// A peer that does not close keeps this waiting for the service's [`linger`](Service::linger).
+    /// The files of Unix sockets stay.
     fn shutdown(
         &mut self,
         grace: Duration,
@@ -151,7 +160,8 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If the connection is not open yet, has closed, or was reset.
     fn peer_address(&self, conn: Conn) -> io::Result<Address>;
 
-    /// Lends the socket, for options such as keep-alive. Do not read or write through it.
+    /// Lends the socket, for options such as keep-alive. Do not read or write through it, and do
+    /// not give it an `SO_LINGER` time, for which the close would block the loop.
     ///
     /// # Errors
     ///
@@ -166,18 +176,18 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         service: Service<S, B>,
     ) -> io::Result<Listener> {
         let address = address.into();
-        listener::listen(self, &address, service.validate()?)
-            .map_err(|e| address.explain("listen on", e))
+        let service = Hub::admit(self, service)?;
+        listener::listen(self, &address, service).map_err(|e| address.explain("listen on", e))
     }
 
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
         let address = address.into();
-        let service = Hub::share(self, service)?;
+        let service = Hub::admit(self, service)?;
         open::connect(self, &address, service).map_err(|e| address.explain("connect to", e))
     }
 
     fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn> {
-        let service = Hub::share(self, service)?;
+        let service = Hub::admit(self, service)?;
         open::adopt(self, socket.into(), service)
     }
 
@@ -195,7 +205,11 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
 
     fn resume(&mut self, conn: Conn) -> io::Result<()> {
         let connection = Hub::find(self, conn.0)?;
-        connection.state().paused = false;
+        let mut own = connection.state();
+        if mem::take(&mut own.paused) {
+            connection.note_reading_again(self, &mut own);
+        }
+        drop(own);
         connection.reconsider_input(self);
         Ok(())
     }
@@ -222,7 +236,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn shutdown(&mut self, grace: Duration, done: impl FnOnce(&mut Self, &mut S) + 'static) {
-        close::shutdown(self, grace, done);
+        shutdown::shutdown(self, grace, done);
     }
 
     fn queued(&self, conn: Conn) -> io::Result<usize> {

@@ -1,6 +1,7 @@
 //! The ways in which a connection begins.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
@@ -19,7 +20,6 @@ pub(crate) fn register<S: 'static, B: ApiState>(
     service: Rc<Service<S, B>>,
     interest: Mask,
 ) -> io::Result<Rc<Connection<S, B>>> {
-    Hub::install(el);
     let io = el.add(socket)?;
     // The first handler starts the watch, so it is that of the direction that will stay on.
     let watched = el.attach(io).and_then(|_| {
@@ -73,21 +73,25 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     service: Rc<Service<S, B>>,
 ) -> io::Result<Conn> {
     let socket = Socket::from(socket);
-    if socket.r#type()? != Type::STREAM {
-        return Err(io::Error::new(
-            io::ErrorKind::InvalidInput,
-            "only a stream socket can be adopted",
-        ));
+    if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) {
+        let message = "only a stream socket can be adopted";
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
-    if socket.peer_addr().is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
+    socket.set_nonblocking(true)?;
+    // One that has ended in both directions has no peer either, and may still hold its data.
+    if socket.peer_addr().is_err_and(|error| error.kind() == io::ErrorKind::NotConnected)
+        && socket.peek(&mut [MaybeUninit::uninit()]).is_err()
+    {
         let message = "only a connected socket can be adopted";
         return Err(io::Error::new(io::ErrorKind::NotConnected, message));
     }
-    socket.set_nonblocking(true)?;
+    // macOS refuses options once the peer has closed, and a Unix socket has no `TCP_NODELAY`.
     #[cfg(target_vendor = "apple")]
-    socket.set_nosigpipe(true)?;
-    if socket.local_addr()?.as_socket().is_some() {
-        socket.set_tcp_nodelay(service.limits.nodelay)?;
+    let _ = socket.set_nosigpipe(true);
+    _ = socket.set_tcp_nodelay(service.limits.nodelay);
+    // With this a close would block the loop, even on a non-blocking socket.
+    if socket.linger()?.is_some_and(|time| !time.is_zero()) {
+        _ = socket.set_linger(None);
     }
     let connection = register(el, socket, service, Mask::NONE)?;
     Hub::notify(el, &connection, Notice::Opened);

@@ -2,6 +2,7 @@
 
 use std::net::Shutdown;
 use std::rc::Rc;
+use std::time::Duration;
 use std::{io, mem};
 
 use ae_core::{ApiState, Event, EventLoop};
@@ -13,6 +14,8 @@ use crate::hub::{Hub, Notice};
 
 /// The most that one connection sends in a turn.
 const WRITE_SIZE: usize = 1 << 20;
+/// How long a send waits when the kernel is short of memory.
+const RETRY: Duration = Duration::from_millis(10);
 
 /// Whether a connection should be given more output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,9 +28,16 @@ pub enum Flow {
     Full,
 }
 
+impl Flow {
+    /// Whether this is [`Full`](Self::Full).
+    pub fn is_full(self) -> bool {
+        self == Flow::Full
+    }
+}
+
 /// The last before-sleep hook. It calls no callback, so nothing is sent that the hooks before it
 /// have not seen.
-pub(crate) fn flush_all<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) {
+pub(crate) fn flush_all<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>, _: &mut S) {
     let count = Hub::of(el).dirty.borrow().len();
     for _ in 0..count {
         let Some(connection) = Hub::of(el).dirty.borrow_mut().pop_front() else { break };
@@ -100,12 +110,21 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
         let len = own.output.len().min(WRITE_SIZE);
         if len > 0 {
-            let sent = self
-                .send(el, &own.output[..len])
-                .or_else(|e| if try_later(&e) { Ok(0) } else { Err(e) })?;
+            let sent = match self.send(el, &own.output[..len]) {
+                Err(error) if try_later(&error) => 0,
+                Err(error) if is_shortage(&error) => {
+                    // The socket stays writable, so waiting for room would spin.
+                    let io = self.io;
+                    el.call_after(RETRY, move |el, _| {
+                        _ = Hub::find(el, io).map(|connection| connection.mark_dirty(el));
+                    });
+                    return Ok(());
+                }
+                result => result?,
+            };
             if sent > 0 {
                 own.output.consume(sent);
-                self.note_activity(el, &mut own);
+                self.note_sent(el, &mut own);
             }
             own.blocked = sent < len;
         }
@@ -132,6 +151,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let tell = drained && own.writing == Half::Flowing && self.service.on_drained.is_some();
         let more = !own.output.is_empty() && !own.blocked;
         own.full &= !drained;
+        if drained && self.limits().pause_when_full {
+            self.note_reading_again(el, &mut own);
+        }
         drop(own);
 
         if just_ended {
@@ -152,4 +174,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
         Ok(())
     }
+}
+
+fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::ENOMEM))
 }

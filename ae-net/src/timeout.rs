@@ -1,33 +1,63 @@
-//! A connection's one timer: for connecting, idling, closing or lingering, whichever applies.
+//! A connection's one timer: for connecting, idling, reading, closing or lingering.
+//!
+//! Activity leaves the timer alone, which finds out when it fires.
 
 use std::rc::Rc;
 use std::time::Duration;
 use std::{io, mem};
 
-use ae_core::{ApiState, EventLoop, Next};
+use ae_core::{ApiState, EventLoop, Next, Time};
 
-use crate::Reason;
 use crate::connection::{Connection, Half, Phase, State};
 use crate::hub::Hub;
+use crate::{Conn, Reason};
+
+/// A stretch of time in which something has not happened.
+#[derive(Clone, Copy)]
+pub(crate) struct Quiet {
+    since: Time,
+    /// It has lasted too long, and has been given one more turn.
+    last_try: bool,
+}
+
+impl Quiet {
+    pub(crate) fn since(since: Time) -> Quiet {
+        Quiet { since, last_try: false }
+    }
+}
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
-    /// How long it may go without activity in its present state.
-    fn patience(&self, own: &State) -> Option<Duration> {
+    /// When each of `idle` and `unheard` will have lasted too long, in the present state.
+    fn deadlines(&self, own: &State) -> [Time; 2] {
         let limits = self.limits();
-        match (own.phase, &own.closing, own.writing) {
-            (Phase::Opening, ..) => Some(limits.connect_timeout),
-            (Phase::Closed, ..) => None,
-            (_, None, _) => limits.idle_timeout,
-            (_, Some(_), Half::Ended) => Some(limits.linger),
-            (_, Some(_), _) => Some(limits.close_timeout),
+        let (idle, unheard) = match (own.phase, &own.closing, own.writing) {
+            (Phase::Opening, ..) => (Some(limits.connect_timeout), None),
+            (Phase::Closed, ..) => (None, None),
+            (_, None, _) => (limits.idle_timeout, limits.read_timeout),
+            (_, Some(_), Half::Ended) => (Some(limits.linger), None),
+            (_, Some(_), _) => (Some(limits.close_timeout), None),
+        };
+        [(own.idle, idle), (own.unheard, unheard)]
+            .map(|(quiet, patience)| patience.map_or(Time::MAX, |patience| quiet.since + patience))
+    }
+
+    #[inline]
+    pub(crate) fn note_sent(&self, el: &EventLoop<S, B>, own: &mut State) {
+        if own.timer.is_some() {
+            own.idle = Quiet::since(el.now());
         }
     }
 
-    /// Activity leaves the timer alone, which finds out when it fires.
     #[inline]
-    pub(crate) fn note_activity(&self, el: &EventLoop<S, B>, own: &mut State) {
-        if own.timer.is_some() {
-            (own.last_active, own.last_try) = (el.now(), false);
+    pub(crate) fn note_received(&self, el: &EventLoop<S, B>, own: &mut State) {
+        self.note_sent(el, own);
+        own.unheard = own.idle;
+    }
+
+    /// The peer is not to blame for the time in which its input was held back.
+    pub(crate) fn note_reading_again(&self, el: &EventLoop<S, B>, own: &mut State) {
+        if self.limits().read_timeout.is_some() {
+            own.unheard = Quiet::since(el.now());
         }
     }
 
@@ -37,39 +67,53 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if let Some(timer) = own.timer.take() {
             _ = el.cancel_timer(timer);
         }
-        if let Some(patience) = self.patience(&own) {
-            (own.last_active, own.last_try) = (el.now(), false);
-            let io = self.io;
-            own.timer = Some(el.add_timer_at(own.last_active + patience, move |el, _, _| {
-                Hub::find(el, io).map_or(Next::Stop, |connection| connection.on_timer(el))
-            }));
+        // Most connections have no timeout while they are open, and need not read the clock.
+        if self.deadlines(&own) == [Time::MAX; 2] {
+            return;
         }
+        own.idle = Quiet::since(el.now());
+        own.unheard = own.idle;
+        let ([idle, unheard], io) = (self.deadlines(&own), self.io);
+        own.timer = Some(el.add_timer_at(idle.min(unheard), move |el, state, _| {
+            Hub::find(el, io).map_or(Next::Stop, |connection| connection.on_timer(el, state))
+        }));
     }
 
-    fn on_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>) -> Next {
-        let mut own = self.state();
-        let Some(patience) = self.patience(&own) else { return Next::Stop };
-        if el.now() < own.last_active + patience {
-            return Next::At(own.last_active + patience);
+    fn on_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) -> Next {
+        let (mut own, now) = (self.state(), el.now());
+        if own.reading != Half::Flowing || !own.takes_input(self.limits()) {
+            own.unheard = Quiet::since(now);
         }
-        // A slow reader makes room long before the socket counts as writable, and output of this
-        // very turn has not been tried at all. The last of an ending output may be with the backend.
-        if (!own.output.is_empty() || own.writing == Half::Ending)
-            && own.phase == Phase::Open
-            && !mem::replace(&mut own.last_try, true)
-        {
+        let [idle, unheard] = self.deadlines(&own);
+        if now < idle.min(unheard) {
+            return Next::At(idle.min(unheard));
+        }
+        let open = own.phase == Phase::Open;
+        let quiet = if unheard <= idle { &mut own.unheard } else { &mut own.idle };
+        // Input may have come while a handler held the loop. A slow reader makes room long before
+        // the socket counts as writable, and output of this very turn has not been tried at all.
+        if open && !mem::replace(&mut quiet.last_try, true) {
             own.blocked = false;
             drop(own);
             self.mark_dirty(el);
             return Next::After(Duration::ZERO);
         }
-        let reason = match (own.phase, &own.closing) {
-            (Phase::Opening, _) => Reason::ConnectFailed(io::ErrorKind::TimedOut.into()),
-            (_, None) => Reason::IdleTimeout,
+        *quiet = Quiet::since(now);
+        let reason = match (open, &own.closing) {
+            (false, _) => Reason::ConnectFailed(io::ErrorKind::TimedOut.into()),
             (_, Some(_)) => own.reason_when_cut_off(),
+            (_, None) if unheard <= idle => Reason::ReadTimeout,
+            (_, None) => Reason::IdleTimeout,
         };
+        let [idle, unheard] = self.deadlines(&own);
         drop(own);
-        self.finish(el, reason);
-        Next::Stop
+        match (&self.service.on_timeout, &reason) {
+            (Some(on_timeout), Reason::IdleTimeout | Reason::ReadTimeout) => {
+                on_timeout(el, state, Conn(self.io), reason);
+            }
+            _ => self.finish(el, reason),
+        }
+        // A close has cancelled this timer, which beats its result.
+        Next::At(idle.min(unheard))
     }
 }

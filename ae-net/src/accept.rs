@@ -1,0 +1,132 @@
+//! Taking clients from a listener.
+
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop, Mask, Next};
+use socket2::Socket;
+
+use crate::connection::try_later;
+use crate::hub::Hub;
+use crate::{Listener, Service, open};
+
+const ACCEPTS_PER_EVENT: usize = 64;
+/// How long a listener rests when the process is out of descriptors.
+const REST: Duration = Duration::from_millis(25);
+
+pub(crate) struct Acceptor<S, B> {
+    listener: Listener,
+    service: Rc<Service<S, B>>,
+    /// Each open connection has a clone.
+    seats: Rc<()>,
+    /// Whether the last accept failed, so that a long shortage is reported once.
+    failing: bool,
+}
+
+impl<S: 'static, B: ApiState> Acceptor<S, B> {
+    pub(crate) fn new(listener: Listener, service: Rc<Service<S, B>>) -> Self {
+        Acceptor { listener, service, seats: Rc::new(()), failing: false }
+    }
+
+    pub(crate) fn accept(&mut self, el: &mut EventLoop<S, B>, state: &mut S) {
+        for _ in 0..ACCEPTS_PER_EVENT {
+            // A callback may have closed the listener.
+            let Ok(socket) = el.get(self.listener.0) else { return };
+            match accept_nonblocking(socket) {
+                Ok(socket) => {
+                    self.failing = false;
+                    if let Err(error) = self.admit(el, state, socket) {
+                        self.report(el, state, error);
+                    }
+                }
+                Err(error) if try_later(&error) => return,
+                Err(error) if concerns_one_client(&error) => {}
+                Err(error) => {
+                    self.rest(el);
+                    if !std::mem::replace(&mut self.failing, true) {
+                        self.report(el, state, error);
+                    }
+                    return;
+                }
+            }
+        }
+    }
+
+    fn admit(&self, el: &mut EventLoop<S, B>, state: &mut S, socket: Socket) -> io::Result<()> {
+        let most = self.service.limits.max_connections;
+        if Rc::strong_count(&self.seats) > most {
+            let message = format!("turned a client away: `max_connections` is {most}");
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
+        }
+        let connection = open::register(el, socket, Rc::clone(&self.service), Mask::READABLE)?;
+        connection.state().seat = Some(Rc::clone(&self.seats));
+        connection.open(el, state);
+        Ok(())
+    }
+
+    /// Out of descriptors the listener stays readable, and the loop would spin on it. Clients wait
+    /// in the backlog meanwhile.
+    fn rest(&self, el: &mut EventLoop<S, B>) {
+        let io = self.listener.0;
+        _ = el.disable(io, Mask::READABLE);
+        let timer = el.add_timer(REST, move |el, _, _| match el.enable(io, Mask::READABLE) {
+            Ok(()) => Next::Stop,
+            Err(_) => Next::After(REST),
+        });
+        Hub::of(el).listeners.borrow_mut().insert(self.listener, Some(timer));
+    }
+
+    fn report(&self, el: &mut EventLoop<S, B>, state: &mut S, error: io::Error) {
+        if let Some(callback) = &self.service.on_accept_error {
+            callback(el, state, self.listener, error);
+        }
+    }
+}
+
+/// Whether a client has gone and the listener is well. Linux's accept also passes on a network
+/// error that was pending on the new socket.
+fn concerns_one_client(error: &io::Error) -> bool {
+    match error.raw_os_error() {
+        Some(libc::ECONNABORTED | libc::EPROTO) => true,
+        #[cfg(target_os = "linux")]
+        Some(
+            libc::ENETDOWN
+            | libc::ENETUNREACH
+            | libc::ENONET
+            | libc::EHOSTDOWN
+            | libc::EHOSTUNREACH
+            | libc::ENOPROTOOPT
+            | libc::EOPNOTSUPP,
+        ) => true,
+        _ => false,
+    }
+}
+
+#[cfg(not(target_vendor = "apple"))]
+fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
+    Ok(listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?.0)
+}
+
+/// This also sets close-on-exec.
+#[cfg(target_vendor = "apple")]
+fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
+    let (socket, _) = listener.accept()?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortage_rests_the_listener_and_a_lost_client_does_not() {
+        let goes_on = |errno| concerns_one_client(&io::Error::from_raw_os_error(errno));
+        assert!(goes_on(libc::ECONNABORTED));
+        assert_eq!(goes_on(libc::EHOSTUNREACH), cfg!(target_os = "linux"));
+        assert!(
+            ![libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM].into_iter().any(goes_on)
+        );
+    }
+}

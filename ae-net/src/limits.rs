@@ -1,0 +1,152 @@
+//! A service's limits, timeouts and socket options.
+
+use std::io;
+use std::time::Duration;
+
+#[cfg(doc)]
+use crate::Reason;
+use crate::Service;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Limits {
+    pub(crate) low_mark: usize,
+    pub(crate) high_mark: usize,
+    pub(crate) pause_when_full: bool,
+    pub(crate) max_input: usize,
+    pub(crate) max_output: usize,
+    pub(crate) max_connections: usize,
+    pub(crate) idle_timeout: Option<Duration>,
+    pub(crate) read_timeout: Option<Duration>,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) close_timeout: Duration,
+    pub(crate) linger: Duration,
+    pub(crate) reuse_port: bool,
+    pub(crate) nodelay: bool,
+}
+
+impl Default for Limits {
+    fn default() -> Limits {
+        Limits {
+            low_mark: 64 << 10,
+            high_mark: 256 << 10,
+            pause_when_full: true,
+            max_input: 16 << 20,
+            max_output: 64 << 20,
+            max_connections: usize::MAX,
+            idle_timeout: None,
+            read_timeout: None,
+            connect_timeout: Duration::from_secs(10),
+            close_timeout: Duration::from_secs(30),
+            linger: Duration::from_secs(3),
+            reuse_port: false,
+            nodelay: true,
+        }
+    }
+}
+
+impl Limits {
+    pub(crate) fn validate(&self) -> io::Result<()> {
+        let Limits { low_mark, high_mark, .. } = self;
+        let message = if low_mark >= high_mark {
+            format!("the low mark, {low_mark}, must be below the high mark, {high_mark}")
+        } else {
+            return Ok(());
+        };
+        Err(io::Error::new(io::ErrorKind::InvalidInput, message))
+    }
+}
+
+/// # Limits
+impl<S, B> Service<S, B> {
+    /// A connection is [full](crate::Flow::Full) from when `high` bytes of output are queued until
+    /// no more than `low` are. The defaults are 64 KiB and 256 KiB, and `low` must be below `high`.
+    pub fn marks(mut self, low: usize, high: usize) -> Self {
+        (self.limits.low_mark, self.limits.high_mark) = (low, high);
+        self
+    }
+
+    /// Whether a full connection's own input waits, which is the default. That holds back a client
+    /// that asks without reading. Switch it off where output does not come from the connection's own
+    /// input, as in a proxy, or two peers that both write first would wait for each other.
+    pub fn pause_when_full(mut self, pause: bool) -> Self {
+        self.limits.pause_when_full = pause;
+        self
+    }
+
+    /// Closes a connection with [`Reason::InputLimit`] when `on_data` will consume nothing of more
+    /// than this many bytes. The default is 16 MiB.
+    ///
+    /// This bounds memory, and not the length of a message: a longer one that arrives whole is
+    /// offered whole.
+    pub fn max_input(mut self, bytes: usize) -> Self {
+        self.limits.max_input = bytes;
+        self
+    }
+
+    /// Closes a connection with [`Reason::OutputLimit`] when a write would queue more than this.
+    /// The default is 64 MiB, and it cannot be below the high [mark](Self::marks).
+    ///
+    /// Output leaves once per turn, so allow for all that one turn may write to the connection.
+    pub fn max_output(mut self, bytes: usize) -> Self {
+        self.limits.max_output = bytes;
+        self
+    }
+
+    /// A listener with this many connections closes further ones at once. By default only the
+    /// process's descriptors limit them.
+    pub fn max_connections(mut self, count: usize) -> Self {
+        self.limits.max_connections = count;
+        self
+    }
+
+    /// Closes a connection with [`Reason::IdleTimeout`] when no byte has moved either way for this
+    /// long, so your own writes keep it alive. By default there is no limit.
+    pub fn idle_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
+        self.limits.idle_timeout = timeout.into();
+        self
+    }
+
+    /// Closes a connection with [`Reason::ReadTimeout`] when nothing has been received for this
+    /// long, whatever was sent. By default there is no limit.
+    ///
+    /// It does not run while input is held back or has ended, and starts anew when reading resumes.
+    pub fn read_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
+        self.limits.read_timeout = timeout.into();
+        self
+    }
+
+    /// How long connecting may take. The default is 10 seconds.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.limits.connect_timeout = timeout;
+        self
+    }
+
+    /// How long a closing connection waits for a peer that takes none of its output, before it ends
+    /// with [`Reason::CloseTimeout`]. The default is 30 seconds.
+    pub fn close_timeout(mut self, timeout: Duration) -> Self {
+        self.limits.close_timeout = timeout;
+        self
+    }
+
+    /// How long a closing connection that has sent everything waits for the peer to close too,
+    /// discarding input. Closing with input unread would reset the connection, which can destroy
+    /// output on its way. The default is 3 seconds.
+    pub fn linger(mut self, timeout: Duration) -> Self {
+        self.limits.linger = timeout;
+        self
+    }
+
+    /// Lets several listeners bind one TCP port (`SO_REUSEPORT`). Linux spreads the clients over
+    /// them, which is how to run a loop per core.
+    pub fn reuse_port(mut self, reuse: bool) -> Self {
+        self.limits.reuse_port = reuse;
+        self
+    }
+
+    /// Whether TCP sends small writes at once (`TCP_NODELAY`). That is the default, since a turn's
+    /// output is gathered already.
+    pub fn nodelay(mut self, nodelay: bool) -> Self {
+        self.limits.nodelay = nodelay;
+        self
+    }
+}

@@ -1,0 +1,60 @@
+//! What `on_close` is told.
+
+use std::{fmt, io};
+
+/// Why a connection closed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Reason {
+    /// [`close`](crate::Net::close) was called, and all output was sent.
+    Closed,
+    /// The peer finished sending, and all output was sent.
+    PeerClosed,
+    /// [`shutdown`](crate::Net::shutdown) was called, and all output was sent.
+    Shutdown,
+    /// [`abort`](crate::Net::abort) was called.
+    Aborted,
+    /// It was closing, and the peer did not take its output in time.
+    CloseTimeout,
+    /// See [`Service::idle_timeout`](crate::Service::idle_timeout).
+    IdleTimeout,
+    /// See [`Service::read_timeout`](crate::Service::read_timeout).
+    ReadTimeout,
+    /// See [`Service::max_input`](crate::Service::max_input).
+    InputLimit,
+    /// See [`Service::max_output`](crate::Service::max_output).
+    OutputLimit,
+    /// It never opened. A timeout has the kind [`io::ErrorKind::TimedOut`].
+    ConnectFailed(io::Error),
+    /// A read or a write failed, most often because the peer reset the connection.
+    Error(io::Error),
+}
+
+impl Reason {
+    /// Whether all output was handed to the kernel before the close. Only a reply can show that the
+    /// peer has read it.
+    pub fn is_clean(&self) -> bool {
+        matches!(self, Reason::Closed | Reason::PeerClosed | Reason::Shutdown)
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Reason::Closed => "closed",
+            Reason::PeerClosed => "closed by the peer",
+            Reason::Shutdown => "closed by a shutdown",
+            Reason::Aborted => "aborted",
+            Reason::CloseTimeout => "the peer did not take the remaining output in time",
+            Reason::IdleTimeout => "idle for longer than `idle_timeout`",
+            Reason::ReadTimeout => "nothing received for longer than `read_timeout`",
+            Reason::InputLimit => "closed for more unconsumed input than `max_input`",
+            Reason::OutputLimit => "closed for more unsent output than `max_output`",
+            Reason::ConnectFailed(error) => return write!(f, "cannot connect: {error}"),
+            Reason::Error(error) => return error.fmt(f),
+        })
+    }
+}
+
+/// So that a client can return the reason from `main`. The message includes any I/O error's.
+impl std::error::Error for Reason {}
