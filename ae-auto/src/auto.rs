@@ -84,7 +84,7 @@ impl ApiState for Auto {
         self.chosen.capacity()
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
         self.chosen.embed_fd()
     }
 

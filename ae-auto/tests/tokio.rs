@@ -15,7 +15,7 @@ const NAP: Duration = Duration::from_millis(20);
 
 /// Runs the loop until it is stopped.
 async fn drive<S>(el: &mut EventLoop<S>, state: &mut S) -> io::Result<()> {
-    let fd = el.embed_fd().ok_or(io::ErrorKind::Unsupported)?.as_raw_fd();
+    let fd = el.embed_fd()?.as_raw_fd();
     // SAFETY: the loop outlives this function, and keeps its descriptor unless the process forks.
     let fd = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?;
     loop {

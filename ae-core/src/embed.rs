@@ -3,15 +3,19 @@
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use crate::{ApiState, EventLoop, Result, Time, Turn};
+use crate::{ApiState, Error, EventLoop, Result, Time, Turn};
 
 /// # Inside another loop
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// The descriptor that an outer loop watches for reading, if the backend has one. It means
-    /// something only after [`prepare_sleep`](Self::prepare_sleep), and
-    /// [`after_fork`](Self::after_fork) replaces it.
-    pub fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.backend.embed_fd()
+    /// The descriptor that an outer loop watches for reading. It means something only after
+    /// [`prepare_sleep`](Self::prepare_sleep), and [`after_fork`](Self::after_fork) replaces it.
+    ///
+    /// # Errors
+    ///
+    /// [`Unsupported`](crate::ErrorKind::Unsupported) if the backend has none, as select has not.
+    /// io_uring opens it on the first call, which the system can refuse.
+    pub fn embed_fd(&self) -> Result<BorrowedFd<'_>> {
+        self.backend.embed_fd().map_err(|e| Error::system("embed the loop", None, e))
     }
 
     /// When the nearest timer is due. That may be in the past.
@@ -35,7 +39,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///     if el.take_stop_request() {
     ///         break;
     ///     }
-    ///     ae_core::wait(el.embed_fd().expect("not select"), Mask::READABLE, timeout)?;
+    ///     ae_core::wait(el.embed_fd()?, Mask::READABLE, timeout)?;
     ///     el.finish_sleep(&mut ())?;
     /// }
     /// # Ok(()) }

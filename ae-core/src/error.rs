@@ -27,6 +27,8 @@ pub enum ErrorKind {
     InUse,
     /// The request makes no sense, such as interest in a direction that has no handler.
     InvalidInput,
+    /// The backend or the system has no way to do that, now or later.
+    Unsupported,
     /// The system refused. See [`Error::raw_os_error`].
     System,
 }
@@ -73,6 +75,9 @@ impl Error {
             | Cause::NoCapacity
             | Cause::ForbiddenSignal(_)
             | Cause::UnknownSignal(_) => ErrorKind::InvalidInput,
+            Cause::System(_, _, ref source) if source.kind() == io::ErrorKind::Unsupported => {
+                ErrorKind::Unsupported
+            }
             Cause::System(..) => ErrorKind::System,
         }
     }
@@ -96,8 +101,7 @@ impl Error {
         }
     }
 
-    /// The `errno` behind an [`ErrorKind::System`] error, also where a backend has wrapped it in
-    /// an explanation.
+    /// The `errno` behind this error, also where a backend has wrapped it in an explanation.
     pub fn raw_os_error(&self) -> Option<i32> {
         let Cause::System(_, _, source) = &*self.0 else {
             return None;

@@ -127,8 +127,8 @@ impl ApiState for Epoll {
         Ok(())
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.fd.as_fd())
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        Ok(self.fd.as_fd())
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

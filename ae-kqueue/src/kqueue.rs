@@ -258,9 +258,12 @@ impl ApiState for Kqueue {
         Ok(())
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        // libkqueue's descriptor only names the queue, and does not become readable.
-        self.queue.fd().filter(|_| cfg!(not(target_os = "linux")))
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        if cfg!(target_os = "linux") {
+            let why = "libkqueue's descriptor only names the queue, and does not become readable";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, why));
+        }
+        self.queue.fd()
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

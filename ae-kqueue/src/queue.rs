@@ -1,6 +1,6 @@
 //! Owning a queue's descriptor, which a forked child does not inherit.
 
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 use std::{io, process};
 
@@ -34,9 +34,14 @@ impl Queue {
         !self.maker.is_current()
     }
 
-    pub(super) fn fd(&self) -> Option<BorrowedFd<'_>> {
+    #[inline]
+    pub(super) fn fd(&self) -> io::Result<BorrowedFd<'_>> {
+        if self.is_lost() {
+            let advice = "a kqueue does not survive fork: call after_fork in the child";
+            return Err(io::Error::other(advice));
+        }
         // SAFETY: a queue that is not lost stays open until `self` is dropped.
-        (!self.is_lost()).then(|| unsafe { BorrowedFd::borrow_raw(self.fd) })
+        Ok(unsafe { BorrowedFd::borrow_raw(self.fd) })
     }
 
     #[inline]
@@ -46,11 +51,7 @@ impl Queue {
         events: &mut [Kevent],
         timeout: Option<Duration>,
     ) -> io::Result<usize> {
-        if self.is_lost() {
-            let advice = "a kqueue does not survive fork: call after_fork in the child";
-            return Err(io::Error::other(advice));
-        }
-        sys::kevent(self.fd, changes, events, timeout)
+        sys::kevent(self.fd()?.as_raw_fd(), changes, events, timeout)
     }
 }
 

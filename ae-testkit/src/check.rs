@@ -12,13 +12,6 @@ use crate::support::Kit;
 /// Far more than any check needs, even on a loaded machine.
 const DEADLINE: Duration = Duration::from_secs(30);
 
-/// Hides the backend's type, so that the checks are compiled once.
-pub fn boxed<B: ApiState>(
-    constructor: impl Fn() -> io::Result<B>,
-) -> impl Fn() -> io::Result<Box<dyn ApiState>> {
-    move || Ok(Box::new(constructor()?))
-}
-
 /// One promise of the loop, put to the test.
 ///
 /// ```
@@ -86,7 +79,8 @@ impl Check {
         limit: Duration,
         constructor: impl Fn() -> io::Result<B>,
     ) -> Outcome {
-        let factory = boxed(constructor);
+        // Boxed, so that the checks are compiled once.
+        let factory = || Ok(Box::new(constructor()?) as Box<dyn ApiState>);
         isolate::run(limit, &|| (self.body)(&Kit::new(&factory)))
     }
 }

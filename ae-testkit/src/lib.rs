@@ -29,8 +29,6 @@ pub mod sim;
 mod support;
 
 pub use alloc::CountingAllocator;
-#[doc(hidden)]
-pub use check::boxed;
 pub use check::{Check, Outcome};
 
 /// What the macros expand to. It is no part of the API.

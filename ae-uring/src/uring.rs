@@ -207,9 +207,12 @@ impl ApiState for Uring {
         Ok(())
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        // A move would replace the ring under whoever watches it.
-        if self.settings.movable { None } else { self.ring.bell().ok() }
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        if self.settings.movable {
+            let why = "a movable ring cannot be watched, because a move replaces it";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, why));
+        }
+        self.ring.bell()
     }
 
     #[inline]

@@ -17,7 +17,7 @@ fn completing_loop<S>() -> Option<EventLoop<S>> {
 
 /// Not `eprintln!`, which the test harness would hide.
 fn skip(reason: &io::Error) {
-    _ = writeln!(io::stderr(), "skipped: {reason}");
+    _ = writeln!(io::stderr(), "SKIPPED {}: {reason}", module_path!());
 }
 
 #[test]

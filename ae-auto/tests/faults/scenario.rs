@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use ae_core::{ApiState, Event, EventLoop, Io, Mask, Next, Turn};
+use ae_core::{ApiState, ErrorKind, Event, EventLoop, Io, Mask, Next, Turn};
 
 use super::plan::Plan;
 
@@ -245,9 +245,14 @@ pub(crate) fn run<B: ApiState>(plan: &Plan, create: impl Fn() -> io::Result<B>) 
     [100, 10_000].into_iter().for_each(|len| rig.echo(stream, &client, len));
     rig.stall();
 
-    // This call has no way to tell of an error, but the next must not inherit it.
-    let (embeds, struck) = plan.expose(|| rig.el.embed_fd().is_some());
-    assert_eq!(rig.el.embed_fd().is_some(), embeds || struck, "{plan:?}");
+    let embed = |el: &Loop<B>| match el.embed_fd() {
+        Err(error) if error.kind() != ErrorKind::Unsupported => Err(io::Error::from(error)),
+        _ => Ok(()),
+    };
+    if let (Err(error), struck) = plan.expose(|| embed(&rig.el)) {
+        assert_explains(plan, struck, &error);
+    }
+    embed(&rig.el).unwrap();
     rig.expect(&[]);
 
     // The parent makes the same calls as a child would, and also ends its old requests.

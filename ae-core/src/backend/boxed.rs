@@ -46,7 +46,7 @@ impl ApiState for Box<dyn ApiState> {
         unsafe { (**self).after_fork(watched) }
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
         (**self).embed_fd()
     }
 

@@ -107,8 +107,11 @@ pub trait ApiState: 'static {
 
     /// A descriptor that another loop can watch. After a poll that reported nothing, it becomes
     /// readable as soon as the next poll would report something.
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
-        None
+    ///
+    /// The default fails with [`io::ErrorKind::Unsupported`].
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        let message = format!("{} has no descriptor to watch: use another backend", self.name());
+        Err(io::Error::new(io::ErrorKind::Unsupported, message))
     }
 
     /// Completion I/O, if the backend has it.

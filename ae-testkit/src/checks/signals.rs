@@ -1,6 +1,6 @@
 //! Signals, and exits of child processes.
 
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Command, Stdio};
 
 use ae_core::{ChildId, Signal, SignalId};
@@ -110,6 +110,38 @@ pub(super) fn signals_and_children_stay_with_their_process(kit: &Kit) {
     let mut inherited = Some(el);
     fork(|| drop(inherited.take())).join();
     assert_eq!(sorted(turn(&mut inherited.unwrap(), AT_ONCE)), ["exit", "parent's"]);
+}
+
+/// The signal is usually pending before the child has run at all.
+pub(super) fn a_signal_right_after_the_fork_reaches_the_child(kit: &Kit) {
+    let mut el = kit.el();
+    el.on_signal(Signal::TERM, |el, _, _| el.stop()).unwrap();
+    for _ in 0..10 {
+        let child = fork(|| {
+            el.after_fork().unwrap();
+            el.call_after(Duration::from_secs(10), |_, _| panic!("the signal was lost"));
+            el.run(&mut Log::new()).unwrap();
+        });
+        child.signal(libc::SIGTERM);
+        child.join();
+    }
+}
+
+pub(super) fn a_group_is_signalled_whole(kit: &Kit) {
+    let mut el = kit.el();
+    let (mut output, writer) = io::pipe().unwrap();
+    let script = ["-c", "sleep 600 & echo; wait"];
+    let leader = Command::new("/bin/sh").args(script).stdout(writer).process_group(0).spawn();
+    let leader = el.on_child_exit(leader.unwrap(), |_, log, _| log.push("leader")).unwrap();
+    output.read_exact(&mut [0]).unwrap();
+    el.signal_child_group(leader, Signal::KILL).unwrap();
+    // The pipe ends only when the grandchild has gone too.
+    assert_eq!(io::read_to_string(output).unwrap(), "");
+    assert_eq!(finish(&mut el), ["leader"]);
+
+    let member = expect_code(&mut el, shell(1), 1);
+    assert_refused(el.signal_child_group(member, Signal::KILL), ErrorKind::System);
+    assert_eq!(el.remove_child(member).unwrap().wait().unwrap().code(), Some(1));
 }
 
 pub(super) fn only_the_given_children_are_reaped(kit: &Kit) {

@@ -84,6 +84,19 @@ pub(super) fn nothing_watched_skips_poll_and_hooks(kit: &Kit) {
     assert_eq!(spy.polls.get(), 0);
 }
 
+pub(super) fn a_last_hook_runs_for_an_unwatched_descriptor(kit: &Kit) {
+    let mut el = kit.el();
+    note_hooks(&mut el);
+    let (io, _peer) = quiet(&mut el);
+    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    el.last_before_sleep(|_, log| log.push("last"));
+    assert_eq!(turn(&mut el, AT_ONCE), ["before", "last", "after"]);
+    // This one would sleep for ever.
+    assert_eq!(turn(&mut el, Turn::FULL - Turn::TIME_EVENTS), NOTHING);
+    el.remove(io).unwrap();
+    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+}
+
 pub(super) fn dont_wait_stands_until_switched_off(kit: &Kit) {
     let mut el = kit.el();
     let (io, _peer) = quiet(&mut el);
@@ -153,6 +166,12 @@ pub(super) fn dont_wait_sees_all_readiness(kit: &Kit) {
 }
 
 pub(super) fn wait_needs_no_loop(_: &Kit) {
+    #[cfg(target_os = "linux")]
+    {
+        use std::os::unix::fs::OpenOptionsExt;
+        let path = std::fs::File::options().read(true).custom_flags(libc::O_PATH).open("/");
+        assert_refused(ae_core::wait(path.unwrap(), Mask::BOTH, None), ErrorKind::Unsupported);
+    }
     for (socket, peer) in pairs() {
         assert_eq!(ae_core::wait(&socket, Mask::BOTH, None).unwrap(), Mask::WRITABLE);
         assert_refused(ae_core::wait(&socket, Mask::NONE, None), ErrorKind::InvalidInput);

@@ -14,6 +14,11 @@ use crate::isolate;
 pub(crate) struct Child(libc::pid_t);
 
 impl Child {
+    pub(crate) fn signal(&self, signal: libc::c_int) {
+        // SAFETY: the child is not reaped yet, so the number is still its own.
+        unsafe { libc::kill(self.0, signal) };
+    }
+
     /// Waits for it, and fails if it did.
     #[track_caller]
     pub(crate) fn join(self) {
@@ -25,8 +30,7 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        // SAFETY: the child is not reaped yet, so the number is still its own.
-        unsafe { libc::kill(self.0, libc::SIGKILL) };
+        self.signal(libc::SIGKILL);
         let _ = isolate::reap(self.0);
     }
 }

@@ -79,7 +79,7 @@ impl ApiState for Spied {
         unsafe { self.0.after_fork(watched) }
     }
 
-    fn embed_fd(&self) -> Option<BorrowedFd<'_>> {
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
         self.0.embed_fd()
     }
 
