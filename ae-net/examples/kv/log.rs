@@ -16,6 +16,8 @@ const CHUNK: usize = 256 << 10;
 pub(crate) struct Log {
     file: File,
     path: PathBuf,
+    /// How much of the file is on disk.
+    synced: u64,
 }
 
 impl Log {
@@ -28,8 +30,9 @@ impl Log {
         ensure!(file.metadata()?.is_file(), "it is not a regular file");
         // SAFETY: `flock` takes no pointer, and the descriptor is open.
         if unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } != 0 {
-            return Err(io::Error::last_os_error())
-                .context("cannot lock it; is another kv using it?");
+            let error = io::Error::last_os_error();
+            ensure!(error.kind() != io::ErrorKind::WouldBlock, "another kv is using it");
+            return Err(error).context("cannot lock it");
         }
         // A new file can vanish in a power cut until its directory is on disk too.
         let directory = File::open(path.canonicalize()?.with_file_name("."));
@@ -52,14 +55,19 @@ impl Log {
         }
         // A server that was killed may have left records unsynced, and clients are about to see them.
         file.sync_all()?;
-        Ok(Log { file, path: path.into() })
+        Ok(Log { file, path: path.into(), synced: whole })
     }
 
     /// Empties `journal` into the file, and returns once it is on disk.
     pub(crate) fn commit(&mut self, journal: &mut Vec<u8>) -> Result<()> {
         if !journal.is_empty() {
             let synced = self.file.write_all(journal).and_then(|()| self.file.sync_data());
+            if synced.is_err() {
+                // After a failed sync the cache may show records that will never reach the disk.
+                _ = self.file.set_len(self.synced);
+            }
             synced.with_context(|| format!("cannot write the log {}", self.path.display()))?;
+            self.synced += journal.len() as u64;
             journal.clear();
             journal.shrink_to(CHUNK);
         }

@@ -55,6 +55,23 @@ pub(crate) fn keeps_deadlines_through_a_restart(backend: &str) {
     assert!((900..1000).contains(&client.ask("TTL kept")[1..].parse().unwrap()));
 }
 
+/// Every kind of record, as the first release writes it. These bytes never change.
+pub(crate) fn opens_a_log_of_the_first_release(backend: &str) {
+    const LOG: &str = "*3\r\n$3\r\nSET\r\n$5\r\nplain\r\n$3\r\na b\r\n\
+        *5\r\n$3\r\nSET\r\n$6\r\nfuture\r\n$1\r\n1\r\n$4\r\nPXAT\r\n$14\r\n32503680000000\r\n\
+        *3\r\n$3\r\nSET\r\n$4\r\npast\r\n$1\r\n2\r\n\
+        *3\r\n$9\r\nPEXPIREAT\r\n$4\r\npast\r\n$13\r\n1000000000000\r\n\
+        *3\r\n$3\r\nSET\r\n$4\r\ngone\r\n$1\r\n3\r\n\
+        *2\r\n$3\r\nDEL\r\n$4\r\ngone\r\n";
+    let log = LogFile::new();
+    fs::write(&log.0, LOG).unwrap();
+    let kv = Kv::start(backend, &log.flags());
+    let mut client = kv.connect();
+    client.expect(&[("GET plain", "a b"), ("TTL plain", ":-1"), ("GET future", "1")]);
+    client.expect(&[("GET past", "$-1"), ("GET gone", "$-1")]);
+    assert!(client.ask("TTL future")[1..].parse::<i64>().unwrap() > 0);
+}
+
 pub(crate) fn drops_a_torn_record(backend: &str) {
     let (log, whole, last) = (LogFile::new(), record(&["SET", "a", "1"]), record(&["DEL", "a"]));
     for cut in [1, 3, 4, 9, 13, last.len() - 1] {
@@ -92,6 +109,7 @@ pub(crate) fn exits_without_acknowledging_a_failed_write(backend: &str) {
     client.send(record(&["SET", "big", &"v".repeat(4096)]));
     assert_eq!(client.reply(), None);
     assert!(kv.kill().contains("cannot write the log"));
+    assert_eq!(fs::read_to_string(&log.0).unwrap(), record(&["SET", "small", "v"]));
     let kv = Kv::start(backend, &log.flags());
     kv.connect().expect(&[("GET small", "v"), ("GET big", "$-1")]);
 }

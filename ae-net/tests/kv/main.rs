@@ -42,6 +42,7 @@ on_every_backend! {
     clients::rests_and_recovers_when_out_of_descriptors,
     durability::keeps_acknowledged_writes_through_a_kill,
     durability::keeps_deadlines_through_a_restart,
+    durability::opens_a_log_of_the_first_release,
     durability::drops_a_torn_record,
     durability::refuses_a_corrupt_or_busy_log,
     durability::exits_without_acknowledging_a_failed_write,
