@@ -37,7 +37,7 @@ fn relay() -> Service<Pairs, Auto> {
             data.len()
         })
         .on_drained(|el, pairs, conn| _ = pairs.get(&conn).map(|&other| el.resume(other)))
-        .on_end(|el, pairs, conn| _ = pairs.get(&conn).map(|&other| el.close_write(other)))
+        .on_end(|el, pairs, conn, _| _ = pairs.get(&conn).map(|&other| el.close_write(other)))
         .on_close(|el, pairs, conn, reason| {
             let Some(other) = pairs.remove(&conn) else { return };
             pairs.remove(&other);

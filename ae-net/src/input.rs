@@ -114,11 +114,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             drop(own);
             self.finish(el, Reason::InputLimit);
         } else if wants_more && own.reading == Half::Ending {
-            (own.reading, own.input) = (Half::Ended, Buffer::default());
+            own.reading = Half::Ended;
+            let rest = mem::take(&mut own.input);
             drop(own);
             self.mark_dirty(el);
-            match self.service.on_end {
-                Some(_) => self.tell(el, state, &self.service.on_end),
+            match &self.service.on_end {
+                Some(on_end) => on_end(el, state, Conn(self.io), &rest),
                 None => self.close(el, Reason::PeerClosed),
             }
         }

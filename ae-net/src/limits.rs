@@ -46,9 +46,12 @@ impl Default for Limits {
 
 impl Limits {
     pub(crate) fn validate(&self) -> io::Result<()> {
-        let Limits { low_mark, high_mark, .. } = self;
+        let Limits { low_mark, high_mark, max_output, .. } = self;
         let message = if low_mark >= high_mark {
             format!("the low mark, {low_mark}, must be below the high mark, {high_mark}")
+        } else if max_output < high_mark {
+            // The connection would be closed before it was ever full.
+            format!("`max_output`, {max_output}, is below the high mark, {high_mark}: set `marks`")
         } else {
             return Ok(());
         };

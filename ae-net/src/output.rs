@@ -15,7 +15,7 @@ use crate::hub::{Hub, Notice};
 /// The most that one connection sends in a turn.
 const WRITE_SIZE: usize = 1 << 20;
 /// How long a send waits when the kernel is short of memory.
-const RETRY: Duration = Duration::from_millis(10);
+const RETRY: Duration = Duration::from_millis(25);
 
 /// Whether a connection should be given more output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

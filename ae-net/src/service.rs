@@ -10,6 +10,7 @@ use crate::{Conn, Listener, Reason};
 
 pub(crate) type OnConn<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn)>>;
 type OnData<S, B> = Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) -> usize>;
+type OnEnd<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8])>>;
 type OnReason<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, Reason)>>;
 type OnError<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Listener, io::Error)>>;
 
@@ -22,7 +23,7 @@ type OnError<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Listener, io
 pub struct Service<S, B> {
     pub(crate) on_open: OnConn<S, B>,
     pub(crate) on_data: OnData<S, B>,
-    pub(crate) on_end: OnConn<S, B>,
+    pub(crate) on_end: OnEnd<S, B>,
     pub(crate) on_drained: OnConn<S, B>,
     pub(crate) on_close: OnReason<S, B>,
     pub(crate) on_timeout: OnReason<S, B>,
@@ -71,11 +72,15 @@ impl<S, B> Service<S, B> {
         Service { on_data: Rc::new(callback), ..self }
     }
 
-    /// Called when the peer has finished sending, and all its input has been offered.
+    /// Called when the peer has finished sending, and all its input has been offered. It gets what
+    /// `on_data` did not consume, such as a last line without its end.
     ///
     /// With this callback the connection stays open for writing until you close it. Without, it is
     /// closed once its output has been sent, so set it if replies can come later than `on_data`.
-    pub fn on_end(self, callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static) -> Self {
+    pub fn on_end(
+        self,
+        callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) + 'static,
+    ) -> Self {
         Service { on_end: Some(Rc::new(callback)), ..self }
     }
 

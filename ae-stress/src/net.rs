@@ -30,7 +30,7 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Resul
             data.len()
         })
         .on_drained(|_, state, _| state.maybe_panic())
-        .on_end(|el, state, conn| {
+        .on_end(|el, state, conn, _| {
             _ = el.write(conn, state.net[&conn].bytes());
             _ = el.close(conn);
             state.maybe_panic();

@@ -1,7 +1,7 @@
 //! Half-close, close, abort and shutdown.
 
 use std::io::ErrorKind;
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 
 use ae_core::Mask;
 use ae_net::{Net, Reason};
@@ -13,6 +13,8 @@ suite! {
     close_sends_everything_despite_unread_input, abort_resets, a_reset_is_an_error,
     shutdown_ends_with_the_last_connection, shutdown_cuts_off_stragglers, shutdown_of_nothing,
     dropping_the_loop_closes_everything, an_end_right_behind_data_is_seen,
+    a_reset_right_behind_data_is_seen, the_end_brings_what_was_not_consumed,
+    nothing_begins_during_a_shutdown,
 }
 
 fn a_half_closed_peer_gets_a_large_reply(mut rig: Rig) {
@@ -61,6 +63,45 @@ fn an_end_right_behind_data_is_seen(mut rig: Rig) {
         assert!(matches!(rig.reason(), Reason::PeerClosed));
         assert_eq!(std::mem::take(&mut rig.seen.input), pattern(len));
     }
+}
+
+fn a_reset_right_behind_data_is_seen(mut rig: Rig) {
+    let (_, peer) = rig.tcp(recorder());
+    rig.step();
+    say(&peer, b"part");
+    reset(peer);
+    assert!(matches!(rig.reason(), Reason::Error(e) if e.kind() == ErrorKind::ConnectionReset));
+}
+
+fn the_end_brings_what_was_not_consumed(mut rig: Rig) {
+    let lines = recorder()
+        .on_data(|_, _, _, data| data.iter().position(|&b| b == b'\n').map_or(0, |end| end + 1))
+        .on_end(|el, seen, conn, rest| {
+            seen.input = rest.to_vec();
+            el.close(conn).unwrap();
+        });
+    let (_, peer) = rig.unix(lines);
+    say(&peer, b"whole\nunfinished");
+    peer.shutdown(Shutdown::Write).unwrap();
+    assert!(matches!(rig.reason(), Reason::Closed));
+    assert_eq!(rig.seen.input, b"unfinished");
+}
+
+fn nothing_begins_during_a_shutdown(mut rig: Rig) {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = server.local_addr().unwrap();
+    drop(rig.unix(recorder().on_close(move |el, seen, _, _| {
+        let refusals = [el.connect(address, recorder()).err(), el.listen(LOCAL, recorder()).err()];
+        assert_eq!(refusals.map(|e| e.unwrap().kind()), [ErrorKind::ConnectionAborted; 2]);
+        seen.log.push("refused");
+    })));
+    rig.el.shutdown(HOUR, move |el, seen| {
+        assert_eq!(el.connection_count(), 0);
+        seen.log.push("done");
+        el.connect(address, recorder()).unwrap();
+    });
+    rig.until(|seen| seen.opened.len() == 2);
+    assert_eq!(rig.seen.log, ["open", "refused", "done", "open"]);
 }
 
 fn abort_resets(mut rig: Rig) {

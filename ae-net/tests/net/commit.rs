@@ -13,7 +13,7 @@ use crate::rig::*;
 suite! {
     nothing_leaves_before_the_hook, run_until_idle_sends_everything,
     small_messages_to_a_stalled_reader, small_messages_to_a_stalled_half_closed_reader,
-    turns_that_do_not_wait_flush_while_something_is_watched,
+    turns_that_do_not_wait_flush_though_nothing_is_watched,
 }
 
 fn nothing_leaves_before_the_hook(mut rig: Rig) {
@@ -97,7 +97,7 @@ fn run_until_idle_sends_everything(mut rig: Rig) {
 /// Each message is flushed alone, so that batched sends fall short and fail.
 fn stall(rig: &mut Rig, half_close: bool) {
     for (tcp, size) in [(true, 7001), (false, 7001), (true, 997), (false, 97)] {
-        let service = recorder().on_end(|_, seen, _| seen.log.push("end"));
+        let service = recorder().on_end(|_, seen, _, _| seen.log.push("end"));
         let (conn, peer) = if tcp { rig.tcp(service) } else { rig.unix(service) };
         SockRef::from(&rig.el.socket(conn).unwrap()).set_send_buffer_size(8192).unwrap();
         if half_close {
@@ -129,9 +129,7 @@ fn small_messages_to_a_stalled_half_closed_reader(mut rig: Rig) {
     stall(&mut rig, true);
 }
 
-/// Such a turn skips the hooks when no descriptor is watched.
-fn turns_that_do_not_wait_flush_while_something_is_watched(mut rig: Rig) {
-    rig.listen(recorder());
+fn turns_that_do_not_wait_flush_though_nothing_is_watched(mut rig: Rig) {
     let (conn, peer) = rig.unix(recorder());
     rig.el.pause(conn).unwrap();
     rig.step();

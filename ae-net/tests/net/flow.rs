@@ -125,7 +125,7 @@ fn input_limit(mut rig: Rig) {
 }
 
 fn output_limit(mut rig: Rig) {
-    let (conn, _peer) = rig.unix(recorder().max_output(100));
+    let (conn, _peer) = rig.unix(recorder().marks(1, 100).max_output(100));
     rig.el.write(conn, [0; 100]).unwrap();
     assert_eq!(rig.el.write(conn, [0]).unwrap_err().kind(), ErrorKind::QuotaExceeded);
     assert!(matches!(rig.reason(), Reason::OutputLimit));

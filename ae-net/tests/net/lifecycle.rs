@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 use ae_core::Mask;
 use ae_net::{Address, Flow, Net, Reason};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::rig::*;
 use crate::skip::skip;
@@ -16,7 +16,8 @@ suite! {
     tcp_v4, tcp_v6, unix, completions_are_used_where_offered, callbacks_come_in_order,
     unconsumed_input_is_kept, timers_and_other_connections_write, connect_is_refused,
     a_reset_just_after_connecting_is_an_error, stale_keys_reach_nobody, bad_input_is_refused,
-    clones_of_a_service_keep_their_differences,
+    clones_of_a_service_keep_their_differences, a_live_socket_file_is_left_alone,
+    a_finished_socket_is_adopted_with_its_data, an_adopted_socket_does_not_linger,
 }
 
 fn round_trip(rig: &mut Rig, address: Address) {
@@ -54,6 +55,38 @@ fn unix(mut rig: Rig) {
     std::fs::remove_file(path).unwrap();
 }
 
+fn a_live_socket_file_is_left_alone(mut rig: Rig) {
+    let path = std::env::temp_dir().join(format!("ae-net-{}.live", std::process::id()));
+    let starting = Socket::new(Domain::UNIX, Type::STREAM, None).unwrap();
+    starting.bind(&SockAddr::unix(&path).unwrap()).unwrap();
+    assert_eq!(rig.el.listen(&*path, echo()).unwrap_err().kind(), ErrorKind::AddrInUse);
+    starting.listen(1).unwrap();
+    assert_eq!(rig.el.listen(&*path, echo()).unwrap_err().kind(), ErrorKind::AddrInUse);
+    assert_eq!(ae_core::wait(&starting, Mask::READABLE, Some(ms(0))).unwrap(), Mask::NONE);
+    std::fs::remove_file(path).unwrap();
+}
+
+fn a_finished_socket_is_adopted_with_its_data(mut rig: Rig) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let peer = dial(&listener.local_addr().unwrap().into());
+    let own = listener.accept().unwrap().0;
+    own.shutdown(Shutdown::Write).unwrap();
+    say(&peer, b"last words");
+    drop(peer);
+    rig.run_for(ms(10));
+    rig.el.adopt(own, recorder()).unwrap();
+    assert!(matches!(rig.reason(), Reason::PeerClosed));
+    assert_eq!(rig.seen.input, b"last words");
+}
+
+fn an_adopted_socket_does_not_linger(mut rig: Rig) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let own = dial(&listener.local_addr().unwrap().into());
+    own.set_linger(Some(ms(2000))).unwrap();
+    let conn = rig.el.adopt(own, recorder()).unwrap();
+    assert_eq!(SockRef::from(&rig.el.socket(conn).unwrap()).linger().unwrap(), None);
+}
+
 /// With completions, input has left the socket when the poll returns, and output has not reached it
 /// when the poll starts.
 fn completions_are_used_where_offered(mut rig: Rig) {
@@ -85,7 +118,7 @@ fn completions_are_used_where_offered(mut rig: Rig) {
 
 fn callbacks_come_in_order(mut rig: Rig) {
     let service = recorder().marks(1, 4).on_drained(|_, seen, _| seen.log.push("drained"));
-    let (conn, peer) = rig.tcp(service.on_end(|_, seen, _| seen.log.push("end")));
+    let (conn, peer) = rig.tcp(service.on_end(|_, seen, _, _| seen.log.push("end")));
     say(&peer, b"x");
     rig.until(|seen| seen.count("data") == 1);
     assert_eq!(rig.el.write(conn, b"abc").unwrap(), Flow::Open);
@@ -187,15 +220,16 @@ fn stale_keys_reach_nobody(mut rig: Rig) {
 fn clones_of_a_service_keep_their_differences(mut rig: Rig) {
     let service = recorder();
     let (_, _plain) = rig.unix(service.clone());
-    let (small, _peer) = rig.unix(service.clone().max_output(1));
+    let (small, _peer) = rig.unix(service.clone().marks(0, 1).max_output(1));
     let (_, _other) = rig.unix(service.on_open(|_, seen, _| seen.log.push("other")));
     assert_eq!(rig.seen.log, ["open", "open", "other"]);
     assert!(rig.el.write(small, b"12").is_err());
 }
 
 fn bad_input_is_refused(mut rig: Rig) {
-    let error = rig.el.listen(LOCAL, echo().marks(5, 5)).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::InvalidInput);
+    for service in [echo().marks(5, 5), echo().marks(5, 10).max_output(9)] {
+        assert_eq!(rig.el.listen(LOCAL, service).unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
     assert!(rig.el.adopt(UdpSocket::bind("127.0.0.1:0").unwrap(), echo()).is_err());
     assert!(rig.el.adopt(TcpListener::bind("127.0.0.1:0").unwrap(), echo()).is_err());
     assert!(rig.el.adopt(Socket::new(Domain::IPV4, Type::STREAM, None).unwrap(), echo()).is_err());

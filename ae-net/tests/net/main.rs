@@ -16,4 +16,5 @@ mod memory;
 mod process;
 mod property;
 mod reentry;
+mod shortage;
 mod timeouts;

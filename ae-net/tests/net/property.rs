@@ -82,7 +82,7 @@ impl Link {
                     len
                 })
             })
-            .on_end(|_, _, _| {})
+            .on_end(|_, _, _, _| {})
             .on_close(move |_, _, _, why| {
                 assert!(on_close.borrow_mut().clean.replace(why.is_clean()).is_none());
             });

@@ -41,7 +41,7 @@ fn disturb(mut rig: Rig, how: fn(&mut Loop, &mut Seen)) -> usize {
             1
         })
         .on_drained(move |el, seen, _| note(el, seen, "drained"))
-        .on_end(move |el, seen, conn| {
+        .on_end(move |el, seen, conn, _| {
             el.call_after(ms(30), move |el, _| el.close(conn).unwrap());
             note(el, seen, "end");
         })
