@@ -30,3 +30,21 @@ jobs:
       # The version whose rustdoc JSON api/lister reads. On another, the check may be skipped.
       - run: rustup toolchain install 1.95.0 --profile minimal && rustup default 1.95.0
       - run: cargo xtask api
+      # Unlike the check, this fails where it cannot run.
+      - run: cargo xtask api --bless
+
+  minimum-rust:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, macos-latest]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - name: Install the first release of the rust-version in Cargo.toml
+        run: |
+          version=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml).0
+          rustup toolchain install "$version" --profile minimal
+          rustup default "$version"
+      - run: cargo build --workspace --all-targets --locked

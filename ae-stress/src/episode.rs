@@ -25,9 +25,16 @@ pub(crate) enum Fault {
     Plenty,
 }
 
-pub(crate) fn run<B: ApiState>(backend: B, layer: Layer, seed: u64, all: bool) -> io::Result<()> {
+/// The seed chooses among the kinds of fault, unless `every_fault` is set.
+pub(crate) fn run<B: ApiState>(
+    backend: B,
+    layer: Layer,
+    seed: u64,
+    every_fault: bool,
+) -> io::Result<()> {
     let mut random = Random(seed);
-    let [panics, signals, wakers, forks, starve] = [(); 5].map(|()| random.one_in(2) || all);
+    let [panics, signals, wakers, forks, starve] =
+        [(); 5].map(|()| random.one_in(2) || every_fault);
     let mut el = Loop::with_backend(backend);
     let state = &mut State::new(random.split(), panics);
     let (server, address) = Server::start(&mut el, layer)?;

@@ -27,6 +27,7 @@ use std::time::Duration;
 
 use ae_auto::Auto;
 use anyhow::ensure;
+use clap::builder::PossibleValuesParser;
 use clap::{Parser, ValueEnum};
 
 use crate::server::Layer;
@@ -34,16 +35,22 @@ use crate::server::Layer;
 /// The kqueue backend, over the model of a BSD kernel that its tests use.
 const MODEL: Option<&str> = if cfg!(target_os = "linux") { Some("kqueue-model") } else { None };
 
+fn backends() -> impl Iterator<Item = &'static str> {
+    Auto::names().chain(MODEL)
+}
+
+/// Run each backend, bare and under ae-net, through faults.
 #[derive(Parser)]
+#[command(bin_name = "cargo xtask stress")]
 struct Options {
     /// How long to run. All backends run at the same time.
     #[arg(long, default_value_t = 10)]
     seconds: u32,
-    /// The seed of the first episode. Random by default.
+    /// The seed of the first episode, to repeat a failure. Random by default.
     #[arg(long)]
     seed: Option<u64>,
     /// Only this backend.
-    #[arg(long)]
+    #[arg(long, value_parser = PossibleValuesParser::new(backends()))]
     backend: Option<String>,
     /// Be the worker for this layer.
     #[arg(long, hide = true, requires_all = ["seed", "backend"])]
@@ -67,17 +74,15 @@ fn main() -> anyhow::Result<()> {
 }
 
 fn supervise(options: &Options, seed: u64) -> anyhow::Result<()> {
-    let mut names: Vec<_> = Auto::names().chain(MODEL).collect();
-    if let Some(only) = options.backend.as_deref() {
-        ensure!(names.contains(&only), "no backend {only:?}: choose from {}", names.join(", "));
-        names.retain(|&name| name == only);
-    }
     println!("stress for {} s with --seed {seed}", options.seconds);
 
     let mut workers = Vec::new();
-    for name in names {
-        if let Some(error) = Auto::named(name).err().filter(|_| Some(name) != MODEL) {
-            println!("{name}: skipped: {error}");
+    for name in backends().filter(|name| options.backend.as_ref().is_none_or(|only| only == name)) {
+        // Many containers refuse io_uring. Any other backend that does not start has failed.
+        if name == "uring"
+            && let Err(error) = Auto::named(name)
+        {
+            eprintln!("SKIPPED the stress run on {name}: {error}");
             continue;
         }
         for layer in Layer::value_variants() {

@@ -53,10 +53,11 @@ pub(crate) struct State {
     pub(crate) panicking: bool,
     pub(crate) bare: HashMap<Io<TcpStream>, bare::Peer>,
     pub(crate) net: HashMap<Conn, Checksum>,
-    /// How many things the episode still waits for: threads, timers and the last signal.
+    /// How many things the episode still waits for: threads, timers, messages and the last signal.
     pub(crate) awaited: usize,
     /// The number of the next post, and of the next message, from each racing thread.
     pub(crate) sequence: HashMap<(usize, bool), usize>,
+    /// Faults that timers have asked for, and that have not happened yet.
     pub(crate) due: Vec<crate::episode::Fault>,
     pub(crate) failed_accepts: usize,
 }

@@ -17,22 +17,24 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
     // `--all-targets` brings in the unit tests of every example, and leaves out the doctests.
     let (mut passed, mut skipped) = (true, Vec::new());
     for targets in ["--all-targets", "--doc"] {
-        passed &= test(cmd!(sh, "cargo test --workspace --no-fail-fast {targets}"), &mut skipped)?;
+        let tests = cmd!(sh, "cargo test --workspace --no-fail-fast {targets}");
+        passed &= run_noting_skips(tests, &mut skipped)?;
     }
-    let stressed = crate::stress::run(sh, &crate::stress::Options::BRIEF);
+    let stressed = run_noting_skips(crate::stress(sh).arg("--seconds=3"), &mut skipped)?;
 
     // The test runner counts a check that could not run as passed.
     println!("\nChecks that could not run here: {}", skipped.len());
     skipped.sort();
     skipped.iter().for_each(|line| println!("{line}"));
     ensure!(passed, "some tests failed: see above");
-    stressed
+    ensure!(stressed, "the stress run failed: see above");
+    Ok(())
 }
 
-/// Runs tests, passes their stderr on and collects its `SKIPPED` lines. True if all passed.
-fn test(tests: Cmd<'_>, skipped: &mut Vec<String>) -> io::Result<bool> {
-    eprintln!("$ {tests}");
-    let mut child = Command::from(tests).stderr(Stdio::piped()).spawn()?;
+/// Runs checks, passes their stderr on and collects its `SKIPPED` lines. True if none failed.
+fn run_noting_skips(checks: Cmd<'_>, skipped: &mut Vec<String>) -> io::Result<bool> {
+    eprintln!("$ {checks}");
+    let mut child = Command::from(checks).stderr(Stdio::piped()).spawn()?;
     let stderr = BufReader::new(child.stderr.take().expect("it was piped"));
     let (found, lines) = mpsc::channel();
     thread::spawn(move || {

@@ -90,9 +90,10 @@ fn run_suite(sh: &Shell, suite: &Suite, table: &mut Table) -> anyhow::Result<boo
     let output = test.args(["--", "--color=never"]).ignore_status().output()?;
     let (stdout, stderr) =
         (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    // Another test may have left a line unfinished.
     let skips: Vec<(&str, &str)> = stderr
         .lines()
-        .filter_map(|line| line.strip_prefix("SKIPPED conformance::")?.split_once(": "))
+        .filter_map(|line| line.split_once("SKIPPED conformance::")?.1.split_once(": "))
         .collect();
     let results = stdout.lines().filter_map(|l| l.strip_prefix("test ")?.split_once(" ... "));
 

@@ -6,10 +6,6 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use xshell::{Shell, cmd};
 
-/// What Rust's standard library needs when it is linked statically.
-const STATIC_LIBS: &str =
-    if cfg!(target_os = "linux") { "-lpthread -ldl -lm" } else { "-lpthread -lm" };
-
 /// Installs under `prefix`, or under `$DESTDIR/prefix` for a package that is being staged.
 pub(crate) fn run(sh: &Shell, prefix: &Path) -> anyhow::Result<()> {
     cmd!(sh, "cargo build --release --package ae-ffi --target-dir target").run()?;
@@ -21,9 +17,10 @@ pub(crate) fn run(sh: &Shell, prefix: &Path) -> anyhow::Result<()> {
     let pc = format!(
         "prefix={}\nlibdir=${{prefix}}/lib\nincludedir=${{prefix}}/include\n\n\
          Name: ae\nDescription: Redis's event loop, with io_uring and fast timers\nVersion: {}\n\
-         Cflags: -I${{includedir}}\nLibs: -L${{libdir}} -lae\nLibs.private: {STATIC_LIBS}\n",
+         Cflags: -I${{includedir}}\nLibs: -L${{libdir}} -lae\nLibs.private: {}\n",
         prefix.display().to_string().replace(' ', "\\ "),
         env!("CARGO_PKG_VERSION"),
+        crate::SYSTEM_LIBS.join(" "),
     );
     let shared = format!("libae.{DLL_EXTENSION}");
     let files = [

@@ -10,12 +10,12 @@ mod install;
 mod interop;
 mod memcheck;
 mod package;
-mod stress;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use anyhow::ensure;
 use clap::Parser;
-use xshell::Shell;
+use xshell::{Cmd, Shell, cmd};
 
 /// The crates that are released.
 const PUBLISHED: [&str; 9] = [
@@ -30,17 +30,21 @@ const PUBLISHED: [&str; 9] = [
     "ae-ffi",
 ];
 
+/// What Rust's standard library, and so `libae.a`, needs from the system.
+const SYSTEM_LIBS: &[&str] =
+    if cfg!(target_os = "linux") { &["-lpthread", "-ldl", "-lm"] } else { &["-lpthread", "-lm"] };
+
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
     /// Compare the public API with the listings under api/.
     Api {
-        /// Write the listings anew.
+        /// Write additions into the listings. A break is refused.
         #[arg(long)]
         bless: bool,
     },
     /// Measure each backend beside its peers.
-    Bench(bench::Options),
+    Bench(PassedOn),
     /// Check format, clippy and docs, and run every test.
     Ci,
     /// Print a table of the conformance checks by backends.
@@ -59,14 +63,23 @@ enum Command {
     Install {
         /// Where lib/ and include/ go.
         #[arg(long, default_value = "/usr/local")]
-        prefix: std::path::PathBuf,
+        prefix: PathBuf,
     },
     /// Package the crates, and use them, a git URL and an installed libae from outside.
     Package,
     /// Run libae's C tests and the io_uring paths under valgrind and AddressSanitizer.
     Memcheck,
     /// Run each backend, bare and under ae-net, through faults.
-    Stress(stress::Options),
+    Stress(PassedOn),
+}
+
+/// The arguments of a command that is a program of its own, which also answers `--help`.
+#[derive(clap::Args)]
+#[command(disable_help_flag = true)]
+struct PassedOn {
+    /// Run the command with --help to see them.
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    args: Vec<String>,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -74,7 +87,7 @@ fn main() -> anyhow::Result<()> {
     sh.change_dir(root());
     match Command::parse() {
         Command::Api { bless } => api::run(&sh, bless),
-        Command::Bench(options) => bench::run(&sh, &options),
+        Command::Bench(PassedOn { args }) => bench::run(&sh, &args),
         Command::Ci => ci::run(&sh),
         Command::Conformance { backend } => conformance::run(&sh, backend.as_deref()),
         Command::Cross { targets } => cross::run(&sh, &targets),
@@ -82,11 +95,38 @@ fn main() -> anyhow::Result<()> {
         Command::Install { prefix } => install::run(&sh, &prefix),
         Command::Package => package::run(&sh),
         Command::Memcheck => memcheck::run(&sh),
-        Command::Stress(options) => stress::run(&sh, &options),
+        Command::Stress(PassedOn { args }) => hand_over(stress(&sh).args(args), "ae-stress"),
     }
+}
+
+/// A debug build, so that the loop's own assertions and the overflow checks take part.
+fn stress(sh: &Shell) -> Cmd<'_> {
+    cmd!(sh, "cargo run --package ae-stress --")
+}
+
+/// Runs a program that explains its own failures.
+fn hand_over(program: Cmd<'_>, name: &str) -> anyhow::Result<()> {
+    let status = std::process::Command::from(program).status()?;
+    ensure!(status.success(), "{name} failed ({status})");
+    Ok(())
 }
 
 /// The top of the workspace.
 fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is a folder of the workspace")
+}
+
+/// A crate that is missing from `PUBLISHED` would escape the checks of API and packages, and one
+/// with no `rust-version` would escape clippy's check of the minimum Rust.
+#[test]
+fn no_crate_escapes_the_checks() {
+    let sh = Shell::new().unwrap();
+    let mut folders = sh.read_dir(root()).unwrap();
+    folders.push(root().join("api/lister"));
+    for folder in folders {
+        let Ok(manifest) = sh.read_file(folder.join("Cargo.toml")) else { continue };
+        let name = folder.file_name().unwrap().to_str().unwrap();
+        assert_eq!(PUBLISHED.contains(&name), !manifest.contains("\npublish = false"), "{name}");
+        assert!(manifest.contains("\nrust-version.workspace = true"), "{name}");
+    }
 }

@@ -4,7 +4,9 @@
 //! That checks this side of the shared buffers, and not the kernel's.
 
 use anyhow::{Context, Result, ensure};
-use xshell::{Shell, cmd};
+use xshell::{Cmd, Shell, cmd};
+
+use crate::SYSTEM_LIBS;
 
 const VALGRIND: &str = "valgrind -q --error-exitcode=1 --leak-check=full \
                         --show-leak-kinds=definite --errors-for-leak-kinds=definite";
@@ -44,10 +46,9 @@ fn libae_under_valgrind(sh: &Shell) -> Result<Skipped> {
     }
     sh.write_file("target/valgrind.supp", SUPPRESSION)?;
     // The tests run in their crate's folder.
-    cmd!(sh, "cargo test -q -p ae-ffi --test c -- --skip uring::")
-        .env("AE_TEST_WRAPPER", format!("{VALGRIND} --suppressions=../target/valgrind.supp"))
-        .run()?;
-    Ok(None)
+    let wrapper = format!("{VALGRIND} --suppressions=../target/valgrind.supp");
+    let test = cmd!(sh, "cargo test -q -p ae-ffi --test c -- --skip uring::");
+    run_tests(test.env("AE_TEST_WRAPPER", wrapper))
 }
 
 fn net_under_asan(sh: &Shell) -> Result<Skipped> {
@@ -55,11 +56,18 @@ fn net_under_asan(sh: &Shell) -> Result<Skipped> {
         return Ok(Some(reason));
     }
     let test = cmd!(sh, "cargo test -q -p ae-net --test net");
-    let output = sanitized(sh, test)?.args(["--", "::uring"]).ignore_status().output()?;
+    run_tests(sanitized(sh, test)?.args(["--", "::uring"]))
+}
+
+/// The test runner succeeds when a filter matches nothing, and when a test skips itself.
+fn run_tests(tests: Cmd<'_>) -> Result<Skipped> {
+    eprintln!("$ {tests}");
+    let output = tests.ignore_status().output()?;
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
     eprint!("{err}{out}");
     ensure!(output.status.success(), "the tests ended with {}", output.status);
-    Ok(err.lines().find_map(|line| Some(line.strip_prefix("SKIPPED ")?.to_owned())))
+    ensure!(out.contains(" passed;") && !out.contains(" 0 passed;"), "no test ran");
+    Ok(err.lines().find_map(|line| Some(line.split_once("SKIPPED ")?.1.to_owned())))
 }
 
 /// The C cases are sanitized too, and their compiler brings the runtime.
@@ -80,7 +88,8 @@ fn libae_under_asan(sh: &Shell) -> Result<Skipped> {
             && sh.read_file(path).is_ok_and(|text| text.contains("#include \"check.h\""))
     });
     cmd!(sh, "cc -g -fsanitize=address -I ae-ffi/include {sources...} {built}/libae.a")
-        .args(["-lpthread", "-ldl", "-lm", "-o"])
+        .args(SYSTEM_LIBS)
+        .arg("-o")
         .arg(&program)
         .run()?;
 
@@ -109,7 +118,7 @@ fn lacks_asan(sh: &Shell) -> Result<Skipped> {
 }
 
 /// Naming the target keeps the flag away from build scripts and macros.
-fn sanitized<'a>(sh: &Shell, cargo: xshell::Cmd<'a>) -> Result<xshell::Cmd<'a>> {
+fn sanitized<'a>(sh: &Shell, cargo: Cmd<'a>) -> Result<Cmd<'a>> {
     Ok(cargo
         .args(["--target", &host(sh)?, "--target-dir", TARGET_DIR])
         .envs([("RUSTC_BOOTSTRAP", "1"), ("RUSTFLAGS", "-Zsanitizer=address")])

@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use xshell::{Shell, cmd};
 
-/// What `libae.a` needs from the system.
-pub(super) const SYSTEM_LIBS: [&str; 3] = ["-lpthread", "-ldl", "-lm"];
+use crate::SYSTEM_LIBS;
 
 /// Holds a fingerprint of what a tree was built from. It is written last.
 const STAMP: &str = ".built-from";

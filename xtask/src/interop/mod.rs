@@ -99,8 +99,7 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
         check(&format!("Redis's clients on {backend}"), result);
         check(&format!("wrk on {backend}"), programs::wrk(sh, &wrk.relinked, backend));
     }
-    let work = build::work_dir();
-    check("the replay", replay::run(sh, &redis_source, &libae, &work, &backends, options.quick));
+    check("the replay", replay::run(sh, &redis_source, &libae, &backends, options.quick));
     match sandbox::Sandbox::new(sh) {
         Ok(sandbox) => {
             let processors = std::thread::available_parallelism()?.get();

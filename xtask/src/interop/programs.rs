@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use xshell::{Shell, cmd};
 
-use super::build::{SYSTEM_LIBS, output, work_dir};
+use super::build::{output, work_dir};
 use super::http;
+use crate::SYSTEM_LIBS;
 
 const REQUESTS: &str = "20000";
 const CONNECTIONS: u64 = 16;

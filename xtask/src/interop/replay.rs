@@ -16,12 +16,11 @@ pub(super) fn run(
     sh: &Shell,
     redis_src: &Path,
     libae: &Path,
-    work: &Path,
     backends: &[&str],
     quick: bool,
 ) -> anyhow::Result<()> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().context("xtask has no parent")?;
-    let work = sh.create_dir(work.join("replay"))?;
+    let root = crate::root();
+    let work = sh.create_dir(super::build::work_dir().join("replay"))?;
     let (on_libae, on_redis) = (work.join("on-libae"), work.join("on-redis"));
     let (driver, glue) = (root.join("interop/replay.c"), root.join("interop/replay_reference.c"));
     let (include, redis) = (root.join("ae-ffi/include"), redis_src.join("src"));
@@ -29,7 +28,8 @@ pub(super) fn run(
     let cc = || cmd!(sh, "cc -O1 -g -Wall -Wextra -Werror {driver}").quiet();
     cc().arg("-iquote")
         .args([&include, libae])
-        .args(["-lpthread", "-ldl", "-lm", "-o"])
+        .args(crate::SYSTEM_LIBS)
+        .arg("-o")
         .arg(&on_libae)
         .run()?;
     cmd!(sh, "cc -O1 -g -c {source} -o {object}").quiet().run()?;

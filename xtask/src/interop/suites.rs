@@ -50,9 +50,13 @@ pub(super) fn run(
     for (unit, row) in units.iter().zip(outcomes.chunks(builds.len())) {
         let stock = &row[0];
         stock.failed.iter().for_each(|test| println!("stock fails {}: {test}", unit.name));
-        if !stock.finished() {
+        // A unit may rightly run no test at all, as that of TLS does.
+        if !stock.finished() || (stock.passes == 0 && stock.failures > 0) {
             unjudged += 1;
-            println!("stock did not finish: see {}", runner.log(STOCK, unit, 0).display());
+            println!(
+                "stock did not finish, or failed every test: see {}",
+                runner.log(STOCK, unit, 0).display()
+            );
         }
         for (&backend, ours) in backends.iter().zip(&row[1..]) {
             if !ours.worse_than(stock).is_empty() {
@@ -69,7 +73,8 @@ pub(super) fn run(
     })?;
     let differences: usize = differences.iter().sum();
     ensure!(differences == 0, "{differences} of Redis's tests pass on stock and not on libae");
-    ensure!(unjudged == 0, "stock did not finish {unjudged} units, so they prove nothing");
+    ensure!(unjudged == 0, "{unjudged} units did not work on stock, so they prove nothing");
+    ensure!(outcomes.iter().any(|outcome| outcome.passes > 0), "no test ran in these units");
     println!("Redis's tests: no lasting difference from stock in {} units", units.len());
     Ok(())
 }

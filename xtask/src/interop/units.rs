@@ -51,6 +51,10 @@ pub(super) fn list(sh: &Shell, tree: &Path, options: &super::Options) -> anyhow:
             add("runtest-cluster", &file.file_stem().unwrap_or_default().to_string_lossy());
         }
     }
+    let cluster = options.cluster.then_some("runtest-cluster");
+    for suite in ["runtest", "runtest-moduleapi"].into_iter().chain(cluster) {
+        ensure!(units.iter().any(|unit| unit.suite == suite), "found no unit of {suite}");
+    }
     let mut wanted: Vec<&str> = options.unit.iter().map(String::as_str).collect();
     if options.quick {
         wanted.extend(QUICK);
@@ -79,7 +83,10 @@ impl Runner<'_> {
         home.join(format!("logs/{build}/{}.{attempt}.log", unit.name.replace('/', "-")))
     }
 
-    /// Runs a unit in a folder and namespaces of its own. Stock's first attempt is cached.
+    /// Runs a unit in a folder and namespaces of its own.
+    ///
+    /// Stock's first attempt is kept for later runs, but only if it is clean: a test that flaked
+    /// there would go unjudged on libae for as long as the log lasted.
     pub(super) fn run(&self, build: &str, unit: &Unit, attempt: usize) -> anyhow::Result<Outcome> {
         let log = self.log(build, unit, attempt);
         let read =
@@ -87,6 +94,7 @@ impl Runner<'_> {
         if (build, attempt) == (STOCK, 0)
             && let Ok(cached) = read()
             && cached.finished()
+            && cached.failures == 0
         {
             return Ok(cached);
         }
