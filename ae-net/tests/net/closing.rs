@@ -54,14 +54,19 @@ fn close_sends_everything_despite_unread_input(mut rig: Rig) {
     assert_eq!(rig.seen.log, ["open", "close"]);
 }
 
+/// On io_uring the hard case is a long burst that has come, with its end, before the first receive.
 fn an_end_right_behind_data_is_seen(mut rig: Rig) {
-    for (tcp, len) in [(false, 4), (true, 4), (false, 180_000), (true, 180_000)] {
-        let (_, peer) = if tcp { rig.tcp(recorder()) } else { rig.unix(recorder()) };
-        rig.step();
-        let len = stuff(&peer, &pattern(len));
-        peer.shutdown(Shutdown::Write).unwrap();
-        assert!(matches!(rig.reason(), Reason::PeerClosed));
-        assert_eq!(std::mem::take(&mut rig.seen.input), pattern(len));
+    for len in [4, 40_000, 180_000] {
+        for (tcp, receiving) in [(false, false), (false, true), (true, false), (true, true)] {
+            let (_, peer) = if tcp { rig.tcp(recorder()) } else { rig.adopt(recorder()) };
+            if receiving {
+                (0..2).for_each(|_| rig.step());
+            }
+            let len = stuff(&peer, &pattern(len));
+            peer.shutdown(Shutdown::Write).unwrap();
+            assert!(matches!(rig.reason(), Reason::PeerClosed));
+            assert_eq!(std::mem::take(&mut rig.seen.input), pattern(len));
+        }
     }
 }
 
