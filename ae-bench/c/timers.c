@@ -1,4 +1,5 @@
-/* The C side of src/timers: cancel|reset|memory COUNT OPERATIONS, lateness, or chain COUNT. */
+/* The C side of src/timers. The arguments are `cancel|reset|memory COUNT OPERATIONS`, `lateness` or
+ * `chain COUNT`, and then LOOP. */
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -101,10 +102,10 @@ static void serve_chain(void) {
 #endif
 
 int main(int argc, char **argv) {
-    CHECK(argc > 1);
+    CHECK(argc > 2);
     const char *work = argv[1];
-    size_t operations = argc > 3 ? atol(argv[3]) : 0;
-    count = argc > 2 ? atol(argv[2]) : 1;
+    size_t operations = argc > 4 ? atol(argv[3]) : 0;
+    count = argc > 3 ? atol(argv[2]) : 1;
 
     loop_create(!strcmp(work, "lateness"));
     double before = bench_resident();

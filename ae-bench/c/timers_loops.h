@@ -41,7 +41,7 @@ static void expired(struct ev_loop *el, ev_timer *timer, int events) {
     on_fired(timer - timers);
     timer_reset(timer - timers, DISTANT);
 }
-static void loop_create(int precise) { CHECK(loop = ev_loop_new(EVBACKEND_EPOLL)); }
+static void loop_create(int precise) { CHECK(loop = ev_loop_new(EVBACKEND_EPOLL | EVFLAG_NOENV)); }
 static void loop_turn(int wait) { ev_run(loop, wait ? EVRUN_ONCE : EVRUN_NOWAIT); }
 static void timer_add(size_t i, int ms) {
     ev_timer_init(&timers[i], expired, ms * 1e-3, 0);

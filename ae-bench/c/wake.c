@@ -1,5 +1,5 @@
-/* The messages between threads of src/echo/wake.rs, for the C contenders. Their wakers merge wakes
- * and carry nothing, so each is paired with a locked queue. */
+/* The messages between threads of src/wake/messages.rs, for the C contenders. Their wakers merge
+ * wakes and carry nothing, so each is paired with a locked queue. */
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
@@ -113,10 +113,10 @@ static void start(struct side *side) {
     CHECK(pthread_create(&thread, NULL, thread_main, side) == 0);
 }
 
-/* The arguments are SHAPE COUNT OTHER_CPU. */
+/* The arguments are SHAPE COUNT OTHER_CPU LOOP. */
 int main(int argc, char **argv) {
     cpu_set_t other;
-    CHECK(argc == 4 && sem_init(&done, 0, 0) == 0);
+    CHECK(argc == 5 && sem_init(&done, 0, 0) == 0);
     is_round_trip = !strcmp(argv[1], "round-trip");
     count = atol(argv[2]);
     CPU_ZERO(&other);

@@ -5,18 +5,6 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::cc::Program;
-use crate::worker::{self, Worker};
-
-/// A group of cases that share their workers' code.
-pub(crate) struct Family {
-    pub(crate) name: &'static str,
-    /// Only describes: nothing is built or started until a case is chosen.
-    pub(crate) cases: fn() -> Vec<Case>,
-    /// The `main` of a worker made by [`Contender::rust`], which gets the arguments given there.
-    pub(crate) worker: fn(&[String]) -> Result<()>,
-}
-
 /// What a contender may need in order to start.
 pub(crate) struct Context {
     /// Where programs are built and results are written.
@@ -79,7 +67,7 @@ pub(crate) struct Contender {
 }
 
 impl Contender {
-    /// One that starts in a way of its own, such as a server with a load generator.
+    /// `start` is called once for each life.
     pub(crate) fn new<S: Session + 'static>(
         name: &str,
         role: Role,
@@ -88,26 +76,10 @@ impl Contender {
         Self { name: name.into(), role, start: Ok(Box::new(move |cx| Ok(Box::new(start(cx)?)))) }
     }
 
-    /// This binary as a pinned worker, which hands `args` to the worker entry of `family`.
-    pub(crate) fn rust(name: &str, role: Role, family: &str, args: &[impl ToString]) -> Self {
-        let (family, args) = (family.to_owned(), strings(args));
-        Self::new(name, role, move |cx| Worker::start(worker::rust(&family)?.args(&args), cx.cpu))
-    }
-
-    /// A C program as a pinned worker.
-    pub(crate) fn c(name: &str, role: Role, program: Program, args: &[impl ToString]) -> Self {
-        let args = strings(args);
-        Self::new(name, role, move |cx| Worker::start(program.command(cx)?.args(&args), cx.cpu))
-    }
-
     /// One that the case does not suit, and why. Targets are judged without it.
-    pub(crate) fn skipped(name: &str, role: Role, reason: &str) -> Self {
+    pub(crate) fn unfit(name: &str, role: Role, reason: &str) -> Self {
         Self { name: name.into(), role, start: Err(reason.into()) }
     }
-}
-
-fn strings(args: &[impl ToString]) -> Vec<String> {
-    args.iter().map(ToString::to_string).collect()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

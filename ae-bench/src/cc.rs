@@ -67,10 +67,10 @@ impl Library {
     }
 }
 
-/// A file under `c/`, and the loop to link it with.
+/// The file `c/FAMILY.c`, and the loop to link it with.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Program {
-    pub(crate) source: &'static str,
+    pub(crate) family: &'static str,
     pub(crate) library: Library,
 }
 
@@ -78,8 +78,7 @@ impl Program {
     /// The command that runs it. It is compiled once in a run.
     pub(crate) fn command(self, cx: &Context) -> Result<Command> {
         static BUILT: Mutex<Vec<Program>> = Mutex::new(Vec::new());
-        let stem = self.source.trim_end_matches(".c").replace('/', "-");
-        let binary = cx.out.join(format!("bin/{stem}-{}", self.library.name()));
+        let binary = cx.out.join(format!("bin/{}-{}", self.family, self.library.name()));
         let mut built = BUILT.lock().expect("no build panics");
         if !built.contains(&self) {
             self.compile(cx, &binary)?;
@@ -91,16 +90,17 @@ impl Program {
     fn compile(self, cx: &Context, binary: &Path) -> Result<()> {
         compiler().arg("--version").output().map_err(|_| skip("no C compiler"))?;
         std::fs::create_dir_all(cx.out.join("bin"))?;
+        let source = sources().join(self.family).with_extension("c");
         // Another run may be executing the old one.
         let fresh = binary.with_extension(std::process::id().to_string());
         let done = compiler()
             .args(["-O2", "-Wall", "-D_GNU_SOURCE", "-pthread", "-o"])
-            .args([&fresh, &sources().join(self.source)])
+            .args([&fresh, &source])
             .args(self.library.arguments(cx)?)
             .arg("-lm")
             .output()?;
         let messages = String::from_utf8_lossy(&done.stderr);
-        ensure!(done.status.success(), "cannot compile {}:\n{messages}", self.source);
+        ensure!(done.status.success(), "cannot compile {}:\n{messages}", source.display());
         std::fs::rename(fresh, binary).context("cannot put the program in place")
     }
 }

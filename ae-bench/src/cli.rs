@@ -12,19 +12,23 @@ use crate::judge::{self, Verdict};
 use crate::runner::{self, Absence};
 use crate::{chart, json, machine, table};
 
-/// Measures ae beside its peers. `cargo xtask bench` builds what it needs and runs it.
+/// Measure each backend beside its peers.
 #[derive(Parser)]
+#[command(
+    bin_name = "cargo xtask bench",
+    after_help = "With AE_BENCH_LOAD=epoll, the load on the echo servers does without io_uring."
+)]
 struct Options {
-    /// Only the cases whose names begin with one of these.
-    #[arg(value_name = "WORKLOAD")]
-    workloads: Vec<String>,
-    /// Fail if a target is missed.
+    /// Only the cases whose names begin with one of these, such as chain or flip/1000.
+    #[arg(value_name = "CASE")]
+    prefixes: Vec<String>,
+    /// Fail unless every target of the chosen cases is judged and met.
     #[arg(long)]
     check: bool,
-    /// How many slices of each contender count.
+    /// How many slices of each contender count [default: each case has its own number].
     #[arg(long, value_name = "N")]
     rounds: Option<NonZero<usize>>,
-    /// Only these contenders.
+    /// Only these contenders, such as ae-epoll,libev.
     #[arg(long, value_name = "CONTENDERS", value_delimiter = ',')]
     only: Vec<String>,
     /// Print the chosen cases, and run nothing.
@@ -33,11 +37,11 @@ struct Options {
     /// Where programs are built and results are written.
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     out: PathBuf,
-    /// The top of Redis's source, for C ae.
-    #[arg(long, value_name = "DIR")]
+    /// The top of Redis's source, for C ae. `cargo xtask` gives it.
+    #[arg(long, hide = true, value_name = "DIR")]
     redis_source: Option<PathBuf>,
-    /// A program that is built already, such as stock/wrk. May be repeated.
-    #[arg(long, value_name = "NAME=PATH", value_parser = named_path)]
+    /// A program that is built already, such as stock/wrk. `cargo xtask` gives each.
+    #[arg(long, hide = true, value_name = "NAME=PATH", value_parser = named_path)]
     program: Vec<(String, PathBuf)>,
 }
 
@@ -46,13 +50,13 @@ fn named_path(text: &str) -> Result<(String, PathBuf), &'static str> {
 }
 
 fn choose(options: &Options) -> Result<Vec<Case>> {
-    let Options { workloads, only, rounds, .. } = options;
-    let mut cases: Vec<_> = crate::FAMILIES.iter().flat_map(|family| (family.cases)()).collect();
-    for prefix in workloads {
+    let Options { prefixes, only, rounds, .. } = options;
+    let mut cases = crate::cases();
+    for prefix in prefixes {
         let is_known = cases.iter().any(|case| case.name.starts_with(prefix));
         ensure!(is_known, "no case begins with {prefix:?}: see --list");
     }
-    cases.retain(|case| workloads.is_empty() || workloads.iter().any(|w| case.name.starts_with(w)));
+    cases.retain(|case| prefixes.is_empty() || prefixes.iter().any(|p| case.name.starts_with(p)));
     let has = |case: &Case, name: &String| case.contenders.iter().any(|one| one.name == *name);
     for name in only {
         ensure!(cases.iter().any(|case| has(case, name)), "no chosen case has {name:?} in it");
@@ -110,6 +114,10 @@ pub(crate) fn main() -> Result<()> {
     let entries = runs.iter().flat_map(|run| &run.entries);
     let failed = entries.filter(|entry| matches!(entry.absence, Some(Absence::Failed(_)))).count();
     ensure!(failed == 0, "contenders that failed: {failed}");
-    ensure!(!check || missed == 0, "targets that were missed: {missed}");
+    if check {
+        ensure!(missed == 0, "targets that were missed: {missed}");
+        ensure!(skipped == 0, "targets that could not be judged: {skipped}");
+        ensure!(met > 0, "the chosen cases have no target to check");
+    }
     Ok(())
 }

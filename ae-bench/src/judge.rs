@@ -132,7 +132,7 @@ mod tests {
     fn a_target_is_never_met_without_a_rival_that_belongs_in_it() {
         let missing = || Contender::new::<Steady>("gone", Role::Peer, |_| Err(skip("missing")));
         let broken = Contender::new::<Steady>("broken", Role::Peer, |_| Err(anyhow!("broken")));
-        let unfit = Contender::skipped("unfit", Role::Peer, "another shape");
+        let unfit = Contender::unfit("unfit", Role::Peer, "another shape");
         assert_eq!(verdict(Better::Lower, [missing()]), Verdict::Skipped);
         assert_eq!(verdict(Better::Lower, [missing(), peer(10.0)]), Verdict::Skipped);
         assert_eq!(verdict(Better::Lower, [broken, peer(10.0)]), Verdict::Skipped);

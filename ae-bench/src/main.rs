@@ -6,6 +6,7 @@ macro_rules! linux {
 }
 
 linux! {
+    mod allocations;
     mod case;
     mod cc;
     mod chart;
@@ -13,28 +14,39 @@ linux! {
     mod echo;
     mod json;
     mod judge;
+    mod loops;
     mod machine;
-    mod memory;
     mod relinked;
     mod runner;
     mod stats;
     mod table;
     mod timers;
     mod tokens;
+    mod usage;
+    mod wake;
     mod worker;
 
-    /// Every family of workloads, in the order of the report.
-    const FAMILIES: &[case::Family] = &[
-        case::Family { name: "tokens", cases: tokens::cases, worker: tokens::worker },
-        case::Family { name: "timers", cases: timers::cases, worker: timers::worker },
-        case::Family { name: "echo", cases: echo::cases, worker: echo::worker },
-        case::Family { name: "relinked", cases: relinked::cases, worker: relinked::worker },
-    ];
+    /// Every case, in the order of the report. Nothing is built or started until one is chosen.
+    fn cases() -> Vec<case::Case> {
+        let families = [tokens::cases, timers::cases, echo::cases, wake::cases, relinked::cases];
+        families.iter().flat_map(|cases| cases()).collect()
+    }
+
+    /// The `main` of a worker that [`worker::rust`] started. Its first argument is its family.
+    fn work(args: &[String]) -> anyhow::Result<()> {
+        match args.split_first().map(|(family, args)| (family.as_str(), args)) {
+            Some(("tokens", args)) => tokens::worker(args),
+            Some(("timers", args)) => timers::worker(args),
+            Some(("echo", args)) => echo::worker(args),
+            Some(("wake", args)) => wake::worker(args),
+            _ => anyhow::bail!("no such worker: {args:?}"),
+        }
+    }
 
     fn main() -> anyhow::Result<()> {
         let args: Vec<_> = std::env::args().skip(1).collect();
         match args.split_first() {
-            Some((flag, rest)) if flag == worker::FLAG => worker::enter(rest),
+            Some((flag, rest)) if flag == worker::FLAG => work(rest).or_else(worker::report_skip),
             _ => cli::main(),
         }
     }

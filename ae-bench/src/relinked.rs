@@ -5,12 +5,14 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, ensure};
 
 use crate::case::{Against, Better, Case, Contender, Context, Role, Session, Subject, skip};
+use crate::usage::cpu_time;
 use crate::worker::Process;
 
 const REQUESTS: u64 = 20_000;
@@ -43,10 +45,6 @@ pub(crate) fn cases() -> Vec<Case> {
     ]
 }
 
-pub(crate) fn worker(_: &[String]) -> Result<()> {
-    bail!("the relinked programs need no worker")
-}
-
 fn builds<S: Session + 'static>(start: fn(&Context, Backend) -> Result<S>) -> [Contender; 3] {
     [
         Contender::new("ae-epoll", Role::Ours, move |cx| start(cx, Some("epoll"))),
@@ -73,25 +71,13 @@ fn build(cx: &Context, name: &str, backend: Backend) -> Result<Command> {
     Ok(command)
 }
 
-/// The processor time that a running process has used, in seconds.
-fn cpu_time(process: &Process) -> Result<f64> {
-    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
-    // SAFETY: each call writes one value through its pointer.
-    let is_read = unsafe {
-        libc::clock_getcpuclockid(process.0.id() as libc::pid_t, &mut clock) == 0
-            && libc::clock_gettime(clock, &mut time) == 0
-    };
-    ensure!(is_read, "cannot read the server's processor time");
-    Ok(time.tv_sec as f64 + time.tv_nsec as f64 / 1e9)
-}
-
 /// Runs a client to its end. Gives what it printed, and the server's processor time in seconds.
 fn load(client: &mut Command, cpu: usize, server: &Process) -> Result<(String, f64)> {
-    let before = cpu_time(server)?;
+    let before = cpu_time(server.0.id())?;
     // SAFETY: `alarm` may be called between fork and exec.
     unsafe {
         // A client that hangs must not hang the run. The alarm outlives the exec.
-        std::os::unix::process::CommandExt::pre_exec(client, || {
+        client.pre_exec(|| {
             libc::alarm(60);
             Ok(())
         });
@@ -100,7 +86,7 @@ fn load(client: &mut Command, cpu: usize, server: &Process) -> Result<(String, f
     let text = std::io::read_to_string(process.0.stdout.take().expect("it is piped"))?;
     let status = process.0.wait()?;
     ensure!(status.success(), "the client failed ({status}): {text}");
-    Ok((text, cpu_time(server)? - before))
+    Ok((text, (cpu_time(server.0.id())? - before) / 1e9))
 }
 
 /// Which of the two programs is measured. The other is stock.

@@ -20,21 +20,17 @@ pub(crate) const FLAG: &str = "--worker";
 /// How long a worker may take over one answer.
 const PATIENCE_MS: i32 = 60_000;
 
-/// The command that runs the worker entry of `family`. Add its arguments.
+/// This binary as a worker of `family`. Add its arguments.
 pub(crate) fn rust(family: &str) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args([FLAG, family]);
     Ok(command)
 }
 
-/// The `main` of a worker. `args` are those after [`FLAG`].
-pub(crate) fn enter(args: &[String]) -> Result<()> {
-    let (name, args) = args.split_first().context("a worker needs a family")?;
-    let family = crate::FAMILIES.iter().find(|family| family.name == name);
-    (family.with_context(|| format!("no family is called {name}"))?.worker)(args).or_else(|error| {
-        println!("skip {}", error.downcast::<Skip>()?);
-        Ok(())
-    })
+/// In a worker that could not set up: tells the runner of a [`Skip`], and gives any other error back.
+pub(crate) fn report_skip(error: anyhow::Error) -> Result<()> {
+    println!("skip {}", error.downcast::<Skip>()?);
+    Ok(())
 }
 
 /// In a worker that is set up: says `ready`, and runs `slice` whenever the runner asks.

@@ -6,12 +6,13 @@ use std::net::TcpStream;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 
 use super::clients::{Clients, SIZE, ask, connect, hear};
 use super::ring::Ring;
+use crate::usage::{cpu_time, resident};
 use crate::worker::serve;
 
 /// The messages in a slice of steady load.
@@ -19,7 +20,7 @@ const MESSAGES: usize = 8_000;
 /// The connections in a slice of short ones.
 const CONNECTIONS: u64 = 600;
 
-pub(super) fn run(shape: &str, connections: usize, port: u16, pid: i32) -> Result<()> {
+pub(super) fn run(shape: &str, connections: usize, port: u16, pid: u32) -> Result<()> {
     match shape {
         "steady" => steady(connections, port, pid),
         "short" => short(connections, port, pid),
@@ -28,19 +29,9 @@ pub(super) fn run(shape: &str, connections: usize, port: u16, pid: i32) -> Resul
     }
 }
 
-/// The nanoseconds of processor time that the server and this process have used, with all threads.
-fn cpu_times(server: i32) -> Result<[f64; 2]> {
-    let used = |pid| {
-        let (mut clock, mut time) = (0, libc::timespec::default());
-        // SAFETY: each call writes one value, of the type that it is given.
-        let is_read = unsafe {
-            libc::clock_getcpuclockid(pid, &mut clock) == 0
-                && libc::clock_gettime(clock, &mut time) == 0
-        };
-        ensure!(is_read, "cannot read the processor time of process {pid}");
-        Ok(time.tv_sec as f64 * 1e9 + time.tv_nsec as f64)
-    };
-    Ok([used(server)?, used(0)?])
+/// The processor time of the server and of this process.
+fn cpu_times(server: u32) -> Result<[f64; 2]> {
+    Ok([cpu_time(server)?, cpu_time(std::process::id())?])
 }
 
 /// The time of a process that is running on another processor is only as fresh as the last tick.
@@ -48,14 +39,19 @@ fn let_the_server_sleep() {
     std::thread::sleep(Duration::from_micros(300));
 }
 
-fn steady(connections: usize, port: u16, pid: i32) -> Result<()> {
+fn steady(connections: usize, port: u16, pid: u32) -> Result<()> {
     let streams = (0..connections).map(|_| connect(port)).collect::<Result<Vec<_>>>()?;
     let ring = match std::env::var("AE_BENCH_LOAD").as_deref() {
         Ok("epoll") => None,
         Ok(other) => bail!("AE_BENCH_LOAD is {other:?}, and can only be \"epoll\""),
-        Err(_) => Ring::new(&streams)
-            .inspect_err(|error| eprintln!("the load uses epoll, for want of io_uring: {error}"))
-            .ok(),
+        Err(_) => match Ring::new(&streams) {
+            Ok(ring) => Some(ring),
+            Err(error) if is_refusal(&error) => {
+                eprintln!("the load uses epoll, for want of io_uring: {error}");
+                None
+            }
+            Err(error) => bail!("the load got no ring, and may need AE_BENCH_LOAD=epoll: {error}"),
+        },
     };
     match ring {
         Some(mut ring) => measure(connections, pid, |clients| ring.pass(clients)),
@@ -69,6 +65,12 @@ fn steady(connections: usize, port: u16, pid: i32) -> Result<()> {
             measure(connections, pid, |clients| polled_pass(&mut poll, &streams, clients))
         }
     }
+}
+
+/// Whether the system gives no such ring to anyone. After a shortage, such as of locked memory, only
+/// the later contenders would fall back, and would be measured under another load than the rest.
+fn is_refusal(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EPERM | libc::EACCES | libc::ENOSYS | libc::EINVAL))
 }
 
 fn polled_pass(poll: &mut Poll, streams: &[TcpStream], clients: &mut Clients) -> Result<()> {
@@ -95,7 +97,7 @@ fn polled_pass(poll: &mut Poll, streams: &[TcpStream], clients: &mut Clients) ->
 
 fn measure(
     connections: usize,
-    pid: i32,
+    pid: u32,
     mut pass: impl FnMut(&mut Clients) -> Result<()>,
 ) -> Result<()> {
     let mut clients = Clients::new(connections);
@@ -121,12 +123,12 @@ fn measure(
     })
 }
 
-fn descriptors(pid: i32) -> Result<usize> {
+fn descriptors(pid: u32) -> Result<usize> {
     Ok(std::fs::read_dir(format!("/proc/{pid}/fd"))?.count())
 }
 
 /// On loopback a connect does not wait for the server, so blocking calls keep `window` in flight.
-fn short(window: usize, port: u16, pid: i32) -> Result<()> {
+fn short(window: usize, port: u16, pid: u32) -> Result<()> {
     // After one echo the server has opened all that it needs for itself.
     let first = connect(port)?;
     ask(&first, 0)?;
@@ -156,15 +158,7 @@ fn short(window: usize, port: u16, pid: i32) -> Result<()> {
     })
 }
 
-/// The bytes of a process's anonymous memory that are resident. The kernel's own is not in it.
-fn resident(pid: i32) -> Result<f64> {
-    let text = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
-    let line = text.lines().find_map(|line| line.strip_prefix("Anonymous:"));
-    let kib = line.context("the kernel does not tell anonymous memory")?.trim_end_matches("kB");
-    Ok(kib.trim().parse::<f64>()? * 1024.0)
-}
-
-fn idle(connections: usize, port: u16, pid: i32) -> Result<()> {
+fn idle(connections: usize, port: u16, pid: u32) -> Result<()> {
     let echo = |stream: &TcpStream, serial| ask(stream, serial).and_then(|()| hear(stream, serial));
     // Buffers and queues that all connections share are touched first, and so are not counted.
     let first = connect(port)?;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use crate::{memory, worker};
+use crate::{usage, worker};
 
 /// How many operations pass between two turns of the loop.
 const TURN_EVERY: usize = 500;
@@ -57,12 +57,12 @@ impl Random {
 pub(super) fn serve<T: Timers>(work: Work, count: usize, operations: usize) -> Result<()> {
     let mut random = Random::new();
     let mut timers = T::new(count)?;
-    let before = memory::resident()?;
+    let before = usage::own_resident()?;
     for _ in 0..count {
         timers.push(random.delay())?;
     }
     timers.turn()?;
-    let each = (memory::resident()? - before) / count as f64;
+    let each = (usage::own_resident()? - before) / count as f64;
     worker::serve(|| match work {
         Work::Cancel => slice::<T, false>(&mut timers, &mut random, count, operations),
         Work::Reset => slice::<T, true>(&mut timers, &mut random, count, operations),

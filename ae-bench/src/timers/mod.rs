@@ -10,7 +10,9 @@ use anyhow::{Result, bail};
 
 use self::load::Work;
 use crate::case::{Against, Better, Case, Contender, Role, Subject};
-use crate::cc::{Library, Program};
+use crate::cc::Library;
+use crate::loops::{Loop, OURS};
+use crate::worker::Worker;
 
 const EPOLL: Subject = Subject::Named("ae-epoll");
 
@@ -25,9 +27,9 @@ pub(crate) fn cases() -> Vec<Case> {
 
 pub(crate) fn worker(args: &[String]) -> Result<()> {
     match *args.iter().map(String::as_str).collect::<Vec<_>>() {
-        [who, "lateness"] => lateness::serve(who),
-        [_, "chain", count] => chain::serve(count.parse()?),
-        [who, work, count, operations] => {
+        ["lateness", who] => lateness::serve(who),
+        ["chain", count, _] => chain::serve(count.parse()?),
+        [work, count, operations, who] => {
             let work = match work {
                 "cancel" => Work::Cancel,
                 "reset" => Work::Reset,
@@ -47,12 +49,20 @@ pub(crate) fn worker(args: &[String]) -> Result<()> {
     }
 }
 
-fn rust(name: &str, role: Role, args: &[&str]) -> Contender {
-    Contender::rust(name, role, "timers", &[&[name], args].concat())
+/// `one` as a worker that gets `args`, under a name of its own.
+fn named(name: &str, one: Loop, args: &[&str]) -> Contender {
+    let args: Vec<_> = args.iter().map(ToString::to_string).collect();
+    Contender::new(name, one.role(), move |cx| {
+        Worker::start(one.command(cx, "timers")?.args(&args).arg(one.name()), cx.cpu)
+    })
+}
+
+fn rust(name: &'static str, role: Role, args: &[&str]) -> Contender {
+    named(name, Loop::Rust(name, role), args)
 }
 
 fn c(library: Library, args: &[&str]) -> Contender {
-    Contender::c(library.name(), Role::Peer, Program { source: "timers.c", library }, args)
+    named(library.name(), Loop::C(library), args)
 }
 
 /// Every contender that can hold `count` timers.
@@ -70,7 +80,7 @@ fn holders(work: &str, count: usize) -> Vec<Contender> {
     all.push(if count <= 100_000 {
         rust("calloop", Role::Peer, &few)
     } else {
-        Contender::skipped("calloop", Role::Peer, "its cancel is linear, as 100,000 shows already")
+        Contender::unfit("calloop", Role::Peer, "its cancel is linear, as 100,000 shows already")
     });
     all
 }
@@ -90,15 +100,14 @@ fn churn(work: &str, count: usize) -> Case {
 }
 
 fn lateness() -> Case {
-    let backends = ["ae-epoll", "ae-uring", "ae-select"];
     let args = ["lateness"];
     let case = Case::new("timers/lateness", "How long after 200 µs a timer of 200 µs fires")
         .metric("lateness", "µs", Better::Lower)
-        .contenders(backends.map(|name| rust(name, Role::Ours, &args)))
+        .contenders(OURS.map(|name| rust(name, Role::Ours, &args)))
         .contenders(Library::ALL.map(|library| c(library, &args)))
         .contenders(["tokio", "calloop"].map(|name| rust(name, Role::Peer, &args)))
         .contenders([rust("nanosleep", Role::Floor, &args)]);
-    backends.into_iter().fold(case, |case, name| {
+    OURS.into_iter().fold(case, |case, name| {
         case.target("lateness", Subject::Named(name), Against::BestOf(&["nanosleep"]), 1.2)
     })
 }
@@ -112,14 +121,13 @@ fn memory() -> Case {
 
 fn chain() -> Case {
     let about = "A socket chain in which each event resets a random timer, of 10000 or of 100000";
-    let program = Program { source: "timers.c", library: Library::Libev };
     Case::new("timers/chain", about)
         .metric("time", "ns", Better::Lower)
         .contenders([
             rust("ae-epoll", Role::Ours, &["chain", "10000"]),
             rust("ae-epoll-x10", Role::Ours, &["chain", "100000"]),
             c(Library::Libev, &["chain", "10000"]),
-            Contender::c("libev-x10", Role::Peer, program, &["chain", "100000"]),
+            named("libev-x10", Loop::C(Library::Libev), &["chain", "100000"]),
         ])
         .target("time", Subject::Named("ae-epoll-x10"), Against::BestOf(&["ae-epoll"]), 1.1)
 }

@@ -5,9 +5,9 @@ use std::sync::OnceLock;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::Loop;
 use super::ring::Shape;
 use crate::case::{Context, Session, skip};
+use crate::loops::Loop;
 use crate::worker::Worker;
 
 /// Instructions per event in user space, less those of the floor in the same language.
@@ -15,7 +15,7 @@ pub(super) fn own_instructions(cx: &Context, one: Loop, shape: Shape) -> Result<
     static FLOORS: [OnceLock<f64>; 2] = [const { OnceLock::new() }; 2];
     let mut probe = Command::new("valgrind");
     probe.arg("--version").output().map_err(|_| skip("valgrind is not installed"))?;
-    let worker = one.command(cx, shape)?;
+    let worker = super::command(cx, one, shape)?;
     let whole = per_event(cx, &worker, one.name(), shape)?;
     let known = &FLOORS[usize::from(matches!(one, Loop::C(_)))];
     let floor = match known.get() {

@@ -12,8 +12,8 @@ use anyhow::{Result, bail};
 
 use self::ring::{Ring, Shape, Workload};
 use crate::case::{Against, Better, Case, Contender, Context, Role, Session, Subject, skip};
-use crate::cc::{Library, Program};
-use crate::worker::{self, Worker};
+use crate::loops::{Loop, OURS};
+use crate::worker::Worker;
 
 /// The size that the targets are for.
 const MAIN: Shape = Shape { workload: Workload::Chain, pairs: 1000, tokens: 100, idle: 0 };
@@ -23,69 +23,45 @@ const TIME: usize = 0;
 const ALLOCATIONS: usize = 1;
 const MEMORY: usize = 2;
 
-/// A loop that can pass tokens, or the floor.
-#[derive(Clone, Copy, PartialEq)]
-enum Loop {
-    Rust(&'static str, Role),
-    C(Library),
-}
-
 const FLOOR: Loop = Loop::Rust("floor", Role::Floor);
 
-impl Loop {
-    fn all() -> impl Iterator<Item = Self> {
-        let ours = ["ae-epoll", "ae-uring", "ae-select"].map(|name| Self::Rust(name, Role::Ours));
-        let peers = ["mio", "calloop", "tokio", "monoio"].map(|name| Self::Rust(name, Role::Peer));
-        ours.into_iter().chain(Library::ALL.map(Self::C)).chain(peers)
+/// The worker of `one`, less the last argument: that loop's name, or `floor`.
+fn command(cx: &Context, one: Loop, shape: Shape) -> Result<Command> {
+    let needed = 2 * (shape.pairs + shape.idle) + 100;
+    if crate::machine::raise_descriptor_limit()? < needed {
+        return Err(skip(format!("it needs a limit of {needed} open files")));
     }
+    let mut command = one.command(cx, "tokens")?;
+    command.args(shape.to_args());
+    Ok(command)
+}
 
-    fn name(self) -> &'static str {
-        match self {
-            Self::Rust(name, _) => name,
-            Self::C(library) => library.name(),
+fn start(cx: &Context, one: Loop, shape: Shape) -> Result<Worker> {
+    Worker::start(command(cx, one, shape)?.arg(one.name()), cx.cpu)
+}
+
+/// `one` as a contender, unless `shape` does not suit it.
+fn if_fit<S: Session + 'static>(
+    one: Loop,
+    shape: Shape,
+    start: impl Fn(&Context) -> Result<S> + 'static,
+) -> Contender {
+    let reason = match one.name() {
+        "ae-select" if shape.pairs + shape.idle > libc::FD_SETSIZE => "past select's capacity",
+        "tokio" if shape.workload != Workload::Chain => {
+            "its interest is fixed and it remembers readiness, so it would not wait to write"
         }
-    }
+        name => return Contender::new(name, one.role(), start),
+    };
+    Contender::unfit(one.name(), one.role(), reason)
+}
 
-    fn command(self, cx: &Context, shape: Shape) -> Result<Command> {
-        let needed = 2 * (shape.pairs + shape.idle) + 100;
-        if crate::machine::raise_descriptor_limit()? < needed {
-            return Err(skip(format!("it needs a limit of {needed} open files")));
-        }
-        let mut command = match self {
-            Self::Rust(..) => worker::rust("tokens")?,
-            Self::C(library) => Program { source: "tokens.c", library }.command(cx)?,
-        };
-        command.args(shape.to_args());
-        Ok(command)
-    }
-
-    fn start(self, cx: &Context, shape: Shape) -> Result<Worker> {
-        Worker::start(self.command(cx, shape)?.arg(self.name()), cx.cpu)
-    }
-
-    fn contender<S: Session + 'static>(
-        self,
-        shape: Shape,
-        start: impl Fn(&Context) -> Result<S> + 'static,
-    ) -> Contender {
-        let role = if let Self::Rust(_, role) = self { role } else { Role::Peer };
-        let unfit = match self.name() {
-            "ae-select" if shape.pairs + shape.idle > libc::FD_SETSIZE => "past select's capacity",
-            "tokio" if shape.workload != Workload::Chain => {
-                "its interest is fixed and it remembers readiness, so it would not wait to write"
-            }
-            name => return Contender::new(name, role, start),
-        };
-        Contender::skipped(self.name(), role, unfit)
-    }
-
-    /// Gives one of the worker's figures.
-    fn measure(self, shape: Shape, figure: usize) -> Contender {
-        self.contender(shape, move |cx| {
-            let mut worker = self.start(cx, shape)?;
-            Ok(move || Ok(vec![worker.slice()?[figure]]))
-        })
-    }
+/// A contender that gives one of its worker's figures.
+fn measure(one: Loop, shape: Shape, figure: usize) -> Contender {
+    if_fit(one, shape, move |cx| {
+        let mut worker = start(cx, one, shape)?;
+        Ok(move || Ok(vec![worker.slice()?[figure]]))
+    })
 }
 
 pub(crate) fn cases() -> Vec<Case> {
@@ -103,7 +79,7 @@ fn timed(shape: Shape) -> Case {
     let Shape { workload, pairs, tokens, .. } = shape;
     Case::new(format!("{}/{pairs}x{tokens}", workload.name()), workload.about())
         .metric("time", "ns/token", Better::Lower)
-        .contenders(Loop::all().chain([FLOOR]).map(|one| one.measure(shape, TIME)))
+        .contenders(Loop::all().chain([FLOOR]).map(|one| measure(one, shape, TIME)))
 }
 
 fn with_targets(case: Case, workload: Workload) -> Case {
@@ -118,7 +94,7 @@ fn with_targets(case: Case, workload: Workload) -> Case {
 
 fn instructions() -> Case {
     let contender = |one: Loop| {
-        one.contender(MAIN, move |cx| {
+        if_fit(one, MAIN, move |cx| {
             let own = callgrind::own_instructions(cx, one, MAIN)?;
             Ok(move || Ok(vec![own]))
         })
@@ -133,9 +109,9 @@ fn instructions() -> Case {
 fn allocations() -> Case {
     let case = Case::new("allocations/chain", "calls to the allocator once the loop is warm")
         .metric("allocations", "per event", Better::Lower)
-        .contenders(Loop::all().map(|one| one.measure(MAIN, ALLOCATIONS)))
+        .contenders(Loop::all().map(|one| measure(one, MAIN, ALLOCATIONS)))
         .rounds(1, 1);
-    ["ae-epoll", "ae-uring", "ae-select"].into_iter().fold(case, |case, name| {
+    OURS.into_iter().fold(case, |case, name| {
         case.target("allocations", Subject::Named(name), Against::Absolute, 0.0)
     })
 }
@@ -143,8 +119,8 @@ fn allocations() -> Case {
 fn idle() -> Case {
     let [few, many] = [800, 8000].map(|idle| Shape { pairs: 100, tokens: 10, idle, ..MAIN });
     let contender = |one: Loop| {
-        one.contender(many, move |cx| {
-            let (mut few, mut many) = (one.start(cx, few)?, one.start(cx, many)?);
+        if_fit(one, many, move |cx| {
+            let (mut few, mut many) = (start(cx, one, few)?, start(cx, one, many)?);
             Ok(move || {
                 let (few, many) = (few.slice()?[TIME], many.slice()?[TIME]);
                 Ok(vec![many / few, few, many])
@@ -165,7 +141,7 @@ fn memory() -> Case {
     let shape = Shape { pairs: 9000, ..MAIN };
     Case::new("memory/descriptor", "resident memory with 9,000 watched, the kernel's aside")
         .metric("memory", "bytes each", Better::Lower)
-        .contenders(Loop::all().map(|one| one.measure(shape, MEMORY)))
+        .contenders(Loop::all().map(|one| measure(one, shape, MEMORY)))
         .exact()
 }
 

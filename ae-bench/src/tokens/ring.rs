@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{memory, worker};
+use crate::{allocations, usage, worker};
 
 /// How many times a token is written and read in the timed part of a slice.
 const HOPS: usize = 6000;
@@ -122,7 +122,7 @@ impl Ring {
         (1..shape.pairs).for_each(|index| nodes[index - 1].onward = nodes[index].onward);
         nodes[shape.pairs - 1].onward = first;
         let (budget, in_play, reads) = Default::default();
-        let resident_before = memory::resident()?;
+        let resident_before = usage::own_resident()?;
         Ok(Box::leak(Box::new(Self { shape, nodes, budget, in_play, reads, resident_before })))
     }
 
@@ -187,12 +187,13 @@ impl Ring {
         worker::serve(|| {
             // The other workers have had the caches since the last slice.
             self.pass(self.shape.pairs, &mut drive)?;
-            let (allocated, began) = (memory::allocations(), Instant::now());
+            let (allocated, began) = (allocations::count(), Instant::now());
             self.pass(HOPS, &mut drive)?;
             let time = began.elapsed().as_nanos() as f64 / HOPS as f64;
-            let allocations = (memory::allocations() - allocated) as f64 / HOPS as f64;
+            let allocations = (allocations::count() - allocated) as f64 / HOPS as f64;
             if each.is_none() {
-                each = Some((memory::resident()? - self.resident_before) / self.nodes.len() as f64);
+                each =
+                    Some((usage::own_resident()? - self.resident_before) / self.nodes.len() as f64);
             }
             Ok([time, allocations].into_iter().chain(each).collect())
         })

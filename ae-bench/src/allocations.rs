@@ -1,9 +1,7 @@
-//! How much memory a worker uses, and how often it asks for some.
+//! How often a worker asks for memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-
-use anyhow::{Context, Result};
 
 thread_local! {
     /// Not an atomic, whose cost would fall on the contenders that allocate.
@@ -42,15 +40,6 @@ unsafe impl GlobalAlloc for Counting {
 }
 
 /// How many times this thread has allocated.
-pub(crate) fn allocations() -> u64 {
+pub(crate) fn count() -> u64 {
     ALLOCATIONS.get()
-}
-
-/// The bytes of this process's heap, stacks and other anonymous memory that are resident.
-pub(crate) fn resident() -> Result<f64> {
-    // Unlike `status` and `statm`, this file is exact.
-    let text = std::fs::read_to_string("/proc/self/smaps_rollup")?;
-    let line = text.lines().find_map(|line| line.strip_prefix("Anonymous:"));
-    let kib = line.context("the kernel does not tell anonymous memory")?.trim_end_matches("kB");
-    Ok(kib.trim().parse::<f64>()? * 1024.0)
 }

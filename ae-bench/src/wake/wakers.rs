@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use ae_core::{ApiState, EventLoop};
 use anyhow::{Result, bail};
 
-use super::wake::Inbox;
+use super::messages::Inbox;
 use crate::case::skip;
 
 /// Sends a message to a loop, from any thread.

@@ -62,9 +62,9 @@ pub(super) fn run(name: &str, shape: &str, count: u64, other_cpu: usize) -> Resu
         let (name, (started, outcome)) = (name.to_owned(), mpsc::channel());
         thread::spawn(move || {
             let result = wakers::run(&name, inbox, &|post| _ = started.send(Ok(post)));
-            if let Err(mpsc::SendError(Err(error))) =
-                started.send(result.map(|never| match never {}))
-            {
+            // Once the loop has started, nobody waits to be told of its error.
+            let Err(error) = result;
+            if let Err(mpsc::SendError(Err(error))) = started.send(Err(error)) {
                 eprintln!("{error:#}");
                 std::process::exit(1);
             }
