@@ -1,6 +1,6 @@
 //! File events.
 
-use std::ffi::{c_int, c_longlong, c_void};
+use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -46,7 +46,7 @@ impl Program {
 }
 
 /// C's bits are the core's.
-fn to_mask(bits: c_int) -> Mask {
+pub(crate) fn to_mask(bits: c_int) -> Mask {
     Mask::from_bits_truncate(bits as u8)
 }
 
@@ -192,25 +192,4 @@ pub unsafe extern "C" fn aeGetFileClientData(handle: *mut aeEventLoop, fd: c_int
     };
     // SAFETY: by the caller's promise.
     unsafe { enter(handle, ptr::null_mut(), body) }
-}
-
-/// Waits for one descriptor, without a loop.
-///
-/// This is not `ae_core::wait`, because C's results differ: a signal is an error, a hang-up counts
-/// as writable only, and the descriptor need not be open.
-#[unsafe(no_mangle)]
-pub extern "C" fn aeWait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
-    let mask = to_mask(mask);
-    let events = if mask.is_readable() { libc::POLLIN } else { 0 }
-        | if mask.is_writable() { libc::POLLOUT } else { 0 };
-    let mut entry = libc::pollfd { fd, events, revents: 0 };
-    // SAFETY: `entry` is one valid pollfd.
-    if unsafe { libc::poll(&mut entry, 1, milliseconds.clamp(-1, c_int::MAX.into()) as c_int) } < 0
-    {
-        return AE_ERR;
-    }
-    let mut ready = Mask::NONE;
-    ready.set(Mask::READABLE, entry.revents & libc::POLLIN != 0);
-    ready.set(Mask::WRITABLE, entry.revents & (libc::POLLOUT | libc::POLLERR | libc::POLLHUP) != 0);
-    ready.bits().into()
 }

@@ -11,6 +11,7 @@ mod gate;
 mod handle;
 mod timers;
 mod turns;
+mod wait;
 
 use std::ffi::c_int;
 
@@ -18,6 +19,7 @@ pub use files::*;
 pub use handle::*;
 pub use timers::*;
 pub use turns::*;
+pub use wait::*;
 
 const AE_OK: c_int = 0;
 const AE_ERR: c_int = -1;

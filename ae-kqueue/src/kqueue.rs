@@ -7,11 +7,10 @@ use std::{fmt, io};
 use ae_core::backend::{Fired, MAX_WAIT, Watch};
 use ae_core::{ApiState, Mask};
 
+use super::changes::{Missing, change, direction, filters, is_broken_pipe};
 use super::kind::Kind;
 use super::queue::Queue;
-use super::sys::{
-    EV_ADD, EV_DELETE, EV_ENABLE, EV_ERROR, EV_RECEIPT, EVFILT_READ, EVFILT_WRITE, Kevent,
-};
+use super::sys::{EV_ADD, EV_DELETE, EV_ENABLE, EV_ERROR, EV_RECEIPT, EVFILT_READ, Kevent};
 
 const NO_WAIT: Option<Duration> = Some(Duration::ZERO);
 
@@ -30,69 +29,6 @@ pub struct Kqueue {
     events: Vec<Kevent>,
     watched: usize,
     missing: Missing,
-}
-
-/// Filters that the loop wants and the kernel does not have. There are seldom any.
-#[derive(Default)]
-struct Missing {
-    /// Those of pipes whose other end is gone. Such a pipe is ready for good.
-    broken: Vec<(RawFd, i32)>,
-    /// Batched ones that failed, with the error. Each poll tries them again.
-    refused: Vec<(RawFd, i32, i32)>,
-    /// Those that should have been there already, and have to be added.
-    lost: Vec<(RawFd, i32)>,
-}
-
-impl Missing {
-    fn forget(&mut self, fd: RawFd, directions: Mask) {
-        let keep = |other, filter| other != fd || !directions.contains(direction(filter));
-        self.broken.retain(|&(other, filter)| keep(other, filter));
-        self.lost.retain(|&(other, filter)| keep(other, filter));
-        self.refused.retain(|&(other, filter, _)| keep(other, filter));
-    }
-
-    /// Takes in the kernel's answer to a batched change.
-    #[cold]
-    fn note(&mut self, entry: &Kevent) {
-        let (fd, filter, errno) = (entry.fd(), entry.filter(), entry.data() as i32);
-        self.forget(fd, direction(filter));
-        if errno == 0 || entry.udata() == EV_DELETE as usize {
-            return;
-        }
-        if errno == libc::ENOENT && entry.udata() == EV_ENABLE as usize {
-            self.lost.push((fd, filter));
-        } else if is_broken_pipe(entry) {
-            self.broken.push((fd, filter));
-        } else if errno != libc::EBADF {
-            // A descriptor that was closed without being deleted must not stop the others.
-            self.refused.push((fd, filter, errno));
-        }
-    }
-}
-
-/// The action goes in `udata` too, because an error entry may have lost its flags.
-fn change(fd: RawFd, filter: i32, flags: u32) -> Kevent {
-    Kevent::new(fd, filter, flags, (flags & !EV_RECEIPT) as usize)
-}
-
-fn filters(mask: Mask) -> impl Iterator<Item = i32> {
-    [EVFILT_READ, EVFILT_WRITE].into_iter().filter(move |&filter| mask.contains(direction(filter)))
-}
-
-#[inline]
-fn direction(filter: i32) -> Mask {
-    if filter == EVFILT_READ { Mask::READABLE } else { Mask::WRITABLE }
-}
-
-fn is_broken_pipe(entry: &Kevent) -> bool {
-    match entry.data() as i32 {
-        libc::EPIPE => true,
-        // NetBSD's word for it.
-        libc::EBADF => {
-            entry.filter() == EVFILT_WRITE && Kind::of(entry.fd()).is_ok_and(|k| k == Kind::Pipe)
-        }
-        _ => false,
-    }
 }
 
 impl Kqueue {

@@ -23,6 +23,7 @@
 //! libkqueue gives at most 512 events a poll, and frees a queue's descriptors some time after the
 //! drop, so it is for checking the backend and not for servers.
 
+mod changes;
 mod kind;
 mod kqueue;
 mod queue;

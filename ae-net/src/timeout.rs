@@ -13,7 +13,9 @@ use crate::hub::Hub;
 use crate::{Conn, Reason};
 
 /// A stretch of time in which something has not happened.
+// Packed, because every connection has two and the padding would be 14 bytes.
 #[derive(Clone, Copy)]
+#[repr(Rust, packed)]
 pub(crate) struct Quiet {
     since: Time,
     /// It has lasted too long, and has been given one more turn.

@@ -3,7 +3,6 @@
 mod buckets;
 mod handler;
 mod heap;
-mod pages;
 mod wheel;
 
 use std::time::Duration;

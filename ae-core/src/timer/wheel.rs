@@ -10,9 +10,10 @@
 //! Likewise a cancelled timer's node stays in its bucket, where the next timer may find it well
 //! placed. Both spare the neighbours in the list, which among many timers are not in the cache.
 
+mod memory;
+
 use super::buckets::{Buckets, NIL, OVERDUE, TICK_BITS};
 use super::heap::{Entry, Heap};
-use super::pages;
 use crate::Time;
 use crate::serial::Serial;
 
@@ -23,9 +24,6 @@ const RUNNING: u16 = OVERDUE + 2;
 const RUNNING_RESET: u16 = OVERDUE + 3;
 /// Free, and in no bucket.
 const NOWHERE: u16 = OVERDUE + 4;
-
-/// A table of no more nodes than this is not worth shrinking.
-const KEEP: usize = 4096;
 
 /// How many timers may wait to have their bucket checked.
 const BATCH: usize = 64;
@@ -347,52 +345,6 @@ impl<T> Wheel<T> {
         let entry = Entry { deadline: node.deadline, serial: node.serial, node: index };
         let moved = |node: u32, to: usize| self.nodes[node as usize].prev = to as u32;
         self.heap.push(entry, moved);
-    }
-
-    /// Adds one free node.
-    #[inline(never)]
-    fn grow(&mut self) {
-        let index = u32::try_from(self.nodes.len()).ok().filter(|&index| index != NIL);
-        self.free = index.expect("a loop holds fewer than 2^32 timers");
-        if self.nodes.len() == self.nodes.capacity() {
-            pages::double(&mut self.nodes);
-            self.heap.fit(self.nodes.capacity());
-        }
-        self.nodes.push(Node {
-            serial: 0,
-            deadline: Time::MAX,
-            prev: NIL,
-            next: NIL,
-            next_free: NIL,
-            place: NOWHERE,
-            value: None,
-        });
-        self.shrink_below = if self.nodes.len() > KEEP { self.nodes.len() / 8 } else { 0 };
-    }
-
-    /// Gives back the free nodes at the end of the table, and has the lowest ones used first so
-    /// that more can go next time. Keys are indices, so no live node can move.
-    #[cold]
-    fn shrink(&mut self) {
-        self.move_misplaced();
-        let used = self.nodes.iter().rposition(|node| node.serial != 0).map_or(0, |i| i + 1);
-        for index in used.max(KEEP)..self.nodes.len() {
-            if self.nodes[index].place != NOWHERE {
-                self.unlink(index as u32);
-            }
-        }
-        self.nodes.truncate(used.max(KEEP));
-        self.nodes.shrink_to_fit();
-        self.heap.fit(self.nodes.len());
-        self.free = NIL;
-        for (index, node) in self.nodes.iter_mut().enumerate().rev() {
-            if node.serial == 0 {
-                node.next_free = std::mem::replace(&mut self.free, index as u32);
-            }
-        }
-        // Each try costs a walk of the table, so the next waits until half the timers are gone.
-        self.shrink_below = if self.nodes.len() > KEEP { self.len / 2 + 1 } else { 0 };
-        self.shrink_below = self.shrink_below.min(self.len);
     }
 }
 

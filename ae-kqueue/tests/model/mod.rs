@@ -1,5 +1,7 @@
 //! The shipped backend, with a model of the kernel in the place of its `sys` module.
 
+#[path = "../../src/changes.rs"]
+mod changes;
 #[path = "../../src/kind.rs"]
 mod kind;
 #[allow(unreachable_pub, reason = "the library exports it")]

@@ -46,8 +46,10 @@ pub(super) fn what_a_hook_does_counts_for_the_outer_sleep(kit: &Kit) {
 
 pub(super) fn the_descriptor_tells_of_readiness(kit: &Kit) {
     let mut el = kit.el();
-    if el.embed_fd().is_err_and(|error| error.kind() == ErrorKind::Unsupported) {
-        skip("the backend has no descriptor to embed");
+    if let Err(error) = el.embed_fd()
+        && error.kind() == ErrorKind::Unsupported
+    {
+        skip(&error.to_string());
     }
     let (io, peer) = quiet(&mut el);
     el.on_readable(io, note("read")).unwrap();

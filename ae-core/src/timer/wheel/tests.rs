@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::memory::KEEP;
 use super::*;
 
 #[derive(Clone, Debug)]

@@ -1,0 +1,79 @@
+//! Growing and shrinking the table of nodes.
+
+use super::{NIL, NOWHERE, Node, Wheel};
+use crate::Time;
+
+/// A table of no more nodes than this is not worth shrinking.
+pub(super) const KEEP: usize = 4096;
+
+impl<T> Wheel<T> {
+    /// Adds one free node.
+    #[inline(never)]
+    pub(super) fn grow(&mut self) {
+        let index = u32::try_from(self.nodes.len()).ok().filter(|&index| index != NIL);
+        self.free = index.expect("a loop holds fewer than 2^32 timers");
+        if self.nodes.len() == self.nodes.capacity() {
+            double(&mut self.nodes);
+            self.heap.fit(self.nodes.capacity());
+        }
+        self.nodes.push(Node {
+            serial: 0,
+            deadline: Time::MAX,
+            prev: NIL,
+            next: NIL,
+            next_free: NIL,
+            place: NOWHERE,
+            value: None,
+        });
+        self.shrink_below = if self.nodes.len() > KEEP { self.nodes.len() / 8 } else { 0 };
+    }
+
+    /// Gives back the free nodes at the end of the table, and has the lowest ones used first so
+    /// that more can go next time. Keys are indices, so no live node can move.
+    #[cold]
+    pub(super) fn shrink(&mut self) {
+        self.move_misplaced();
+        let used = self.nodes.iter().rposition(|node| node.serial != 0).map_or(0, |i| i + 1);
+        for index in used.max(KEEP)..self.nodes.len() {
+            if self.nodes[index].place != NOWHERE {
+                self.unlink(index as u32);
+            }
+        }
+        self.nodes.truncate(used.max(KEEP));
+        self.nodes.shrink_to_fit();
+        self.heap.fit(self.nodes.len());
+        self.free = NIL;
+        for (index, node) in self.nodes.iter_mut().enumerate().rev() {
+            if node.serial == 0 {
+                node.next_free = std::mem::replace(&mut self.free, index as u32);
+            }
+        }
+        // Each try costs a walk of the table, so the next waits until half the timers are gone.
+        self.shrink_below = if self.nodes.len() > KEEP { self.len / 2 + 1 } else { 0 };
+        self.shrink_below = self.shrink_below.min(self.len);
+    }
+}
+
+/// Doubles a table's capacity. On Linux a large one asks for huge pages, without which nearly every
+/// access misses the TLB. `PR_SET_THP_DISABLE` and the system's setting both overrule that.
+fn double<T>(table: &mut Vec<T>) {
+    // The advice counts only for memory that has not been touched, so it comes before the copy.
+    let mut larger = Vec::with_capacity((table.capacity() * 2).max(4));
+    #[cfg(target_os = "linux")]
+    advise_huge(larger.spare_capacity_mut());
+    larger.append(table);
+    *table = larger;
+}
+
+#[cfg(target_os = "linux")]
+fn advise_huge<T>(memory: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let start = memory.as_mut_ptr().cast::<u8>();
+    let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+    let whole = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if whole > 0 {
+        // SAFETY: the range lies within `memory`, and this advice changes no contents. A refusal
+        // only costs speed.
+        unsafe { libc::madvise(start.add(skipped).cast(), whole, libc::MADV_HUGEPAGE) };
+    }
+}

@@ -1,0 +1,29 @@
+//! The one function that takes no loop.
+
+use std::ffi::{c_int, c_longlong};
+
+use ae_auto::Mask;
+
+use crate::AE_ERR;
+use crate::files::to_mask;
+
+/// Waits for one descriptor, without a loop.
+///
+/// This is not `ae_core::wait`, because C's results differ: a signal is an error, a hang-up counts
+/// as writable only, and the descriptor need not be open.
+#[unsafe(no_mangle)]
+pub extern "C" fn aeWait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
+    let mask = to_mask(mask);
+    let events = if mask.is_readable() { libc::POLLIN } else { 0 }
+        | if mask.is_writable() { libc::POLLOUT } else { 0 };
+    let mut entry = libc::pollfd { fd, events, revents: 0 };
+    // SAFETY: `entry` is one valid pollfd.
+    if unsafe { libc::poll(&mut entry, 1, milliseconds.clamp(-1, c_int::MAX.into()) as c_int) } < 0
+    {
+        return AE_ERR;
+    }
+    let mut ready = Mask::NONE;
+    ready.set(Mask::READABLE, entry.revents & libc::POLLIN != 0);
+    ready.set(Mask::WRITABLE, entry.revents & (libc::POLLOUT | libc::POLLERR | libc::POLLHUP) != 0);
+    ready.bits().into()
+}

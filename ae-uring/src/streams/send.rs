@@ -1,0 +1,138 @@
+//! Sending copies a small message into an outbox, and the next poll sends them all. These sends
+//! may not wait, so each is over when that system call returns, and only one that fell short posts
+//! a completion. A successful one would end the sleep that the same call is for.
+
+use std::os::fd::RawFd;
+use std::{io, mem};
+
+use io_uring::{opcode, squeue, types};
+
+use super::{Stream, Streams};
+use crate::sys::check;
+
+/// For a longer message a system call of its own costs less than the copy.
+const MAX_MESSAGE: usize = 8 << 10;
+pub(super) const OUTBOX: usize = 256 << 10;
+const SEND_FLAGS: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Sending {
+    #[default]
+    Nothing,
+    /// In the outbox.
+    Queued(u32, u32),
+    /// In the outbox, and in a request.
+    Requested(u32, u32),
+    /// In `Leftovers::unsent`, until the socket has room.
+    Stuck,
+}
+
+impl Stream {
+    /// Sends what is stuck, as far as there is room.
+    pub(super) fn retry(&mut self, fd: RawFd) {
+        if self.sending != Sending::Stuck {
+            return;
+        }
+        match send(fd, &self.leftovers().unsent) {
+            Ok(sent) => drop(self.leftovers().unsent.drain(..sent)),
+            Err(error) if error.raw_os_error().is_some_and(is_passing) => {}
+            Err(error) => {
+                self.error = error.raw_os_error().unwrap_or(libc::EIO);
+                self.leftovers().unsent.clear();
+            }
+        }
+        if self.leftovers().unsent.is_empty() {
+            self.sending = Sending::Nothing;
+            self.tidy();
+        }
+    }
+}
+
+impl Streams {
+    #[inline]
+    pub(crate) fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize> {
+        self.flush(fd)?;
+        let (from, to) = (self.outbox.len(), self.outbox.len() + data.len());
+        if data.is_empty() || data.len() > MAX_MESSAGE || to > OUTBOX {
+            return send(fd, data);
+        }
+        self.outbox.extend_from_slice(data);
+        self.streams[fd as usize].sending = Sending::Queued(from as u32, to as u32);
+        self.senders.push(fd);
+        Ok(data.len())
+    }
+
+    #[inline]
+    pub(crate) fn flush(&mut self, fd: RawFd) -> io::Result<()> {
+        let stream = &mut self.streams[fd as usize];
+        stream.retry(fd);
+        stream.check_error()?;
+        match stream.sending {
+            Sending::Nothing => Ok(()),
+            _ => Err(io::ErrorKind::WouldBlock.into()),
+        }
+    }
+
+    /// The next send to request. It points into the outbox. Call [`requested`](Self::requested)
+    /// once it is in the queue.
+    #[inline]
+    pub(crate) fn next_send(&mut self) -> Option<(RawFd, squeue::Entry)> {
+        while let Some(&fd) = self.senders.get(self.requested) {
+            if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
+                let data = self.outbox[from as usize..].as_ptr();
+                // MSG_WAITALL makes a short send a failure, so that it posts its completion.
+                let send = opcode::Send::new(types::Fd(fd), data, to - from);
+                let send = send.flags(SEND_FLAGS | libc::MSG_WAITALL).build();
+                return Some((fd, send.flags(squeue::Flags::SKIP_SUCCESS)));
+            }
+            self.requested += 1;
+        }
+        None
+    }
+
+    #[inline]
+    pub(crate) fn requested(&mut self, fd: RawFd) {
+        let sending = &mut self.streams[fd as usize].sending;
+        if let Sending::Queued(from, to) = *sending {
+            *sending = Sending::Requested(from, to);
+        }
+    }
+
+    /// Takes the completion of a send that fell short.
+    pub(crate) fn send_failed(&mut self, fd: RawFd, result: i32) {
+        let stream = &mut self.streams[fd as usize];
+        let Sending::Requested(from, to) = mem::take(&mut stream.sending) else {
+            return;
+        };
+        if result >= 0 || is_passing(-result) {
+            let from = from + result.max(0) as u32;
+            stream.leftovers().unsent = self.outbox[from as usize..to as usize].to_vec();
+            stream.sending = Sending::Stuck;
+        } else {
+            stream.error = -result;
+        }
+    }
+
+    /// Every request has been submitted and its completion taken, so the remaining sends succeeded.
+    pub(crate) fn sends_are_over(&mut self) {
+        for fd in self.senders.drain(..) {
+            let sending = &mut self.streams[fd as usize].sending;
+            if matches!(sending, Sending::Requested(..)) {
+                *sending = Sending::Nothing;
+            }
+        }
+        self.outbox.clear();
+        self.requested = 0;
+    }
+}
+
+/// Whether a send may work later. The writer was told that its bytes were taken, so a moment
+/// without memory must not drop them.
+fn is_passing(errno: i32) -> bool {
+    matches!(errno, libc::EAGAIN | libc::ENOMEM | libc::ENOBUFS)
+}
+
+pub(super) fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {
+    // SAFETY: `data` is valid for its length.
+    Ok(check(unsafe { libc::send(fd, data.as_ptr().cast(), data.len(), SEND_FLAGS) })? as usize)
+}
