@@ -53,7 +53,7 @@ pub struct EventLoop<S, B> {
     pub(crate) stats: Stats,
     pub(crate) slow_report: Option<SlowReport<S>>,
     pub(crate) measure_time: bool,
-    /// Whether times were asked for when the latest turn began.
+    /// Whether times were asked for when the innermost turn began.
     pub(crate) measuring: bool,
     pub(crate) set_size: usize,
     pub(crate) dont_wait: bool,

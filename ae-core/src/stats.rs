@@ -100,9 +100,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// by a nested turn.
     #[inline]
     pub(crate) fn book_as_busy<R>(&mut self, turn: impl FnOnce(&mut Self) -> R) -> R {
-        self.measuring = self.measure_time || self.slow_report.is_some();
+        let asked = self.measure_time || self.slow_report.is_some();
+        let outer = std::mem::replace(&mut self.measuring, asked);
         let start = self.measuring.then(|| (self.now(), self.stats.booked()));
         let result = turn(self);
+        self.measuring = outer;
         if let Some((start, booked)) = start {
             // The totals go back if a handler has put another loop in this one's place.
             let meanwhile = self.stats.booked().saturating_sub(booked);

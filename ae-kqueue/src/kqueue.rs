@@ -196,7 +196,7 @@ impl ApiState for Kqueue {
 
     fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
         if cfg!(target_os = "linux") {
-            let why = "libkqueue's descriptor only names the queue, and does not become readable";
+            let why = "an emulated kqueue's descriptor does not become readable";
             return Err(io::Error::new(io::ErrorKind::Unsupported, why));
         }
         self.queue.fd()

@@ -61,6 +61,8 @@ pub(crate) struct State {
     pub(crate) full: bool,
     /// The socket has no room.
     pub(crate) blocked: bool,
+    /// The kernel had no memory for a send, and a timer will try again.
+    pub(crate) starved: bool,
     /// It is on the list for the next flush.
     pub(crate) dirty: bool,
     /// `on_data` is running.
@@ -97,6 +99,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             paused: false,
             full: false,
             blocked: false,
+            starved: false,
             dirty: false,
             offering: false,
             was_reset: false,

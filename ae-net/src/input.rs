@@ -70,6 +70,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
         self.note_received(el, &mut own);
         drop(own);
+        if len == 0 {
+            self.restart_read_timeout(el);
+        }
         self.offer(el, state, &scratch[..len]);
         len == scratch.len() && self.state().takes_input(self.limits())
     }
@@ -123,6 +126,13 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 None => self.close(el, Reason::PeerClosed),
             }
         }
+    }
+
+    pub(crate) fn set_paused(self: &Rc<Self>, el: &mut EventLoop<S, B>, paused: bool) {
+        if mem::replace(&mut self.state().paused, paused) != paused {
+            self.restart_read_timeout(el);
+        }
+        self.reconsider_input(el);
     }
 
     /// Something that held the input back has changed.

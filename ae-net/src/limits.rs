@@ -112,7 +112,8 @@ impl<S, B> Service<S, B> {
     /// Closes a connection with [`Reason::ReadTimeout`] when nothing has been received for this
     /// long, whatever was sent. By default there is no limit.
     ///
-    /// It does not run while input is held back or has ended, and starts anew when reading resumes.
+    /// It does not run while the connection is paused or once its input has ended. While the
+    /// connection is [full](Self::pause_when_full), output that the peer takes counts as input.
     pub fn read_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.limits.read_timeout = timeout.into();
         self

@@ -1,8 +1,8 @@
 //! The calls that users make.
 
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
-use std::{io, mem};
 
 use ae_core::{ApiState, EventLoop};
 
@@ -197,20 +197,12 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn pause(&mut self, conn: Conn) -> io::Result<()> {
-        let connection = Hub::find(self, conn.0)?;
-        connection.state().paused = true;
-        connection.update_interest(self);
+        Hub::find(self, conn.0)?.set_paused(self, true);
         Ok(())
     }
 
     fn resume(&mut self, conn: Conn) -> io::Result<()> {
-        let connection = Hub::find(self, conn.0)?;
-        let mut own = connection.state();
-        if mem::take(&mut own.paused) {
-            connection.note_reading_again(self, &mut own);
-        }
-        drop(own);
-        connection.reconsider_input(self);
+        Hub::find(self, conn.0)?.set_paused(self, false);
         Ok(())
     }
 

@@ -72,19 +72,20 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     socket: OwnedFd,
     service: Rc<Service<S, B>>,
 ) -> io::Result<Conn> {
+    const PEEK: i32 = libc::MSG_PEEK | libc::MSG_DONTWAIT;
     let socket = Socket::from(socket);
     if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) {
         let message = "only a stream socket can be adopted";
         return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
-    socket.set_nonblocking(true)?;
     // One that has ended in both directions has no peer either, and may still hold its data.
     if socket.peer_addr().is_err_and(|error| error.kind() == io::ErrorKind::NotConnected)
-        && socket.peek(&mut [MaybeUninit::uninit()]).is_err()
+        && !matches!(socket.recv_with_flags(&mut [MaybeUninit::uninit()], PEEK), Ok(1..))
     {
         let message = "only a connected socket can be adopted";
         return Err(io::Error::new(io::ErrorKind::NotConnected, message));
     }
+    socket.set_nonblocking(true)?;
     // macOS refuses options once the peer has closed, and a Unix socket has no `TCP_NODELAY`.
     #[cfg(target_vendor = "apple")]
     let _ = socket.set_nosigpipe(true);

@@ -102,10 +102,21 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
     }
 
+    /// The socket stays writable while the kernel is short of memory, so waiting for room would spin.
+    #[cold]
+    fn wait_for_memory(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+        self.state().starved = true;
+        let connection = Rc::clone(self);
+        el.call_after(RETRY, move |el, _| {
+            connection.state().starved = false;
+            connection.mark_dirty(el);
+        });
+    }
+
     fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>) -> io::Result<()> {
         let mut own = self.state();
         own.dirty = false;
-        if own.phase != Phase::Open || own.blocked {
+        if own.phase != Phase::Open || own.blocked || own.starved {
             return Ok(());
         }
         let len = own.output.len().min(WRITE_SIZE);
@@ -113,11 +124,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             let sent = match self.send(el, &own.output[..len]) {
                 Err(error) if try_later(&error) => 0,
                 Err(error) if is_shortage(&error) => {
-                    // The socket stays writable, so waiting for room would spin.
-                    let io = self.io;
-                    el.call_after(RETRY, move |el, _| {
-                        _ = Hub::find(el, io).map(|connection| connection.mark_dirty(el));
-                    });
+                    drop(own);
+                    self.wait_for_memory(el);
                     return Ok(());
                 }
                 result => result?,
@@ -147,18 +155,18 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return Ok(());
         }
         let just_ended = ending && own.writing == Half::Ended;
+        let lingers = just_ended && own.closing.is_some();
         let drained = own.full && own.output.len() <= self.limits().low_mark;
         let tell = drained && own.writing == Half::Flowing && self.service.on_drained.is_some();
         let more = !own.output.is_empty() && !own.blocked;
         own.full &= !drained;
-        if drained && self.limits().pause_when_full {
-            self.note_reading_again(el, &mut own);
-        }
         drop(own);
 
         if just_ended {
             // If the peer is gone, reading will say so, after whatever it sent before.
             _ = el[self.io].shutdown(Shutdown::Write);
+        }
+        if lingers {
             self.restart_timer(el);
         }
         if more {

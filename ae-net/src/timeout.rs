@@ -32,10 +32,11 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// When each of `idle` and `unheard` will have lasted too long, in the present state.
     fn deadlines(&self, own: &State) -> [Time; 2] {
         let limits = self.limits();
+        let listening = !own.paused && own.reading == Half::Flowing;
         let (idle, unheard) = match (own.phase, &own.closing, own.writing) {
             (Phase::Opening, ..) => (Some(limits.connect_timeout), None),
             (Phase::Closed, ..) => (None, None),
-            (_, None, _) => (limits.idle_timeout, limits.read_timeout),
+            (_, None, _) => (limits.idle_timeout, limits.read_timeout.filter(|_| listening)),
             (_, Some(_), Half::Ended) => (Some(limits.linger), None),
             (_, Some(_), _) => (Some(limits.close_timeout), None),
         };
@@ -47,6 +48,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(crate) fn note_sent(&self, el: &EventLoop<S, B>, own: &mut State) {
         if own.timer.is_some() {
             own.idle = Quiet::since(el.now());
+            // Nothing is read from a full connection, so taking output is its only sign of life.
+            if own.full && self.limits().pause_when_full {
+                own.unheard = own.idle;
+            }
         }
     }
 
@@ -56,35 +61,47 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         own.unheard = own.idle;
     }
 
-    /// The peer is not to blame for the time in which its input was held back.
-    pub(crate) fn note_reading_again(&self, el: &EventLoop<S, B>, own: &mut State) {
+    /// For when reading is paused, is resumed or has ended.
+    pub(crate) fn restart_read_timeout(&self, el: &mut EventLoop<S, B>) {
         if self.limits().read_timeout.is_some() {
-            own.unheard = Quiet::since(el.now());
+            self.state().unheard = Quiet::since(el.now());
+            self.set_timer(el);
         }
     }
 
-    /// For when the state has changed, and with it the patience.
+    /// For when the connection opens or starts to close, and so has another patience.
     pub(crate) fn restart_timer(&self, el: &mut EventLoop<S, B>) {
         let mut own = self.state();
+        // Most connections have no timeout while they are open, and need not read the clock.
+        if self.next_deadline(&own).is_some() {
+            own.idle = Quiet::since(el.now());
+            own.unheard = own.idle;
+        }
+        drop(own);
+        self.set_timer(el);
+    }
+
+    fn set_timer(&self, el: &mut EventLoop<S, B>) {
+        let (mut own, io) = (self.state(), self.io);
         if let Some(timer) = own.timer.take() {
             _ = el.cancel_timer(timer);
         }
-        // Most connections have no timeout while they are open, and need not read the clock.
-        if self.deadlines(&own) == [Time::MAX; 2] {
-            return;
-        }
-        own.idle = Quiet::since(el.now());
-        own.unheard = own.idle;
-        let ([idle, unheard], io) = (self.deadlines(&own), self.io);
-        own.timer = Some(el.add_timer_at(idle.min(unheard), move |el, state, _| {
-            Hub::find(el, io).map_or(Next::Stop, |connection| connection.on_timer(el, state))
-        }));
+        own.timer = self.next_deadline(&own).map(|deadline| {
+            el.add_timer_at(deadline, move |el, state, _| {
+                Hub::find(el, io).map_or(Next::Stop, |connection| connection.on_timer(el, state))
+            })
+        });
+    }
+
+    fn next_deadline(&self, own: &State) -> Option<Time> {
+        self.deadlines(own).into_iter().min().filter(|&deadline| deadline < Time::MAX)
     }
 
     fn on_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) -> Next {
         let (mut own, now) = (self.state(), el.now());
-        if own.reading != Half::Flowing || !own.takes_input(self.limits()) {
-            own.unheard = Quiet::since(now);
+        // This is a turn nested in its own `on_data`, during which nothing is read.
+        if own.offering && own.closing.is_none() {
+            (own.idle, own.unheard) = (Quiet::since(now), Quiet::since(now));
         }
         let [idle, unheard] = self.deadlines(&own);
         if now < idle.min(unheard) {

@@ -35,6 +35,9 @@ fn token(fd: RawFd, kind: u8) -> u64 {
     (fd as u64) << 8 | u64::from(kind)
 }
 
+/// How long a send waits when the kernel is short of memory.
+static RETRY: types::Timespec = types::Timespec::new().nsec(25_000_000);
+
 /// Since Linux 6.13 a call runs only this many deferred completions, unless it waits for more.
 const KERNEL_BATCH: usize = 20;
 
@@ -105,8 +108,8 @@ impl Uring {
 
     #[inline]
     fn push(&mut self, request: &squeue::Entry, mut fired: Option<&mut Fired>) -> io::Result<()> {
-        // SAFETY: only sends point to memory. The outbox never moves, is reused only after
-        // `sends_are_over`, and is leaked if the ring cannot be brought to rest.
+        // SAFETY: requests point only to a static or to the outbox. That never moves, is reused only
+        // after `sends_are_over`, and is leaked if the ring cannot be brought to rest.
         while !unsafe { self.ring.try_push(request) } {
             self.ring.enter(0, None)?;
             self.reap(fired.as_deref_mut())?;
@@ -160,6 +163,9 @@ impl Uring {
                     Mask::READABLE if slot.attached => {
                         opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build()
                     }
+                    Mask::WRITABLE if slot.attached && self.streams().is_starved(fd) => {
+                        opcode::Timeout::new(&RETRY).build()
+                    }
                     _ => poll(poll_bits(direction)),
                 };
                 self.push(&request.user_data(token(fd, direction.bits())), Some(fired))?;
@@ -181,11 +187,12 @@ impl Uring {
             fired.merge(fd, ready);
             self.queue(fd);
         }
-        // It is parked only for writing, and only for as long as it waits to.
-        if parked && !needed.is_writable() {
-            self.unpark(fd)?;
+        // It is parked only for writing, and only for as long as it waits for room.
+        if parked && needed.is_writable() && !self.streams().is_starved(fd) {
+            return Ok(needed - Mask::WRITABLE);
         }
-        Ok(if parked { needed - Mask::WRITABLE } else { needed })
+        self.unpark(fd)?;
+        Ok(needed)
     }
 
     fn cancel(&mut self, fd: RawFd, direction: Mask, fired: Option<&mut Fired>) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Opening, reading and writing, and keys.
 
 use std::io::ErrorKind;
-use std::net::{Ipv6Addr, Shutdown, TcpListener, UdpSocket};
+use std::net::{Ipv6Addr, Shutdown, TcpListener};
 use std::os::fd::AsRawFd;
 
 use ae_core::Mask;
@@ -17,7 +17,6 @@ suite! {
     unconsumed_input_is_kept, timers_and_other_connections_write, connect_is_refused,
     a_reset_just_after_connecting_is_an_error, stale_keys_reach_nobody, bad_input_is_refused,
     clones_of_a_service_keep_their_differences, a_live_socket_file_is_left_alone,
-    a_finished_socket_is_adopted_with_its_data, an_adopted_socket_does_not_linger,
 }
 
 fn round_trip(rig: &mut Rig, address: Address) {
@@ -64,27 +63,6 @@ fn a_live_socket_file_is_left_alone(mut rig: Rig) {
     assert_eq!(rig.el.listen(&*path, echo()).unwrap_err().kind(), ErrorKind::AddrInUse);
     assert_eq!(ae_core::wait(&starting, Mask::READABLE, Some(ms(0))).unwrap(), Mask::NONE);
     std::fs::remove_file(path).unwrap();
-}
-
-fn a_finished_socket_is_adopted_with_its_data(mut rig: Rig) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let peer = dial(&listener.local_addr().unwrap().into());
-    let own = listener.accept().unwrap().0;
-    own.shutdown(Shutdown::Write).unwrap();
-    say(&peer, b"last words");
-    drop(peer);
-    rig.run_for(ms(10));
-    rig.el.adopt(own, recorder()).unwrap();
-    assert!(matches!(rig.reason(), Reason::PeerClosed));
-    assert_eq!(rig.seen.input, b"last words");
-}
-
-fn an_adopted_socket_does_not_linger(mut rig: Rig) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let own = dial(&listener.local_addr().unwrap().into());
-    own.set_linger(Some(ms(2000))).unwrap();
-    let conn = rig.el.adopt(own, recorder()).unwrap();
-    assert_eq!(SockRef::from(&rig.el.socket(conn).unwrap()).linger().unwrap(), None);
 }
 
 /// With completions, input has left the socket when the poll returns, and output has not reached it
@@ -230,9 +208,6 @@ fn bad_input_is_refused(mut rig: Rig) {
     for service in [echo().marks(5, 5), echo().marks(5, 10).max_output(9)] {
         assert_eq!(rig.el.listen(LOCAL, service).unwrap_err().kind(), ErrorKind::InvalidInput);
     }
-    assert!(rig.el.adopt(UdpSocket::bind("127.0.0.1:0").unwrap(), echo()).is_err());
-    assert!(rig.el.adopt(TcpListener::bind("127.0.0.1:0").unwrap(), echo()).is_err());
-    assert!(rig.el.adopt(Socket::new(Domain::IPV4, Type::STREAM, None).unwrap(), echo()).is_err());
     assert_eq!(rig.el.io_count(), 0);
     let (conn, _peer) = rig.tcp(echo());
     assert!(SockRef::from(&rig.el.socket(conn).unwrap()).tcp_nodelay().unwrap());

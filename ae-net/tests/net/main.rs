@@ -8,6 +8,7 @@ mod rig;
 #[path = "../support/skip.rs"]
 mod skip;
 
+mod adopting;
 mod closing;
 mod commit;
 mod flow;
@@ -17,4 +18,5 @@ mod process;
 mod property;
 mod reentry;
 mod shortage;
+mod silence;
 mod timeouts;

@@ -1,4 +1,4 @@
-//! The timeouts for connecting, idling, reading, closing and lingering.
+//! The timeouts for connecting, idling, closing and lingering.
 
 use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, TcpStream};
@@ -14,13 +14,11 @@ use crate::skip::skip;
 suite! {
     connect_times_out, idle_counts_from_the_last_byte, a_slow_reader_is_not_idle,
     a_stalled_reader_times_out, lingering_ends, close_tries_once_more_before_timing_out,
-    heartbeats_do_not_put_off_the_read_timeout, the_read_timeout_counts_from_the_last_input,
-    the_read_timeout_waits_while_input_is_held_back, input_during_a_stall_beats_the_timeouts,
 }
 
 /// For a test that has to act before a timeout, which a loaded machine may not let it. `attempt`
 /// returns `false` if its own clock shows that it was too late, and then gets a longer timeout.
-fn in_time(rig: &mut Rig, attempt: impl Fn(&mut Rig, Duration) -> bool) {
+pub(crate) fn in_time(rig: &mut Rig, attempt: impl Fn(&mut Rig, Duration) -> bool) {
     let made_it = [ms(100), ms(500), ms(2500), ms(12_500)].into_iter().any(|timeout| {
         rig.seen = Seen::default();
         attempt(rig, timeout)
@@ -30,7 +28,7 @@ fn in_time(rig: &mut Rig, attempt: impl Fn(&mut Rig, Duration) -> bool) {
 
 /// Whether the connection has closed, which it must not do before `timeout` has passed `since`.
 #[track_caller]
-fn timed_out(rig: &mut Rig, since: Time, timeout: Duration) -> bool {
+pub(crate) fn timed_out(rig: &mut Rig, since: Time, timeout: Duration) -> bool {
     if rig.el.connection_count() > 0 {
         return false;
     }
@@ -140,70 +138,4 @@ fn close_tries_once_more_before_timing_out(mut rig: Rig) {
         assert!(rig.hear_all(&peer).ends_with(b"last"));
         true
     });
-}
-
-fn heartbeats_do_not_put_off_the_read_timeout(mut rig: Rig) {
-    let start = rig.el.now();
-    let service = recorder().idle_timeout(ms(1)).read_timeout(ms(60));
-    let (_, peer) = rig.unix(service.on_timeout(|el, seen, conn, reason| match reason {
-        Reason::ReadTimeout if seen.count("ping") > 1 => {
-            el.write(conn, b"bye").unwrap();
-            el.close(conn).unwrap();
-        }
-        _ => {
-            seen.log.push("ping");
-            el.write(conn, b".").unwrap();
-        }
-    }));
-    let heard = rig.hear_all(&peer);
-    assert!(rig.el.now() - start >= ms(60));
-    assert_eq!(heard, (".".repeat(rig.seen.count("ping")) + "bye").as_bytes());
-    drop(peer);
-    assert!(matches!(rig.reason(), Reason::Closed));
-}
-
-fn the_read_timeout_counts_from_the_last_input(mut rig: Rig) {
-    in_time(&mut rig, |rig, timeout| {
-        let opened = rig.el.now();
-        let (conn, peer) = rig.unix(recorder().read_timeout(timeout));
-        rig.run_for(ms(20));
-        if timed_out(rig, opened, timeout) {
-            return false;
-        }
-        let last = rig.el.now();
-        say(&peer, b"x");
-        while rig.el.write(conn, b".").is_ok() {
-            drain(&peer, &mut Vec::new()).unwrap();
-            rig.run_for(ms(5));
-        }
-        assert!(matches!(rig.reason(), Reason::ReadTimeout));
-        assert!(rig.el.now() - last >= timeout);
-        true
-    });
-}
-
-fn the_read_timeout_waits_while_input_is_held_back(mut rig: Rig) {
-    let (conn, _peer) = rig.adopt(recorder().read_timeout(ms(20)));
-    rig.el.pause(conn).unwrap();
-    rig.run_for(ms(70));
-    let resumed = rig.el.now();
-    rig.el.resume(conn).unwrap();
-    assert!(matches!(rig.reason(), Reason::ReadTimeout));
-    assert!(rig.el.now() - resumed >= ms(20));
-}
-
-/// The input comes after the poll, in a turn that lasts longer than the timeout.
-fn input_during_a_stall_beats_the_timeouts(mut rig: Rig) {
-    for service in [recorder().idle_timeout(ms(20)), recorder().read_timeout(ms(20))] {
-        let (_, peer) = rig.unix(service);
-        let talker = peer.try_clone().unwrap();
-        let stall = rig.el.after_sleep(move |_, _| {
-            say(&talker, b"in time");
-            std::thread::sleep(ms(30));
-        });
-        rig.step();
-        rig.el.remove_hook(stall).unwrap();
-        rig.reason();
-        assert_eq!(std::mem::take(&mut rig.seen.input), b"in time");
-    }
 }

@@ -146,6 +146,7 @@ macro_rules! __with_checks {
             observing {
                 36 counts_are_always_kept_and_times_are_not,
                 36 time_is_booked_once,
+                36 a_nested_turn_leaves_the_outer_one_measured,
                 25 a_handler_may_replace_a_measured_loop,
                 37 a_slow_handler_is_named,
                 37 a_nested_sleep_is_not_held_against_a_handler,

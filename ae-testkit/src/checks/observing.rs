@@ -57,6 +57,18 @@ pub(super) fn time_is_booked_once(kit: &Kit) {
     assert_eq!((el.stats().asleep(), el.stats().busy()), (stats.asleep(), stats.busy()));
 }
 
+pub(super) fn a_nested_turn_leaves_the_outer_one_measured(kit: &Kit) {
+    let mut el = kit.el();
+    el.measure_time(true);
+    el.before_sleep(|el, _| {
+        el.measure_time(false);
+        turn(el, Turn::ALL_EVENTS | Turn::DONT_WAIT);
+        timer(el, 10 * NAP, "slept");
+    });
+    assert_eq!(turn(&mut el, Turn::FULL), ["slept"]);
+    assert!(el.stats().asleep() > ZERO, "{:?}", el.stats());
+}
+
 pub(super) fn a_slow_handler_is_named(kit: &Kit) {
     use HandlerKind::*;
     let mut el = kit.el();

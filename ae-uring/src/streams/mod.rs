@@ -27,6 +27,8 @@ struct Stream {
     chain: Chain,
     leftovers: Option<Box<Leftovers>>,
     sending: Sending,
+    /// It is stuck because the kernel has no memory, and not for want of room.
+    starved: bool,
     /// An `errno`, which is reported once the data before it has been read.
     error: i32,
     /// For [`Crowd`].

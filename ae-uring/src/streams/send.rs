@@ -33,7 +33,9 @@ impl Stream {
         if self.sending != Sending::Stuck {
             return;
         }
-        match send(fd, &self.leftovers().unsent) {
+        let sent = send(fd, &self.leftovers().unsent);
+        self.starved = sent.as_ref().is_err_and(|e| e.raw_os_error().is_some_and(is_shortage));
+        match sent {
             Ok(sent) => drop(self.leftovers().unsent.drain(..sent)),
             Err(error) if error.raw_os_error().is_some_and(is_passing) => {}
             Err(error) => {
@@ -71,6 +73,12 @@ impl Streams {
             Sending::Nothing => Ok(()),
             _ => Err(io::ErrorKind::WouldBlock.into()),
         }
+    }
+
+    /// Whether the socket waits for memory. It is writable meanwhile, so a poll for room would spin.
+    #[inline]
+    pub(crate) fn is_starved(&self, fd: RawFd) -> bool {
+        self.streams[fd as usize].starved
     }
 
     /// The next send to request. It points into the outbox. Call [`requested`](Self::requested)
@@ -129,7 +137,11 @@ impl Streams {
 /// Whether a send may work later. The writer was told that its bytes were taken, so a moment
 /// without memory must not drop them.
 fn is_passing(errno: i32) -> bool {
-    matches!(errno, libc::EAGAIN | libc::ENOMEM | libc::ENOBUFS)
+    errno == libc::EAGAIN || is_shortage(errno)
+}
+
+fn is_shortage(errno: i32) -> bool {
+    matches!(errno, libc::ENOMEM | libc::ENOBUFS)
 }
 
 pub(super) fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {
