@@ -35,6 +35,11 @@ fn token(fd: RawFd, kind: u8) -> u64 {
     (fd as u64) << 8 | u64::from(kind)
 }
 
+#[inline]
+fn poll(fd: RawFd, bits: u32) -> squeue::Entry {
+    opcode::PollAdd::new(types::Fd(fd), bits).build()
+}
+
 /// How long a send waits when the kernel is short of memory.
 static RETRY: types::Timespec = types::Timespec::new().nsec(25_000_000);
 
@@ -140,8 +145,8 @@ impl Uring {
         }
         self.changed.drain(..count);
         if !self.parked.armed && !self.parked.is_empty() {
-            let poll = opcode::PollAdd::new(types::Fd(self.parked.fd()), poll_bits(Mask::READABLE));
-            self.push(&poll.build().user_data(token(0, PARKED)), Some(fired))?;
+            let request = poll(self.parked.fd(), poll_bits(Mask::READABLE));
+            self.push(&request.user_data(token(0, PARKED)), Some(fired))?;
             self.parked.armed = true;
         }
         Ok(())
@@ -150,29 +155,45 @@ impl Uring {
     #[inline]
     fn arm(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<()> {
         let slot = self.slots[fd as usize];
-        let needed = match slot {
-            Slot { attached: true, .. } => self.prepare_stream(fd, fired)?,
-            Slot { parked: true, .. } => Mask::NONE,
-            _ => slot.wanted,
-        };
-        for direction in REQUESTS {
-            if (needed - slot.armed).contains(direction) {
-                let poll = |bits| opcode::PollAdd::new(types::Fd(fd), bits).build();
-                let request = match direction {
-                    HANG_UP => poll(libc::EPOLLRDHUP as u32),
-                    Mask::READABLE if slot.attached => {
-                        opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build()
-                    }
-                    Mask::WRITABLE if slot.attached && self.streams().is_starved(fd) => {
-                        opcode::Timeout::new(&RETRY).build()
-                    }
-                    _ => poll(poll_bits(direction)),
-                };
-                self.push(&request.user_data(token(fd, direction.bits())), Some(fired))?;
-                self.slots[fd as usize].armed |= direction;
-            } else if (slot.armed - needed).contains(direction) {
-                self.cancel(fd, direction, Some(fired))?;
-            }
+        if slot.attached {
+            return self.arm_stream(fd, fired);
+        }
+        let masks = (if slot.parked { Mask::NONE } else { slot.wanted }, slot.armed);
+        for direction in [Mask::READABLE, Mask::WRITABLE] {
+            self.keep(fd, direction, masks, fired, || poll(fd, poll_bits(direction)))?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn arm_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<()> {
+        let masks = (self.prepare_stream(fd, fired)?, self.slots[fd as usize].armed);
+        let starved = self.streams().is_starved(fd);
+        let receive = || opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build();
+        self.keep(fd, Mask::READABLE, masks, fired, receive)?;
+        self.keep(fd, HANG_UP, masks, fired, || poll(fd, libc::EPOLLRDHUP as u32))?;
+        self.keep(fd, Mask::WRITABLE, masks, fired, || match starved {
+            true => opcode::Timeout::new(&RETRY).build(),
+            false => poll(fd, poll_bits(Mask::WRITABLE)),
+        })
+    }
+
+    /// Makes or cancels one direction's request, so that it is pending exactly if it is `needed`.
+    /// `armed` is from before any push, so what fires meanwhile is not armed ahead of its handler.
+    #[inline(always)]
+    fn keep(
+        &mut self,
+        fd: RawFd,
+        direction: Mask,
+        (needed, armed): (Mask, Mask),
+        fired: &mut Fired,
+        request: impl FnOnce() -> squeue::Entry,
+    ) -> io::Result<()> {
+        if (needed - armed).contains(direction) {
+            self.push(&request().user_data(token(fd, direction.bits())), Some(fired))?;
+            self.slots[fd as usize].armed |= direction;
+        } else if (armed - needed).contains(direction) {
+            self.cancel(fd, direction, Some(fired))?;
         }
         Ok(())
     }
