@@ -34,7 +34,8 @@ impl Outcome {
                     outcome.fail("(a crash or an error outside the tests)");
                 }
             } else if line.get(8..10) == Some("> ") && line.get(2..3) == Some(":") {
-                running = line[10..].split(": ").next();
+                // Its names tell of nodes and epochs that it picks at random.
+                running = line[10..].split(": ").next().map(without_digits);
             }
             if line.contains("FAILED") {
                 running.take().inspect(|name| outcome.fail(name));
@@ -73,12 +74,14 @@ impl Outcome {
 
 /// Some tests put random numbers, or a count of rounds against the clock, in their names.
 fn steady_name(name: &str) -> String {
-    if ["PSYNC2: ", "Cluster consistency during live"].iter().any(|start| name.starts_with(start)) {
-        let (first, rest) = name.split_once(' ').unwrap_or((name, ""));
-        format!("{first} {}", rest.replace(|c: char| c.is_ascii_digit(), ""))
-    } else {
-        name.into()
+    match name.strip_prefix("PSYNC2: ") {
+        Some(rest) => format!("PSYNC2: {}", without_digits(rest)),
+        None => name.into(),
     }
+}
+
+fn without_digits(name: &str) -> String {
+    name.replace(|c: char| c.is_ascii_digit(), "")
 }
 
 #[cfg(test)]
@@ -112,5 +115,13 @@ mod tests {
         let outcome = Outcome::parse(log);
         assert!(outcome.finished() && outcome.is_pass("a") && outcome.is_pass("b"));
         assert_eq!(outcome.failed, BTreeSet::from(["c".into()]));
+    }
+
+    #[test]
+    fn a_node_picked_at_random_is_no_difference() {
+        let log =
+            |node: u32, verdict: &str| format!("10:00:00> Restarting node #{node}: {verdict}\n");
+        assert!(worse(&log(2, "OK"), &log(11, "OK")).is_empty());
+        assert_eq!(worse(&log(2, "FAILED: why"), &log(11, "OK")), ["Restarting node #"]);
     }
 }
