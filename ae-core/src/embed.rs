@@ -70,7 +70,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// As for [`turn`](Self::turn).
     pub fn finish_sleep(&mut self, state: &mut S) -> Result<usize> {
         // Not `DONT_WAIT`, which skips the hooks when no descriptor is watched.
-        self.book_as_busy(|el| el.take_turn(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true))
+        self.turn_unless(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true)
     }
 
     /// Whether [`stop`](Self::stop) was called, for code that takes the turns itself. This clears

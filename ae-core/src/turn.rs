@@ -67,11 +67,22 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// has run and nothing is lost: the next turn tries again.
     #[doc(alias = "aeProcessEvents")]
     pub fn turn(&mut self, state: &mut S, flags: Turn) -> Result<usize> {
-        self.book_as_busy(|el| el.take_turn(state, flags, |_| false))
+        self.turn_unless(state, flags, |_| false)
     }
 
-    /// `aeProcessEvents`. It does not sleep if `finished` holds once the hooks have had their say.
-    pub(crate) fn take_turn(
+    /// A turn that does not sleep if `finished` holds once the hooks have had their say.
+    #[inline]
+    pub(crate) fn turn_unless(
+        &mut self,
+        state: &mut S,
+        flags: Turn,
+        finished: impl FnMut(&Self) -> bool,
+    ) -> Result<usize> {
+        self.book_as_busy(|el| el.take_turn(state, flags, finished))
+    }
+
+    /// `aeProcessEvents`.
+    fn take_turn(
         &mut self,
         state: &mut S,
         flags: Turn,
@@ -130,7 +141,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub fn run(&mut self, state: &mut S) -> Result<()> {
         self.stop = false;
         while !self.stop {
-            self.book_as_busy(|el| el.take_turn(state, Turn::FULL, |el| el.stop))?;
+            self.turn_unless(state, Turn::FULL, |el| el.stop)?;
         }
         Ok(())
     }
@@ -147,11 +158,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.stop = false;
         let mut idle = false;
         while !self.stop && !idle {
-            let finished = |el: &Self| {
+            self.turn_unless(state, Turn::FULL, |el| {
                 idle = el.is_idle();
                 idle || el.stop
-            };
-            self.book_as_busy(|el| el.take_turn(state, Turn::FULL, finished))?;
+            })?;
             idle &= self.is_idle();
         }
         Ok(())

@@ -36,8 +36,7 @@ fn open() -> io::Result<[OwnedFd; ENDS]> {
     let (reader, writer) = io::pipe()?;
     let ends: [OwnedFd; ENDS] = [reader.into(), writer.into()];
     for end in &ends {
-        // SAFETY: F_SETFL takes a number.
-        check(unsafe { libc::fcntl(end.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) })?;
+        crate::set_nonblocking(end, true)?;
     }
     Ok(ends)
 }

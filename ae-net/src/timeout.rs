@@ -28,6 +28,13 @@ impl Quiet {
     }
 }
 
+impl State {
+    /// Both stretches start anew.
+    fn end_quiet(&mut self, now: Time) {
+        (self.idle, self.unheard) = (Quiet::since(now), Quiet::since(now));
+    }
+}
+
 impl<S: 'static, B: ApiState> Connection<S, B> {
     /// When each of `idle` and `unheard` will have lasted too long, in the present state.
     fn deadlines(&self, own: &State) -> [Time; 2] {
@@ -57,8 +64,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[inline]
     pub(crate) fn note_received(&self, el: &EventLoop<S, B>, own: &mut State) {
-        self.note_sent(el, own);
-        own.unheard = own.idle;
+        if own.timer.is_some() {
+            own.end_quiet(el.now());
+        }
     }
 
     /// For when reading is paused, is resumed or has ended.
@@ -74,8 +82,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let mut own = self.state();
         // Most connections have no timeout while they are open, and need not read the clock.
         if self.next_deadline(&own).is_some() {
-            own.idle = Quiet::since(el.now());
-            own.unheard = own.idle;
+            own.end_quiet(el.now());
         }
         drop(own);
         self.set_timer(el);
@@ -101,7 +108,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let (mut own, now) = (self.state(), el.now());
         // This is a turn nested in its own `on_data`, during which nothing is read.
         if own.offering && own.closing.is_none() {
-            (own.idle, own.unheard) = (Quiet::since(now), Quiet::since(now));
+            own.end_quiet(now);
         }
         let [idle, unheard] = self.deadlines(&own);
         if now < idle.min(unheard) {
