@@ -1,6 +1,7 @@
 //! Completion I/O against what plain system calls would do, and the backend called directly.
 #![cfg(target_os = "linux")]
 
+use std::io::ErrorKind::{PermissionDenied, Unsupported};
 use std::io::{self, Read, Write};
 use std::os::unix::net::{UnixDatagram, UnixStream};
 
@@ -10,13 +11,14 @@ use ae_uring::{ApiState, EventLoop, Mask, Turn, Uring};
 fn completing_loop<S>() -> Option<EventLoop<S>> {
     let made = Uring::create().and_then(|mut uring| match uring.completions() {
         Some(_) => Ok(uring),
-        None => Err(io::Error::other("completion I/O needs Linux 6.1")),
+        None => Err(io::Error::new(Unsupported, "completion I/O needs Linux 6.1")),
     });
     made.map(EventLoop::with_backend).inspect_err(skip).ok()
 }
 
 /// Not `eprintln!`, which the test harness would hide.
 fn skip(reason: &io::Error) {
+    assert!(matches!(reason.kind(), PermissionDenied | Unsupported), "{reason}");
     _ = writeln!(io::stderr(), "SKIPPED {}: {reason}", module_path!());
 }
 

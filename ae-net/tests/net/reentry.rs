@@ -14,12 +14,7 @@ suite! {
 }
 
 fn nest(el: &mut Loop, seen: &mut Seen) {
-    let (timer, mut turns) = (el.call_after(ms(10), |_, _| {}), 0);
-    while el.timer_deadline(timer).is_ok() {
-        el.turn(seen, Turn::FULL).unwrap();
-        turns += 1;
-    }
-    assert!(turns < 60, "a nested turn spins");
+    assert!(turn_for_a_while(el, seen, ms(10)) < 60, "a nested turn spins");
 }
 
 /// Three clients at once go through every callback, and the first call of each is disturbed.

@@ -106,6 +106,16 @@ pub(crate) fn stuff(peer: &Socket, data: &[u8]) -> usize {
     }
 }
 
+/// Returns how many turns that took. A callback can call this too.
+pub(crate) fn turn_for_a_while(el: &mut Loop, seen: &mut Seen, time: Duration) -> usize {
+    let (timer, mut turns) = (el.call_after(time, |_, _| {}), 0);
+    while el.timer_deadline(timer).is_ok() {
+        el.turn(seen, Turn::FULL).unwrap();
+        turns += 1;
+    }
+    turns
+}
+
 fn cpu_time() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is a valid place for the result.
@@ -141,15 +151,8 @@ impl Rig {
         }
     }
 
-    /// Returns how many turns that took.
     pub(crate) fn run_for(&mut self, time: Duration) -> usize {
-        let timer = self.el.call_after(time, |_, _| {});
-        let mut turns = 0;
-        while self.el.timer_deadline(timer).is_ok() {
-            self.turn();
-            turns += 1;
-        }
-        turns
+        turn_for_a_while(&mut self.el, &mut self.seen, time)
     }
 
     /// Processor time is looked at too, because a backend can spin inside one poll.

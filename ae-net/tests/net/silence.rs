@@ -42,7 +42,7 @@ fn the_read_timeout_counts_from_the_last_input(mut rig: Rig) {
         let opened = rig.el.now();
         let (conn, peer) = rig.unix(recorder().read_timeout(timeout));
         rig.run_for(ms(20));
-        if timed_out(rig, opened, timeout) {
+        if timed_out(rig, opened, timeout, Reason::ReadTimeout) {
             return false;
         }
         let last = rig.el.now();
@@ -98,10 +98,7 @@ fn no_timeout_passes_in_a_turn_nested_in_on_data(mut rig: Rig) {
     let (own, peer) = Socket::pair(Domain::UNIX, Type::STREAM, None).unwrap();
     let service = recorder().idle_timeout(ms(10)).read_timeout(ms(10));
     let service = service.on_data(|el, seen, conn, data| {
-        let end = el.call_after(ms(60), |_, _| {});
-        while el.timer_deadline(end).is_ok() {
-            el.turn(seen, Turn::FULL).unwrap();
-        }
+        turn_for_a_while(el, seen, ms(60));
         seen.log.push(if el.queued(conn).is_ok() { "still open" } else { "gone" });
         data.len()
     });

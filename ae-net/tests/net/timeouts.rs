@@ -1,6 +1,7 @@
 //! The timeouts for connecting, idling, closing and lingering.
 
 use std::io::{ErrorKind, Read};
+use std::mem::discriminant;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
@@ -28,15 +29,12 @@ pub(crate) fn in_time(rig: &mut Rig, attempt: impl Fn(&mut Rig, Duration) -> boo
 
 /// Whether the connection has closed, which it must not do before `timeout` has passed `since`.
 #[track_caller]
-pub(crate) fn timed_out(rig: &mut Rig, since: Time, timeout: Duration) -> bool {
+pub(crate) fn timed_out(rig: &mut Rig, since: Time, timeout: Duration, why: Reason) -> bool {
     if rig.el.connection_count() > 0 {
         return false;
     }
     let (elapsed, reason) = (rig.el.now() - since, rig.reason());
-    assert!(
-        matches!(reason, Reason::IdleTimeout | Reason::ReadTimeout | Reason::CloseTimeout),
-        "{reason}"
-    );
+    assert_eq!(discriminant(&reason), discriminant(&why), "{reason}");
     assert!(elapsed >= timeout, "{reason}, after only {elapsed:?}");
     true
 }
@@ -67,7 +65,7 @@ fn idle_counts_from_the_last_byte(mut rig: Rig) {
         let opened = rig.el.now();
         let (_, peer) = rig.unix(recorder().idle_timeout(timeout));
         rig.run_for(ms(20));
-        if timed_out(rig, opened, timeout) {
+        if timed_out(rig, opened, timeout, Reason::IdleTimeout) {
             return false;
         }
         let last = rig.el.now();
@@ -84,12 +82,12 @@ fn a_slow_reader_is_not_idle(mut rig: Rig) {
         let mut last = rig.el.now();
         let (conn, peer) = rig.unix(recorder().idle_timeout(timeout));
         if rig.el.write(conn, pattern(LARGE)).is_err() {
-            assert!(timed_out(rig, last, timeout));
+            assert!(timed_out(rig, last, timeout, Reason::IdleTimeout));
             return false;
         }
         for _ in 0..8 {
             rig.run_for(timeout * 3 / 10);
-            if timed_out(rig, last, timeout) {
+            if timed_out(rig, last, timeout, Reason::IdleTimeout) {
                 return false;
             }
             last = rig.el.now();
@@ -130,7 +128,7 @@ fn close_tries_once_more_before_timing_out(mut rig: Rig) {
         let closed = rig.el.now();
         rig.el.close(conn).unwrap();
         (0..3).for_each(|_| rig.step());
-        if timed_out(rig, closed, timeout) {
+        if timed_out(rig, closed, timeout, Reason::CloseTimeout) {
             return false;
         }
         (&peer).read_exact(&mut [0; 4000]).unwrap();
