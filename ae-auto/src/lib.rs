@@ -1,5 +1,5 @@
 //! Redis's event loop on a multiplexer that is picked at run time. This crate is all that a program
-//! needs, on Linux, macOS and the BSDs.
+//! needs. It has run on Linux, and is only type-checked for macOS and FreeBSD.
 //!
 //! `EventLoop::new()` takes the backend that the environment variable `AE_BACKEND` names, or else
 //! the best one that works. [`Auto::named`] takes one by name.

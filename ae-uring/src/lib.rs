@@ -10,8 +10,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! It needs Linux 5.11, and is fastest from 6.1. Many containers refuse io_uring, and creating the
-//! loop then fails with an error that says so. `ae-auto` falls back to epoll there.
+//! It needs Linux 5.11, and 6.1 for completion I/O. Many containers refuse io_uring, and creating
+//! the loop then fails with an error that says so. `ae-auto` falls back to epoll there.
 //!
 //! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty.
 #![cfg(target_os = "linux")]
