@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::fmt;
+use std::rc::Rc;
 
 use crate::backend::Fired;
 use crate::child::Children;
@@ -42,6 +43,8 @@ pub struct EventLoop<S, B> {
     pub(crate) backend: B,
     pub(crate) files: Files<S, B>,
     pub(crate) timers: Timers<S, B>,
+    /// Each background timer holds a clone until it runs or is cancelled, which counts them.
+    pub(crate) background: Rc<()>,
     pub(crate) hooks: Hooks<S, B>,
     pub(crate) posts: Option<Posts<S, B>>,
     pub(crate) children: Option<Box<Children<S, B>>>,
@@ -77,6 +80,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub fn with_backend(backend: B) -> Self {
         EventLoop {
             timers: Timers::new(backend.now()),
+            background: Rc::new(()),
             backend,
             files: Files::new(),
             hooks: Hooks::new(),

@@ -147,7 +147,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// Like [`run`](Self::run), but also returns once no descriptor is watched and no timer is set.
-    /// A handle, a sender, a signal handler and an awaited child each count as a descriptor.
+    /// A handle, a sender, a signal handler and an awaited child each count as a descriptor, and a
+    /// [background timer](Self::call_in_background) does not count.
     ///
     /// The before-sleep hooks run once more after the last event, and may find more to wait for.
     ///
@@ -168,6 +169,6 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     fn is_idle(&self) -> bool {
-        !self.files.any_watched() && !self.timers.any_armed()
+        !self.files.any_watched() && self.timers.armed() == self.background_count()
     }
 }

@@ -40,29 +40,23 @@
 //! Where the backend offers [completion I/O](ae_core::backend::Completions), as io_uring does, the
 //! same calls use it.
 
-mod accept;
 mod address;
-mod buffer;
-mod close;
-mod connection;
-mod hub;
-mod input;
-mod listener;
+mod conn;
+mod driver;
+mod error;
+mod machine;
+mod memory;
 mod net;
-mod open;
-mod output;
 mod reason;
 mod service;
-mod shutdown;
-mod timeout;
+mod transport;
 
 // After `service`, so that the reference lists the callbacks first.
 mod limits;
 
 pub use address::Address;
-pub use connection::Conn;
-pub use listener::Listener;
+pub use conn::{Conn, Flow};
+pub use driver::listener::Listener;
 pub use net::Net;
-pub use output::Flow;
 pub use reason::Reason;
 pub use service::Service;

@@ -11,7 +11,10 @@ use crate::Service;
 pub(crate) struct Limits {
     pub(crate) low_mark: usize,
     pub(crate) high_mark: usize,
-    pub(crate) pause_when_full: bool,
+    /// Unless it is set, this depends on how the connection began.
+    pub(crate) pause_when_full: Option<bool>,
+    /// Unless it is set, this depends on whether there is an `on_end`.
+    pub(crate) close_on_end: Option<bool>,
     pub(crate) max_input: usize,
     pub(crate) max_output: usize,
     pub(crate) max_connections: usize,
@@ -29,7 +32,8 @@ impl Default for Limits {
         Limits {
             low_mark: 64 << 10,
             high_mark: 256 << 10,
-            pause_when_full: true,
+            pause_when_full: None,
+            close_on_end: None,
             max_input: 16 << 20,
             max_output: 64 << 20,
             max_connections: usize::MAX,
@@ -68,11 +72,26 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// Whether a full connection's own input waits, which is the default. That holds back a client
-    /// that asks without reading. Switch it off where output does not come from the connection's own
-    /// input, as in a proxy, or two peers that both write first would wait for each other.
+    /// Whether a full connection's own input waits. That holds back a client that asks without
+    /// reading, but two ends that both do it can wait for each other for ever.
+    ///
+    /// So by default an accepted connection pauses, and an outgoing one does not. An adopted one
+    /// could be either: it pauses, but once its output has stalled for a quarter of a second it reads
+    /// on, until `on_data` has added as much as the high mark to that output.
+    ///
+    /// Switch it off where output does not come from the connection's own input, as in a proxy.
     pub fn pause_when_full(mut self, pause: bool) -> Self {
-        self.limits.pause_when_full = pause;
+        self.limits.pause_when_full = Some(pause);
+        self
+    }
+
+    /// Whether a connection closes, after its replies, when the peer has finished sending. By default
+    /// it does unless there is an [`on_end`](Self::on_end).
+    ///
+    /// Switch it off if replies come later than `on_data`, from a timer or a thread. The connection
+    /// then stays open until you close it, a timeout passes or the peer is found dead.
+    pub fn close_on_end(mut self, close: bool) -> Self {
+        self.limits.close_on_end = Some(close);
         self
     }
 
@@ -103,7 +122,8 @@ impl<S, B> Service<S, B> {
     }
 
     /// Closes a connection with [`Reason::IdleTimeout`] when no byte has moved either way for this
-    /// long, so your own writes keep it alive. By default there is no limit.
+    /// long, so your own writes keep it alive, and so does a peer that is still taking them from the
+    /// kernel. By default there is no limit.
     pub fn idle_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.limits.idle_timeout = timeout.into();
         self
@@ -125,14 +145,14 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// How long a closing connection waits for a peer that takes none of its output, before it ends
-    /// with [`Reason::CloseTimeout`]. The default is 30 seconds.
+    /// How long a closing connection waits for a peer that takes none of its output, queued
+    /// here or in the kernel, before it ends with [`Reason::CloseTimeout`]. The default is 30 seconds.
     pub fn close_timeout(mut self, timeout: Duration) -> Self {
         self.limits.close_timeout = timeout;
         self
     }
 
-    /// How long a closing connection that has sent everything waits for the peer to close too,
+    /// How long a closing connection whose output has all arrived waits for the peer to close too,
     /// discarding input. Closing with input unread would reset the connection, which can destroy
     /// output on its way. The default is 3 seconds.
     pub fn linger(mut self, timeout: Duration) -> Self {

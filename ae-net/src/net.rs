@@ -5,9 +5,13 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop};
+use socket2::Socket;
 
-use crate::hub::Hub;
-use crate::{Address, Conn, Flow, Listener, Reason, Service, listener, open, shutdown};
+#[cfg(doc)]
+use crate::Reason;
+use crate::driver::{Hub, listener, open, shutdown};
+use crate::machine::Machine;
+use crate::{Address, Conn, Flow, Listener, Service, error};
 
 mod sealed {
     pub trait Sealed {}
@@ -67,11 +71,15 @@ pub trait Net<S, B>: sealed::Sealed {
     /// # Errors
     ///
     /// If the connection is closed or closing, or would pass
-    /// [`max_output`](Service::max_output), which closes it.
+    /// [`max_output`](Service::max_output), which closes it. One that has failed counts as closed,
+    /// except while its `on_data` gets the last input: what is written then is
+    /// [unsent](Self::unsent).
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow>;
 
     /// Stops reading, and calling `on_data`. The peer is held back once the kernel's buffers fill.
-    /// A paused connection notices a reset only when it is written to or resumed.
+    ///
+    /// If a paused connection fails, it keeps the input that has arrived until it is resumed, is
+    /// closed or reaches its idle timeout. Without such input it closes, within about a second.
     ///
     /// # Errors
     ///
@@ -117,9 +125,12 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If it has been closed already.
     fn close_listener(&mut self, listener: Listener) -> io::Result<()>;
 
-    /// Closes every listener, and [closes](Self::close) every connection. Those that are left after
-    /// `grace` are cut off. `done` runs after the last `on_close`, and usually stops the loop.
-    /// Until then `listen`, `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`].
+    /// Closes every listener and every connection, and cuts off those that are left after `grace`.
+    /// `done` runs after the last `on_close`, and usually stops the loop. Until then `listen`,
+    /// `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`].
+    ///
+    /// A service with an [`on_shutdown`](Service::on_shutdown) closes its connections itself. Any
+    /// other connection is [closed](Self::close) now, or once `on_drained` has finished its reply.
     ///
     /// A peer that does not close keeps this waiting for the service's [`linger`](Service::linger).
     /// The files of Unix sockets stay.
@@ -135,6 +146,28 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// If the connection has closed.
     fn queued(&self, conn: Conn) -> io::Result<usize>;
+
+    /// How many of the written bytes have not reached the peer's system. These are the queued ones,
+    /// those that were dropped, and those that a TCP peer has not acknowledged. It is zero after a
+    /// clean close.
+    ///
+    /// Unlike the other calls, this one works in `on_close`.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let service = el.service().on_close(|el, _, conn, reason| {
+    ///     if let Ok(lost @ 1..) = el.unsent(conn) {
+    ///         eprintln!("{lost} bytes were not delivered: {reason}");
+    ///     }
+    /// });
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If `on_close` has returned.
+    fn unsent(&mut self, conn: Conn) -> io::Result<u64>;
 
     /// How many connections there are, with those that are opening or closing.
     fn connection_count(&self) -> usize;
@@ -193,34 +226,27 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
 
     #[inline]
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow> {
-        Hub::find(self, conn.0)?.write(self, data.as_ref())
+        Hub::find(self, conn)?.write(self, data.as_ref())
     }
 
     fn pause(&mut self, conn: Conn) -> io::Result<()> {
-        Hub::find(self, conn.0)?.set_paused(self, true);
-        Ok(())
+        update(self, conn, |machine| machine.set_paused(true))
     }
 
     fn resume(&mut self, conn: Conn) -> io::Result<()> {
-        Hub::find(self, conn.0)?.set_paused(self, false);
-        Ok(())
+        update(self, conn, |machine| machine.set_paused(false))
     }
 
     fn close_write(&mut self, conn: Conn) -> io::Result<()> {
-        Hub::find(self, conn.0)?.close_write(self);
-        Ok(())
+        update(self, conn, Machine::close_write)
     }
 
     fn close(&mut self, conn: Conn) -> io::Result<()> {
-        Hub::find(self, conn.0)?.close(self, Reason::Closed);
-        Ok(())
+        update(self, conn, Machine::close)
     }
 
     fn abort(&mut self, conn: Conn) -> io::Result<()> {
-        let connection = Hub::find(self, conn.0)?;
-        _ = self[conn.0].set_linger(Some(Duration::ZERO));
-        connection.finish(self, Reason::Aborted);
-        Ok(())
+        update(self, conn, Machine::abort)
     }
 
     fn close_listener(&mut self, listener: Listener) -> io::Result<()> {
@@ -232,11 +258,15 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn queued(&self, conn: Conn) -> io::Result<usize> {
-        Ok(Hub::find(self, conn.0)?.state().output.len())
+        Ok(Hub::find(self, conn)?.machine().queue().len())
+    }
+
+    fn unsent(&mut self, conn: Conn) -> io::Result<u64> {
+        Ok(Hub::find_until_reported(self, conn)?.unsent(self))
     }
 
     fn connection_count(&self) -> usize {
-        self.extension::<Hub<S, B>>().map_or(0, |hub| hub.count.get())
+        Hub::count(self)
     }
 
     fn listener_address(&self, listener: Listener) -> io::Result<Address> {
@@ -244,14 +274,27 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn local_address(&self, conn: Conn) -> io::Result<Address> {
-        self[Hub::find(self, conn.0)?.io].local_addr().map(Address::from_system)
+        socket_of(self, conn)?.local_addr().map(Address::from_system)
     }
 
     fn peer_address(&self, conn: Conn) -> io::Result<Address> {
-        self[Hub::find(self, conn.0)?.io].peer_addr().map(Address::from_system)
+        socket_of(self, conn)?.peer_addr().map(Address::from_system)
     }
 
     fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>> {
-        Ok(self[Hub::find(self, conn.0)?.io].as_fd())
+        socket_of(self, conn).map(Socket::as_fd)
     }
+}
+
+fn update<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    conn: Conn,
+    event: impl FnOnce(&mut Machine),
+) -> io::Result<()> {
+    Hub::find(el, conn)?.update(el, event);
+    Ok(())
+}
+
+fn socket_of<S: 'static, B: ApiState>(el: &EventLoop<S, B>, conn: Conn) -> io::Result<&Socket> {
+    Ok(Hub::find(el, conn)?.transport().ok_or_else(error::stale)?.socket(el))
 }

@@ -6,11 +6,11 @@ use std::{fmt, io};
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Reason {
-    /// [`close`](crate::Net::close) was called, and all output was sent.
+    /// [`close`](crate::Net::close) was called, and the peer could read all output.
     Closed,
-    /// The peer finished sending, and all output was sent.
+    /// The peer finished sending, and the peer could read all output.
     PeerClosed,
-    /// [`shutdown`](crate::Net::shutdown) was called, and all output was sent.
+    /// [`shutdown`](crate::Net::shutdown) was called, and the peer could read all output.
     Shutdown,
     /// [`abort`](crate::Net::abort) was called.
     Aborted,
@@ -31,8 +31,8 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Whether all output was handed to the kernel before the close. Only a reply can show that the
-    /// peer has read it.
+    /// Whether all output reached the peer's system before the close, so that the peer could read
+    /// it. Only a reply can show that it did.
     pub fn is_clean(&self) -> bool {
         matches!(self, Reason::Closed | Reason::PeerClosed | Reason::Shutdown)
     }

@@ -6,6 +6,8 @@ use std::{fmt, io};
 use ae_core::EventLoop;
 
 use crate::limits::Limits;
+use crate::machine::Policy;
+use crate::memory::Pool;
 use crate::{Conn, Listener, Reason};
 
 pub(crate) type OnConn<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn)>>;
@@ -25,6 +27,7 @@ pub struct Service<S, B> {
     pub(crate) on_data: OnData<S, B>,
     pub(crate) on_end: OnEnd<S, B>,
     pub(crate) on_drained: OnConn<S, B>,
+    pub(crate) on_shutdown: OnConn<S, B>,
     pub(crate) on_close: OnReason<S, B>,
     pub(crate) on_timeout: OnReason<S, B>,
     pub(crate) on_accept_error: OnError<S, B>,
@@ -38,6 +41,7 @@ impl<S, B> Default for Service<S, B> {
             on_data: Rc::new(|_, _, _, data| data.len()),
             on_end: None,
             on_drained: None,
+            on_shutdown: None,
             on_close: None,
             on_timeout: None,
             on_accept_error: None,
@@ -76,7 +80,9 @@ impl<S, B> Service<S, B> {
     /// `on_data` did not consume, such as a last line without its end.
     ///
     /// With this callback the connection stays open for writing until you close it. Without, it is
-    /// closed once its output has been sent, so set it if replies can come later than `on_data`.
+    /// closed once its replies are complete. [`close_on_end`](Self::close_on_end) changes either.
+    ///
+    /// It is not called for a connection that has failed, whose input may have been cut.
     pub fn on_end(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) + 'static,
@@ -85,6 +91,9 @@ impl<S, B> Service<S, B> {
     }
 
     /// Called when output that had reached the high [mark](Self::marks) is down to the low one.
+    ///
+    /// Feed a long reply from here, writing until the connection is full. Neither the peer's
+    /// half-close nor a shutdown ends the connection for as long as you do.
     pub fn on_drained(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static,
@@ -92,9 +101,29 @@ impl<S, B> Service<S, B> {
         Service { on_drained: Some(Rc::new(callback)), ..self }
     }
 
+    /// Called in place of the close when [`shutdown`](crate::Net::shutdown) begins. The connection
+    /// goes on as before. Finish its replies and [`close`](crate::Net::close) it, or it is cut off
+    /// when the grace period ends.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let service = el.service().on_shutdown(|el, _, conn| {
+    ///     _ = el.write(conn, "421 closing\r\n").and_then(|_| el.close(conn));
+    /// });
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn on_shutdown(
+        self,
+        callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static,
+    ) -> Self {
+        Service { on_shutdown: Some(Rc::new(callback)), ..self }
+    }
+
     /// Called last, once for every connection, also for one that never opened. The socket is closed
     /// and the key is stale by then, so note its address in `on_open` if you want to log it here.
-    /// Dropping the loop closes connections without this call.
+    /// Only [`unsent`](crate::Net::unsent) still works. Dropping the loop closes connections without
+    /// this call.
     pub fn on_close(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, Reason) + 'static,
@@ -123,6 +152,17 @@ impl<S, B> Service<S, B> {
         Service { on_accept_error: Some(Rc::new(callback)), ..self }
     }
 
+    pub(crate) fn policy(&self, pool: Rc<Pool>) -> Policy {
+        Policy {
+            limits: self.limits,
+            pool,
+            closes_on_end: self.limits.close_on_end.unwrap_or(self.on_end.is_none()),
+            has_on_drained: self.on_drained.is_some(),
+            has_on_shutdown: self.on_shutdown.is_some(),
+            has_on_timeout: self.on_timeout.is_some(),
+        }
+    }
+
     pub(crate) fn same_as(&self, other: &Self) -> bool {
         fn same<T: ?Sized>(a: &Option<Rc<T>>, b: &Option<Rc<T>>) -> bool {
             let address = |callback: &Rc<T>| Rc::as_ptr(callback).cast::<()>();
@@ -132,6 +172,7 @@ impl<S, B> Service<S, B> {
             && same(&self.on_open, &other.on_open)
             && same(&self.on_end, &other.on_end)
             && same(&self.on_drained, &other.on_drained)
+            && same(&self.on_shutdown, &other.on_shutdown)
             && same(&self.on_close, &other.on_close)
             && same(&self.on_timeout, &other.on_timeout)
             && same(&self.on_accept_error, &other.on_accept_error)
@@ -146,6 +187,7 @@ impl<S, B> Clone for Service<S, B> {
             on_data: self.on_data.clone(),
             on_end: self.on_end.clone(),
             on_drained: self.on_drained.clone(),
+            on_shutdown: self.on_shutdown.clone(),
             on_close: self.on_close.clone(),
             on_timeout: self.on_timeout.clone(),
             on_accept_error: self.on_accept_error.clone(),

@@ -26,6 +26,13 @@ pub(crate) fn socket_option(fd: RawFd, option: c_int) -> io::Result<c_int> {
     Ok(value)
 }
 
+pub(crate) fn reset_on_close(fd: RawFd) {
+    let linger = libc::linger { l_onoff: 1, l_linger: 0 };
+    let (place, len) = ((&raw const linger).cast(), size_of_val(&linger) as libc::socklen_t);
+    // SAFETY: `place` is valid for `len` bytes.
+    unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_LINGER, place, len) };
+}
+
 /// The bits that ask epoll, or a poll request, for `mask`.
 #[inline]
 pub(crate) fn poll_bits(mask: Mask) -> u32 {

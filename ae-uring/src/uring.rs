@@ -259,11 +259,19 @@ impl Completions for Uring {
     fn flush(&mut self, fd: RawFd) -> io::Result<()> {
         self.streams_of(fd)?.flush(fd)
     }
+
+    fn unsent(&self, fd: RawFd) -> usize {
+        self.streams.as_ref().map_or(0, |streams| streams.unsent(fd))
+    }
 }
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        if self.come_to_rest().is_err() {
+        let at_rest = self.come_to_rest().is_ok();
+        if let Some(streams) = self.streams.as_ref().filter(|_| !self.ring.is_inherited()) {
+            streams.reset_cut_streams();
+        }
+        if !at_rest {
             // The kernel may still have requests that point into these.
             mem::forget(self.streams.take());
         }

@@ -24,6 +24,9 @@ pub trait Completions {
 
     /// Gives up a socket that is no longer watched, after which the kernel holds nothing of it.
     /// What was received and not read is dropped, and so is what the socket has no room for.
+    ///
+    /// A backend that is itself dropped with such output should give the socket an `SO_LINGER` of
+    /// zero, so that the peer sees a reset and does not take a cut stream for a whole one.
     fn detach(&mut self, fd: RawFd) -> io::Result<()>;
 
     /// As a non-blocking read.
@@ -34,4 +37,11 @@ pub trait Completions {
 
     /// Fails with [`io::ErrorKind::WouldBlock`] until everything written has reached the socket.
     fn flush(&mut self, fd: RawFd) -> io::Result<()>;
+
+    /// How many of the bytes that `write` took have not reached the socket, including those that a
+    /// failure keeps from it. The default of zero suits a backend that cannot tell.
+    fn unsent(&self, fd: RawFd) -> usize {
+        let _ = fd;
+        0
+    }
 }

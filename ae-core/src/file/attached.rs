@@ -43,6 +43,13 @@ pub struct Attached<'a> {
     fd: RawFd,
 }
 
+impl Attached<'_> {
+    /// How many of the written bytes have not reached the socket.
+    pub fn unsent(&self) -> usize {
+        self.backend.unsent(self.fd)
+    }
+}
+
 impl io::Read for Attached<'_> {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

@@ -5,6 +5,7 @@ mod handler;
 mod heap;
 mod wheel;
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use self::handler::Handler;
@@ -118,6 +119,36 @@ impl<S, B: ApiState> EventLoop<S, B> {
         TimerId(self.timers.insert(self.serials.take(), deadline, handler))
     }
 
+    /// Calls `handler` once, at `deadline`, for housekeeping that is no reason to keep running.
+    /// [`run_until_idle`](Self::run_until_idle) does not wait for such a background timer, and
+    /// [`timer_count`](Self::timer_count) leaves it out until it runs.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let mut el = ae_select::EventLoop::<Vec<u8>>::new()?;
+    /// let later = el.now() + Duration::from_secs(3600);
+    /// el.call_in_background(later, |_, cache| cache.shrink_to_fit());
+    /// el.run_until_idle(&mut Vec::new())?; // returns at once
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn call_in_background(
+        &mut self,
+        deadline: Time,
+        handler: impl FnOnce(&mut Self, &mut S) + 'static,
+    ) -> TimerId {
+        let waiting = Rc::clone(&self.background);
+        let handler = Handler::once(move |el: &mut Self, state: &mut S| {
+            drop(waiting);
+            handler(el, state);
+        });
+        TimerId(self.timers.insert(self.serials.take(), deadline, handler))
+    }
+
+    /// How many background timers are waiting for their time.
+    pub(crate) fn background_count(&self) -> usize {
+        Rc::strong_count(&self.background) - 1
+    }
+
     /// Ends a timer. From its own handler, this beats the handler's result.
     ///
     /// ```
@@ -179,9 +210,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.timers.deadline(id.0).ok_or_else(stale)
     }
 
-    /// How many timers there are.
+    /// How many timers there are, without those in the [background](Self::call_in_background).
     pub fn timer_count(&self) -> usize {
-        self.timers.len()
+        self.timers.len() - self.background_count()
     }
 
     /// The timer pass (`processTimeEvents`). Returns how many timers ran.

@@ -83,9 +83,13 @@ impl<T> Wheel<T> {
         self.len
     }
 
-    /// Whether any timer is waiting for its time, as opposed to running.
+    /// How many timers are waiting for their time, as opposed to running.
+    pub(crate) fn armed(&self) -> usize {
+        self.len - self.running
+    }
+
     pub(crate) fn any_armed(&self) -> bool {
-        self.len > self.running
+        self.armed() > 0
     }
 
     #[inline(always)]

@@ -47,6 +47,13 @@ impl Stream {
         self.leftovers.take_if(|left| left.unread.is_empty() && left.unsent.is_empty());
     }
 
+    /// Whichever request comes first gets a socket's real error, and later sends only `EPIPE`.
+    fn fail(&mut self, errno: i32) {
+        if matches!(self.error, 0 | libc::EPIPE) {
+            self.error = errno;
+        }
+    }
+
     fn check_error(&self) -> io::Result<()> {
         if self.error == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(self.error)) }
     }

@@ -40,7 +40,7 @@ impl Streams {
             0 => stream.at_end = true,
             libc::ENOBUFS => stream.behind = true,
             ..0 | libc::ECANCELED | libc::EAGAIN | libc::EINTR => {}
-            errno => stream.error = errno,
+            errno => stream.fail(errno),
         }
     }
 

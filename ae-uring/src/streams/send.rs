@@ -8,7 +8,7 @@ use std::{io, mem};
 use io_uring::{opcode, squeue, types};
 
 use super::{Stream, Streams};
-use crate::sys::check;
+use crate::sys::{check, reset_on_close};
 
 /// For a longer message a system call of its own costs less than the copy.
 const MAX_MESSAGE: usize = 8 << 10;
@@ -38,15 +38,18 @@ impl Stream {
         match sent {
             Ok(sent) => drop(self.leftovers().unsent.drain(..sent)),
             Err(error) if error.raw_os_error().is_some_and(is_passing) => {}
-            Err(error) => {
-                self.error = error.raw_os_error().unwrap_or(libc::EIO);
-                self.leftovers().unsent.clear();
-            }
+            Err(error) => return self.fail_sending(error.raw_os_error().unwrap_or(libc::EIO)),
         }
         if self.leftovers().unsent.is_empty() {
             self.sending = Sending::Nothing;
             self.tidy();
         }
+    }
+
+    /// `Leftovers::unsent` stays, so that its length can still be reported.
+    fn fail_sending(&mut self, errno: i32) {
+        self.sending = Sending::Nothing;
+        self.fail(errno);
     }
 }
 
@@ -112,13 +115,25 @@ impl Streams {
         let Sending::Requested(from, to) = mem::take(&mut stream.sending) else {
             return;
         };
+        let from = from + result.max(0) as u32;
+        stream.leftovers().unsent = self.outbox[from as usize..to as usize].to_vec();
         if result >= 0 || is_passing(-result) {
-            let from = from + result.max(0) as u32;
-            stream.leftovers().unsent = self.outbox[from as usize..to as usize].to_vec();
             stream.sending = Sending::Stuck;
         } else {
-            stream.error = -result;
+            stream.fail_sending(-result);
         }
+    }
+
+    pub(crate) fn unsent(&self, fd: RawFd) -> usize {
+        self.streams.get(fd as usize).map_or(0, |stream| match stream.sending {
+            Sending::Queued(from, to) | Sending::Requested(from, to) => (to - from) as usize,
+            _ => stream.leftovers.as_ref().map_or(0, |left| left.unsent.len()),
+        })
+    }
+
+    /// Makes the close of each socket whose output is about to be dropped a reset.
+    pub(crate) fn reset_cut_streams(&self) {
+        (0..self.streams.len() as RawFd).filter(|&fd| self.unsent(fd) > 0).for_each(reset_on_close);
     }
 
     /// Every request has been submitted and its completion taken, so the remaining sends succeeded.

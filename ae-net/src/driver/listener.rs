@@ -8,11 +8,11 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop, Io};
 use socket2::{SockAddr, Socket, Type};
 
-use crate::accept::Acceptor;
-use crate::close::discard;
-use crate::hub::Hub;
+use super::accept::Acceptor;
+use super::hub::{BoundService, Hub};
+use crate::Address;
 use crate::limits::Limits;
-use crate::{Address, Service};
+use crate::transport::discard;
 
 /// The kernel lowers this to the most that it allows.
 const BACKLOG: i32 = 65_535;
@@ -24,10 +24,10 @@ pub struct Listener(pub(crate) Io<Socket>);
 pub(crate) fn listen<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
     address: &Address,
-    service: Rc<Service<S, B>>,
+    service: Rc<BoundService<S, B>>,
 ) -> io::Result<Listener> {
     let target = address.to_system()?;
-    let socket = unbound(&target, &service.limits)?;
+    let socket = unbound(&target, &service.policy.limits)?;
     if let Address::Unix(path) = address {
         remove_if_abandoned(path, &target)?;
     }
@@ -35,12 +35,12 @@ pub(crate) fn listen<S: 'static, B: ApiState>(
     socket.listen(BACKLOG)?;
 
     let listener = Listener(el.add(socket)?);
-    let mut acceptor = Acceptor::new(listener, service);
+    let mut acceptor = Acceptor::new(listener, service.for_listener(), target.is_unix());
     if let Err(error) = el.on_readable(listener.0, move |el, state, _| acceptor.accept(el, state)) {
         discard(el, listener.0);
         return Err(error.into());
     }
-    Hub::of(el).listeners.borrow_mut().insert(listener, None);
+    service.hub.listeners.borrow_mut().insert(listener, None);
     Ok(listener)
 }
 
@@ -81,7 +81,7 @@ pub(crate) fn close<S: 'static, B: ApiState>(
     listener: Listener,
 ) -> io::Result<()> {
     el.get(listener.0)?;
-    let rest = Hub::of(el).listeners.borrow_mut().remove(&listener);
+    let rest = Hub::of(el).and_then(|hub| hub.listeners.borrow_mut().remove(&listener));
     if let Some(timer) = rest.flatten() {
         _ = el.cancel_timer(timer);
     }

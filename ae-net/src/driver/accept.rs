@@ -7,29 +7,30 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, Mask, Next};
 use socket2::Socket;
 
-use crate::connection::try_later;
-use crate::hub::Hub;
-use crate::{Listener, Service, open};
+use super::hub::BoundService;
+use super::open;
+use crate::Listener;
+use crate::error::try_later;
+use crate::machine::{Notice, Origin};
 
 const ACCEPTS_PER_EVENT: usize = 64;
 /// How long a listener rests when the process is out of descriptors.
 const REST: Duration = Duration::from_millis(25);
 
-pub(crate) struct Acceptor<S, B> {
+pub(super) struct Acceptor<S, B> {
     listener: Listener,
-    service: Rc<Service<S, B>>,
-    /// Each open connection has a clone.
-    seats: Rc<()>,
+    service: Rc<BoundService<S, B>>,
+    is_unix: bool,
     /// Whether the last accept failed, so that a long shortage is reported once.
     failing: bool,
 }
 
 impl<S: 'static, B: ApiState> Acceptor<S, B> {
-    pub(crate) fn new(listener: Listener, service: Rc<Service<S, B>>) -> Self {
-        Acceptor { listener, service, seats: Rc::new(()), failing: false }
+    pub(super) fn new(listener: Listener, service: Rc<BoundService<S, B>>, is_unix: bool) -> Self {
+        Acceptor { listener, service, is_unix, failing: false }
     }
 
-    pub(crate) fn accept(&mut self, el: &mut EventLoop<S, B>, state: &mut S) {
+    pub(super) fn accept(&mut self, el: &mut EventLoop<S, B>, state: &mut S) {
         for _ in 0..ACCEPTS_PER_EVENT {
             // A callback may have closed the listener.
             let Ok(socket) = el.get(self.listener.0) else { return };
@@ -54,14 +55,14 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
     }
 
     fn admit(&self, el: &mut EventLoop<S, B>, state: &mut S, socket: Socket) -> io::Result<()> {
-        let most = self.service.limits.max_connections;
-        if Rc::strong_count(&self.seats) > most {
+        let most = self.service.policy.limits.max_connections;
+        if self.service.connections.get() >= most {
             let message = format!("turned a client away: `max_connections` is {most}");
             return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
         }
-        let connection = open::register(el, socket, Rc::clone(&self.service), Mask::READABLE)?;
-        connection.state().seat = Some(Rc::clone(&self.seats));
-        connection.open(el, state);
+        let service = Rc::clone(&self.service);
+        let connection = open::register(el, service, socket, self.is_unix, Origin::Accepted)?;
+        connection.deliver(el, state, &[Notice::Open]);
         Ok(())
     }
 
@@ -74,11 +75,11 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
             Ok(()) => Next::Stop,
             Err(_) => Next::After(REST),
         });
-        Hub::of(el).listeners.borrow_mut().insert(self.listener, Some(timer));
+        self.service.hub.listeners.borrow_mut().insert(self.listener, Some(timer));
     }
 
     fn report(&self, el: &mut EventLoop<S, B>, state: &mut S, error: io::Error) {
-        if let Some(callback) = &self.service.on_accept_error {
+        if let Some(callback) = &self.service.callbacks.on_accept_error {
             callback(el, state, self.listener, error);
         }
     }

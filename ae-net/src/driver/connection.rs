@@ -1,0 +1,183 @@
+//! One connection: its machine, its transport, and applying the machine's effects to the loop.
+
+use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::io;
+use std::rc::Rc;
+
+use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
+
+use super::endpoint::Endpoint;
+use super::hub::{BoundService, Hub};
+use crate::machine::{Close, Machine, Wake};
+use crate::transport::{Transport, set_reset};
+use crate::{Conn, Flow};
+
+pub(crate) struct Connection<S, B> {
+    pub(super) key: Conn,
+    pub(super) service: Rc<BoundService<S, B>>,
+    /// Neither of these two is ever borrowed across a callback.
+    machine: RefCell<Machine>,
+    transport: RefCell<Option<Transport<Endpoint<S, B>>>>,
+    timer: Cell<Option<Timer>>,
+    /// Whether it is on the hub's list for the next flush, and on that for the next notices.
+    pub(super) awaits_flush: Cell<bool>,
+    pub(super) awaits_notices: Cell<bool>,
+}
+
+#[derive(Clone, Copy)]
+struct Timer {
+    id: TimerId,
+    background: bool,
+}
+
+impl<S, B> Connection<S, B> {
+    #[inline]
+    pub(super) fn hub(&self) -> &Rc<Hub<S, B>> {
+        &self.service.hub
+    }
+
+    #[inline]
+    pub(crate) fn machine(&self) -> Ref<'_, Machine> {
+        self.machine.borrow()
+    }
+
+    /// For an event. [`apply`](Self::apply) has to follow before the loop goes on.
+    #[inline]
+    pub(super) fn machine_mut(&self) -> RefMut<'_, Machine> {
+        self.machine.borrow_mut()
+    }
+
+    /// A connection has its transport until its machine has finished.
+    #[inline]
+    pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport<Endpoint<S, B>>>> {
+        RefMut::filter_map(self.transport.borrow_mut(), Option::as_mut).ok()
+    }
+}
+
+impl<S: 'static, B: ApiState> Connection<S, B> {
+    pub(super) fn new(key: Conn, service: Rc<BoundService<S, B>>, machine: Machine) -> Self {
+        Connection {
+            key,
+            service,
+            machine: RefCell::new(machine),
+            transport: RefCell::new(None),
+            timer: Cell::new(None),
+            awaits_flush: Cell::new(false),
+            awaits_notices: Cell::new(false),
+        }
+    }
+
+    pub(super) fn set_transport(&self, transport: Transport<Endpoint<S, B>>) {
+        self.transport.replace(Some(transport));
+    }
+
+    /// Gives the machine an event, and applies what follows.
+    pub(crate) fn update(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        event: impl FnOnce(&mut Machine),
+    ) {
+        event(&mut self.machine_mut());
+        self.apply(el);
+    }
+
+    #[inline]
+    pub(crate) fn write(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        data: &[u8],
+    ) -> io::Result<Flow> {
+        let flow = self.machine_mut().write(data);
+        match flow {
+            // A write below the high mark has no other effect, and is by far the commonest event.
+            Ok(Flow::Open) => self.hub().flush_later(self),
+            _ => self.apply(el),
+        }
+        flow
+    }
+
+    pub(crate) fn unsent(&self, el: &mut EventLoop<S, B>) -> u64 {
+        let undelivered = self.transport().map_or(0, |transport| transport.undelivered(el));
+        self.machine().unsent() + undelivered as u64
+    }
+
+    /// Makes the loop match the machine. This is the only place that does, and it calls no callback.
+    pub(super) fn apply(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+        let effects = self.machine_mut().effects(|| el.now());
+        self.set_timer(el, effects.wake);
+        if let Some(close) = effects.close {
+            return self.close(el, close);
+        }
+        if effects.flush {
+            self.hub().flush_later(self);
+        }
+        if effects.notify {
+            self.hub().notify_later(el, self);
+        }
+        let mut interest = Mask::NONE;
+        interest.set(Mask::READABLE, effects.watch_readable);
+        interest.set(Mask::WRITABLE, effects.watch_writable);
+        let io = self.transport().map(|transport| transport.io());
+        if let Some(Err(error)) = io.map(|io| el.set_interest(io, interest)) {
+            self.update(el, |machine| machine.cannot_watch(error.into()));
+        }
+    }
+
+    /// A timer that is set too early is left alone, so activity does not touch it.
+    #[inline]
+    fn set_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, wake: Option<Wake>) {
+        let serves = |timer: Timer, wake: Wake| {
+            timer.background == wake.background
+                && el.timer_deadline(timer.id).is_ok_and(|deadline| deadline <= wake.at)
+        };
+        match (self.timer.get(), wake) {
+            (None, None) => {}
+            (Some(timer), Some(wake)) if serves(timer, wake) => {}
+            _ => self.replace_timer(el, wake),
+        }
+    }
+
+    fn replace_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, wake: Option<Wake>) {
+        if let Some(timer) = self.timer.take() {
+            _ = el.cancel_timer(timer.id);
+        }
+        let Some(wake) = wake else { return };
+        let connection = Rc::clone(self);
+        // The handler sets a new timer before it calls anyone, so that a nested turn has one too.
+        let fire = move |el: &mut EventLoop<S, B>, state: &mut S| connection.on_timer(el, state);
+        let id = match wake.background {
+            true => el.call_in_background(wake.at, fire),
+            false => el.add_timer_at(wake.at, move |el, state, _| {
+                fire(el, state);
+                Next::Stop
+            }),
+        };
+        self.timer.set(Some(Timer { id, background: wake.background }));
+    }
+
+    /// Ends the timer that has fired, and returns the present time.
+    pub(super) fn take_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>) -> Time {
+        self.replace_timer(el, None);
+        el.now()
+    }
+
+    #[cold]
+    fn close(self: &Rc<Self>, el: &mut EventLoop<S, B>, close: Close) {
+        let Some(transport) = self.transport.take() else { return };
+        let is_heard = self.service.callbacks.on_close.is_some();
+        let undelivered =
+            if is_heard && close != Close::Clean { transport.undelivered(el) } else { 0 };
+        if self.hub().was_inherited() {
+            // The parent may have asked for a reset when it dropped its copy of the loop.
+            set_reset(transport.socket(el), false);
+        }
+        transport.close(el, close);
+        self.service.connections.update(|count| count - 1);
+        self.machine_mut().closed(undelivered);
+        self.hub().count_out(el);
+        match is_heard {
+            true => self.hub().notify_later(el, self),
+            false => self.hub().remove(self.key),
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The one layer that knows the loop. It turns what happens there into events for a connection's
+//! machine, and applies the effects that come out.
+
+mod accept;
+mod callbacks;
+mod connection;
+mod endpoint;
+mod events;
+mod hub;
+pub(crate) mod listener;
+pub(crate) mod open;
+pub(crate) mod shutdown;
+
+pub(crate) use hub::Hub;

@@ -1,0 +1,107 @@
+//! The input of a connection: what is kept, and whether `on_data` has seen it.
+
+use std::mem;
+
+use crate::memory::{Buffer, Pool};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Stream {
+    #[default]
+    Flowing,
+    /// Nothing more will come, and the user has not been told.
+    Exhausted,
+    Ended,
+}
+
+#[derive(Default)]
+pub(super) struct Input {
+    /// What `on_data` has not consumed. It is with the driver while it is being offered.
+    kept: Buffer,
+    stream: Stream,
+    paused: bool,
+    offering: bool,
+    /// `on_data` has seen exactly the kept bytes, and consumed none of them.
+    declined: bool,
+    /// The kept bytes are to be offered as soon as nothing holds them back.
+    due: bool,
+}
+
+impl Input {
+    pub(super) fn len(&self) -> usize {
+        self.kept.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.kept.is_empty()
+    }
+
+    pub(super) fn is_flowing(&self) -> bool {
+        self.stream == Stream::Flowing
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.stream == Stream::Ended
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused
+    }
+
+    pub(super) fn is_offering(&self) -> bool {
+        self.offering
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        self.due
+    }
+
+    /// Whether the stream is over, and `on_data` has had every chance at its bytes.
+    pub(super) fn is_spent(&self) -> bool {
+        !self.is_flowing() && !self.offering && !self.due
+    }
+
+    /// More is read only to complete a message, which is what bounds the kept bytes.
+    pub(super) fn may_grow(&self, max_input: usize) -> bool {
+        self.is_empty() || self.declined && self.len() <= max_input
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_paused(&mut self, paused: bool) -> bool {
+        self.offer_again();
+        mem::replace(&mut self.paused, paused) != paused
+    }
+
+    pub(super) fn offer_again(&mut self) {
+        self.due = !self.is_empty();
+    }
+
+    pub(super) fn begin_offer(&mut self) -> Buffer {
+        debug_assert!(!self.offering, "`on_data` is never entered twice for one connection");
+        (self.offering, self.due) = (true, false);
+        mem::take(&mut self.kept)
+    }
+
+    /// `held_back` says that the connection was paused or became full meanwhile. Declining may then
+    /// have meant "not now", so the bytes are offered again later.
+    pub(super) fn end_offer(&mut self, rest: Buffer, declined: bool, held_back: bool) {
+        (self.kept, self.offering, self.declined) = (rest, false, declined);
+        self.due = !self.is_empty() && (!declined || held_back);
+    }
+
+    pub(super) fn exhaust(&mut self) {
+        if self.is_flowing() {
+            self.stream = Stream::Exhausted;
+        }
+    }
+
+    /// Returns what was never consumed.
+    pub(super) fn end(&mut self) -> Buffer {
+        self.stream = Stream::Ended;
+        mem::take(&mut self.kept)
+    }
+
+    pub(super) fn discard(&mut self, pool: &Pool) {
+        self.kept.clear(pool);
+        self.due = false;
+    }
+}

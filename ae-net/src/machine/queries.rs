@@ -1,0 +1,138 @@
+//! What follows from a connection's state. Nothing here changes the machine.
+
+use ae_core::Time;
+
+use super::output::Sink;
+use super::{Machine, Notice, Origin, Shutdown, Stage, Step};
+use crate::Reason;
+use crate::limits::Limits;
+use crate::memory::Queue;
+
+impl Machine {
+    pub(super) fn limits(&self) -> &Limits {
+        &self.policy.limits
+    }
+
+    pub(crate) fn is_connecting(&self) -> bool {
+        self.stage == Stage::Connecting
+    }
+
+    pub(crate) fn has_finished(&self) -> bool {
+        matches!(self.stage, Stage::Finished(_) | Stage::Closed | Stage::Reported)
+    }
+
+    pub(super) fn is_closing(&self) -> bool {
+        self.reason.as_deref().is_some_and(Reason::is_clean)
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(self.reason.as_deref(), Some(Reason::Error(_)))
+    }
+
+    pub(super) fn is_held_by_output(&self) -> bool {
+        self.output.is_full()
+            && self.limits().pause_when_full.unwrap_or(self.origin != Origin::Outgoing)
+            && self.credit.is_none_or(|credit| credit <= 0)
+    }
+
+    /// Whether `on_data` may be called.
+    #[inline]
+    pub(crate) fn takes_input(&self) -> bool {
+        let held_back = self.input.is_paused() || self.is_held_by_output();
+        self.stage == Stage::Open && !self.is_closing() && !held_back
+    }
+
+    /// Whether the transport should be read.
+    #[inline]
+    pub(crate) fn wants_input(&self) -> bool {
+        // A closing connection reads on, to see the end and to leave nothing unread. A failed one
+        // reads once even if it is paused, because it stays open only if there is input to keep.
+        let regardless = self.is_closing() || self.has_failed() && self.input.is_empty();
+        let welcome = self.takes_input() && self.input.may_grow(self.limits().max_input);
+        (welcome || regardless && self.stage == Stage::Open)
+            && self.input.is_flowing()
+            && !self.input.is_offering()
+    }
+
+    pub(super) fn peer_is_done(&self) -> bool {
+        self.input.has_ended() || !self.input.is_flowing() && self.is_closing()
+    }
+
+    /// Whether the user is in the middle of a reply that `on_drained` goes on with.
+    pub(super) fn is_feeding(&self) -> bool {
+        let waits = self.output.is_full() || self.output.is_drained();
+        self.output.is_flowing() && (self.writers > 0 || waits && self.policy.has_on_drained)
+    }
+
+    /// Whether the output is complete, and the peer can read all of it whatever happens here.
+    pub(super) fn is_delivered(&self) -> bool {
+        self.output.is_complete() && (self.is_unix || self.output.send_queue_is_empty())
+    }
+
+    /// Whether closing now would cut the stream that the peer sees.
+    pub(crate) fn would_cut(&self) -> bool {
+        self.unsent() > 0 || self.is_feeding()
+    }
+
+    pub(crate) fn queue(&self) -> &Queue {
+        self.output.queue()
+    }
+
+    /// How many written bytes are queued, or were dropped.
+    pub(crate) fn unsent(&self) -> u64 {
+        self.output.dropped() + self.queue().len() as u64
+    }
+
+    #[inline]
+    pub(crate) fn is_due(&self, notice: Notice) -> bool {
+        let writes = || self.stage == Stage::Open && self.output.is_flowing();
+        match notice {
+            Notice::Open => self.stage == Stage::Connected,
+            Notice::Shutdown => self.shutdown == Shutdown::Untold && self.stage == Stage::Open,
+            // A failed connection that is paused may be waiting for this very call to resume it.
+            Notice::Drained => {
+                let stuck = || self.input.is_paused() && !self.input.is_empty();
+                let is_news = || self.policy.has_on_drained && (!self.has_failed() || stuck());
+                self.output.is_drained() && writes() && is_news()
+            }
+            Notice::Input => self.input.is_due() && self.takes_input(),
+            // After a failure the input may have been cut, so it must not seem to have ended.
+            Notice::End => {
+                let untold = self.input.is_spent() && !self.input.has_ended();
+                untold && self.takes_input() && !self.has_failed()
+            }
+            Notice::Close => self.stage == Stage::Closed,
+        }
+    }
+
+    /// The next thing to do in a flush.
+    #[inline]
+    pub(crate) fn next_step(&self) -> Option<Step> {
+        let output = &self.output;
+        if self.stage != Stage::Open || self.has_failed() || output.sink() != Sink::Ready {
+            return None;
+        }
+        if !output.queue().is_empty() {
+            return Some(Step::Send);
+        }
+        // What the transport holds must keep the loop from finding itself idle.
+        let unread = || !self.wants_input() && !self.input.is_offering();
+        if output.is_unflushed() && (!output.is_flowing() || unread()) {
+            return Some(Step::Flush);
+        }
+        if output.is_flowing() {
+            return None;
+        }
+        match self.peer_is_done() && output.send_queue_is_unknown() {
+            true => Some(Step::Probe),
+            false => (!output.has_ended()).then_some(Step::End),
+        }
+    }
+
+    /// What to do first when the timer fires, so that no timeout is judged on old knowledge.
+    pub(crate) fn step_on_wake(&self, now: Time) -> Option<Step> {
+        let waits = self.waits();
+        let step = if self.stage == Stage::Backlogged { Step::Connect } else { Step::Probe };
+        (waits.check.is_some() && self.clock.nearest(&waits) <= now).then_some(step)
+    }
+}

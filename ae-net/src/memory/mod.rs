@@ -1,0 +1,10 @@
+//! Where input and output wait. All of it comes from one pool per loop, and an empty buffer or
+//! queue holds no memory.
+
+mod buffer;
+mod pool;
+mod queue;
+
+pub(crate) use buffer::Buffer;
+pub(crate) use pool::Pool;
+pub(crate) use queue::Queue;

@@ -1,0 +1,138 @@
+//! A bounded store of free blocks, so that a busy loop neither allocates nor faults pages in.
+
+use std::cell::RefCell;
+
+use super::queue::Segments;
+
+const SMALLEST: usize = 256;
+/// Blocks come in powers of two, from `SMALLEST` to 4 MiB. Larger ones are not kept.
+const SIZES: usize = 15;
+/// The most bytes of free blocks that a loop keeps.
+const MAX_BYTES: usize = 16 << 20;
+/// The most lists of segments that a loop keeps, and the longest of them.
+const MAX_LISTS: usize = 1024;
+const MAX_LIST_LENGTH: usize = 16;
+
+pub(super) struct Block {
+    pub(super) bytes: Vec<u8>,
+    /// The bytes before this have been consumed.
+    pub(super) start: usize,
+}
+
+/// Free things of one kind. The one that was freed last is used first, because it is in the cache.
+struct FreeList<T> {
+    items: Vec<T>,
+    /// How many items, from the bottom, nobody has needed since the last trim.
+    unused: usize,
+}
+
+impl<T> Default for FreeList<T> {
+    fn default() -> Self {
+        FreeList { items: Vec::new(), unused: 0 }
+    }
+}
+
+impl<T> FreeList<T> {
+    #[inline]
+    fn pop(&mut self) -> Option<T> {
+        let item = self.items.pop();
+        self.unused = self.unused.min(self.items.len());
+        item
+    }
+
+    fn trim(&mut self) {
+        self.items.drain(..self.unused);
+        self.unused = self.items.len();
+        if self.items.is_empty() {
+            self.items = Vec::new();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Free {
+    blocks: [FreeList<Box<Block>>; SIZES],
+    bytes: usize,
+    lists: FreeList<Box<Segments>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Pool(RefCell<Free>);
+
+/// Where blocks of `capacity`, a power of two, are kept.
+fn size_class(capacity: usize) -> usize {
+    (capacity / SMALLEST).trailing_zeros() as usize
+}
+
+impl Pool {
+    /// An empty block with room for at least `len` bytes.
+    #[inline]
+    pub(super) fn take_block(&self, len: usize) -> Box<Block> {
+        let capacity = len.max(SMALLEST).next_power_of_two();
+        let mut free = self.0.borrow_mut();
+        let Some(block) = free.blocks.get_mut(size_class(capacity)).and_then(FreeList::pop) else {
+            return Box::new(Block { bytes: Vec::with_capacity(capacity), start: 0 });
+        };
+        free.bytes -= capacity;
+        block
+    }
+
+    #[inline]
+    pub(super) fn give_block(&self, mut block: Box<Block>) {
+        let (free, capacity) = (&mut *self.0.borrow_mut(), block.bytes.capacity());
+        if let Some(list) = free.blocks.get_mut(size_class(capacity))
+            && capacity.is_power_of_two()
+            && free.bytes + capacity <= MAX_BYTES
+        {
+            block.bytes.clear();
+            block.start = 0;
+            list.items.push(block);
+            free.bytes += capacity;
+        }
+    }
+
+    pub(super) fn take_list(&self) -> Box<Segments> {
+        self.0.borrow_mut().lists.pop().unwrap_or_default()
+    }
+
+    pub(super) fn give_list(&self, list: Box<Segments>) {
+        let lists = &mut self.0.borrow_mut().lists.items;
+        if lists.len() < MAX_LISTS && list.capacity() <= MAX_LIST_LENGTH {
+            lists.push(list);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        let free = self.0.borrow();
+        free.bytes == 0 && free.lists.items.is_empty()
+    }
+
+    /// Gives back to the allocator whatever has not been needed since the last call.
+    pub(crate) fn trim(&self) {
+        let free = &mut *self.0.borrow_mut();
+        free.lists.trim();
+        free.blocks.iter_mut().for_each(FreeList::trim);
+        free.bytes =
+            (0..SIZES).map(|class| free.blocks[class].items.len() * (SMALLEST << class)).sum();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_keeps_a_bounded_amount_and_only_what_is_needed() {
+        let pool = Pool::default();
+        let blocks: Vec<_> = (0..40).map(|_| pool.take_block(1 << 20)).collect();
+        blocks.into_iter().for_each(|block| pool.give_block(block));
+        pool.trim();
+        assert_eq!(pool.0.borrow().bytes, MAX_BYTES);
+        pool.give_block(pool.take_block(1 << 20));
+        pool.trim();
+        assert_eq!(pool.0.borrow().bytes, 1 << 20);
+        pool.trim();
+        assert!(pool.is_empty());
+    }
+}

@@ -1,0 +1,196 @@
+//! Moving a connection's bytes, with plain system calls or with the backend's completions.
+//!
+//! A transport decides nothing. It makes the call that the machine asks for, and returns the result.
+
+mod connect;
+mod sys;
+
+use std::io::{self, IoSlice, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop, Io, Mask, Next};
+use socket2::{SockAddr, Socket};
+
+pub(crate) use self::connect::{Progress, start_connect};
+use crate::error::try_later;
+use crate::machine::{Close, Probe};
+use crate::memory::Queue;
+
+/// The most segments in one send.
+const MAX_SLICES: usize = 64;
+
+/// The loop owns the socket, inside an object of the driver's type `T`.
+pub(crate) struct Transport<T> {
+    io: Io<T>,
+    /// Where to connect again, while a Unix server's backlog is full.
+    target: Option<Box<SockAddr>>,
+    is_unix: bool,
+    /// Whether the backend does the reads and writes.
+    attached: bool,
+    end_sent: bool,
+}
+
+impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
+    /// Puts a non-blocking socket in the loop, without watching it.
+    pub(crate) fn new<S, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        socket: T,
+        is_unix: bool,
+    ) -> io::Result<Self> {
+        let io = el.add(socket).map_err(|refusal| refusal.into_parts().0)?;
+        let attached = el.attach(io)?;
+        Ok(Transport { io, target: None, is_unix, attached, end_sent: false })
+    }
+
+    #[inline]
+    pub(crate) fn io(&self) -> Io<T> {
+        self.io
+    }
+
+    #[inline]
+    pub(crate) fn socket<'a, S, B: ApiState>(&self, el: &'a EventLoop<S, B>) -> &'a Socket {
+        el[self.io].as_ref()
+    }
+
+    /// Remembers where a connect has to be made again.
+    pub(crate) fn keep_target(&mut self, progress: &Progress, target: SockAddr) {
+        self.target = matches!(progress, Progress::Backlogged).then(|| Box::new(target));
+    }
+
+    pub(crate) fn connect_again<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) -> Progress {
+        let target =
+            *self.target.take().expect("a connect that met a full backlog keeps its target");
+        let progress = start_connect(self.socket(el), &target);
+        self.keep_target(&progress, target);
+        progress
+    }
+
+    pub(crate) fn connect_outcome<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> Progress {
+        connect::outcome(self.socket(el))
+    }
+
+    #[inline]
+    fn completions<'a, S, B: ApiState>(
+        &self,
+        el: &'a mut EventLoop<S, B>,
+    ) -> Option<ae_core::Attached<'a>> {
+        if self.attached { el.attached(self.io) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn receive<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        buffer: &mut [u8],
+    ) -> io::Result<usize> {
+        match self.completions(el) {
+            Some(mut socket) => socket.read(buffer),
+            None => self.socket(el).read(buffer),
+        }
+    }
+
+    /// Sends up to `most` bytes from the front of `queue`. Returns how many it tried, and the result.
+    #[inline]
+    pub(crate) fn send<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        queue: &Queue,
+        most: usize,
+    ) -> (usize, io::Result<usize>) {
+        if let Some(data) = queue.as_slice() {
+            let data = &data[..data.len().min(most)];
+            return match self.completions(el) {
+                Some(mut socket) => (data.len(), socket.write(data)),
+                None => (data.len(), self.socket(el).send_with_flags(data, libc::MSG_NOSIGNAL)),
+            };
+        }
+        let (mut slices, mut count, mut len) = ([IoSlice::new(&[]); MAX_SLICES], 0, 0);
+        for slice in queue.slices().take(MAX_SLICES) {
+            slices[count] = IoSlice::new(&slice[..slice.len().min(most - len)]);
+            (count, len) = (count + 1, len + slices[count].len());
+            if len == most {
+                break;
+            }
+        }
+        // A plain call must not overtake what the backend holds.
+        let flushed = self.flush(el);
+        let send =
+            |()| self.socket(el).send_vectored_with_flags(&slices[..count], libc::MSG_NOSIGNAL);
+        (len, flushed.and_then(send))
+    }
+
+    /// Succeeds once everything that `send` took has reached the socket.
+    pub(crate) fn flush<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<()> {
+        self.completions(el).map_or(Ok(()), |mut socket| socket.flush())
+    }
+
+    /// If the peer is gone, a read or a probe will say so.
+    pub(crate) fn send_end<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) {
+        self.end_sent = self.socket(el).shutdown(Shutdown::Write).is_ok();
+    }
+
+    /// Looks at the socket without reading from it.
+    pub(crate) fn probe<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
+        // The queue comes first, because a reset that comes in between empties it on some systems.
+        let send_queue = self.send_queue(el);
+        self.flush(el).or_else(|error| if try_later(&error) { Ok(()) } else { Err(error) })?;
+        // A TCP socket that still has its peer can only hold a passing error, such as from ICMP.
+        let disconnected = !self.is_unix && self.socket(el).peer_addr().is_err();
+        if (self.is_unix || disconnected)
+            && let Some(error) = self.socket(el).take_error()?
+        {
+            return Err(error);
+        }
+        if disconnected && self.send_queue(el) > 0 {
+            return Err(io::Error::from_raw_os_error(libc::ECONNRESET));
+        }
+        let refuses = || {
+            let sent = self.socket(el).send_with_flags(&[], libc::MSG_NOSIGNAL);
+            sent.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        };
+        Ok(Probe { send_queue, hung_up: self.is_unix && !self.end_sent && refuses() })
+    }
+
+    fn send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> usize {
+        // Linux counts the end of a TCP stream as a byte, until the peer acknowledges it last.
+        let end = cfg!(target_os = "linux") && self.end_sent && !self.is_unix;
+        sys::send_queue(self.socket(el)).saturating_sub(end.into())
+    }
+
+    fn held_by_backend<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+        self.completions(el).map_or(0, |socket| socket.unsent())
+    }
+
+    /// How many of the bytes that `send` took have not reached the peer's system.
+    pub(crate) fn undelivered<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+        self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
+    }
+
+    pub(crate) fn close<S, B: ApiState>(self, el: &mut EventLoop<S, B>, close: Close) {
+        if close == Close::Reset || close == Close::Unconfirmed && self.flush(el).is_err() {
+            set_reset(self.socket(el), true);
+        } else if self.is_unix && self.end_sent {
+            // Input that is left unread would give the peer an error in place of the end.
+            _ = self.socket(el).shutdown(Shutdown::Read);
+            while matches!(self.socket(el).read(&mut [0; 4096]), Ok(1..)) {}
+        }
+        discard(el, self.io);
+    }
+}
+
+/// Chooses whether the close will be a reset. Every process that shares the socket sees this.
+pub(crate) fn set_reset(socket: &Socket, reset: bool) {
+    _ = socket.set_linger(reset.then_some(Duration::ZERO));
+}
+
+/// Removes and closes a socket. If the backend refuses for now, that is tried again until it works.
+pub(crate) fn discard<S, B: ApiState, T: 'static>(el: &mut EventLoop<S, B>, io: Io<T>) {
+    const RETRY: Duration = Duration::from_millis(10);
+    let gone = move |el: &mut EventLoop<S, B>| el.remove(io).is_ok() || !el.contains(io);
+    if !gone(el) {
+        _ = el.set_interest(io, Mask::NONE);
+        el.add_timer(RETRY, move |el, _, _| if gone(el) { Next::Stop } else { Next::After(RETRY) });
+    }
+}
