@@ -9,9 +9,9 @@ use std::time::Duration;
 use ae_core::Mask;
 use socket2::SockRef;
 
-use crate::counts;
 use crate::random::Random;
 use crate::server::{Checksum, SEND_BUFFER};
+use crate::{counts, famine};
 
 /// More than the buffers between a client and the server hold.
 pub(crate) const LARGE: usize = 768 << 10;
@@ -28,24 +28,13 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn connect(to: SocketAddr, len: usize, mut random: Random) -> io::Result<Client> {
-        let stream = loop {
-            match TcpStream::connect(to) {
-                Err(error) if error.raw_os_error() == Some(libc::EMFILE) => {
-                    thread::sleep(Duration::from_millis(5));
-                }
-                result => break result?,
-            }
-        };
+        let stream = famine::outlast(|| TcpStream::connect(to))?;
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER)?;
         counts::CONNECTIONS.add(1);
 
-        let mut expected = Vec::with_capacity(len + 8);
-        while expected.len() < len {
-            expected.extend_from_slice(&random.next().to_le_bytes());
-        }
-        expected.truncate(len);
+        let mut expected = random.bytes(len);
         let mut checksum = Checksum::EMPTY;
         checksum.add(&expected);
         expected.extend(checksum.bytes());

@@ -7,6 +7,9 @@ use std::{io, thread};
 use ae_core::{ApiState, Handle, Next};
 
 use crate::client::{self, Client};
+use crate::download::client::Reader;
+use crate::download::server::DownloadServer;
+use crate::download::{self, Plan};
 use crate::famine::Famine;
 use crate::random::Random;
 use crate::server::{Layer, Loop, Server, State, turn};
@@ -33,8 +36,8 @@ pub(crate) fn run<B: ApiState>(
     every_fault: bool,
 ) -> io::Result<()> {
     let mut random = Random(seed);
-    let [panics, signals, wakers, forks, starve] =
-        [(); 5].map(|()| random.one_in(2) || every_fault);
+    let [panics, signals, wakers, forks, starve, downloads] =
+        [(); 6].map(|()| random.one_in(2) || every_fault);
     let mut el = Loop::with_backend(backend);
     let state = &mut State::new(random.split(), panics);
     let (server, address) = Server::start(&mut el, layer)?;
@@ -43,7 +46,21 @@ pub(crate) fn run<B: ApiState>(
     el.before_sleep(|_, state| state.maybe_panic());
     el.after_sleep(|_, state| state.maybe_panic());
 
-    let mut threads = Vec::new();
+    // Both layers draw this, so that one seed gives them the same faults otherwise.
+    let for_downloads = random.split();
+    let (mut servers, mut threads) = (vec![server], Vec::new());
+    let downloads = if downloads && layer == Layer::Net {
+        let plan = Plan::new(for_downloads, every_fault);
+        let server = DownloadServer::start(&mut el, &plan)?;
+        servers.extend(server.listeners.map(Server::Net));
+        for each in plan.concurrent {
+            let addresses = server.addresses.clone();
+            threads.push(spawn(state, &handle, move || download::client::run(&addresses, &each)));
+        }
+        Some((server, plan.last))
+    } else {
+        None
+    };
     for _ in 0..3 {
         let random = random.split();
         threads.push(spawn(state, &handle, move || client::churn(address, random)));
@@ -72,7 +89,8 @@ pub(crate) fn run<B: ApiState>(
     let (mut famine, mut children) = (None, Vec::new());
     while state.awaited + state.connections() + state.due.len() > 0 {
         // `ae-net` cannot let go of a connection without the peer, and so the parent, noticing.
-        let possible = |&fault: &Fault| fault != Fault::ForkAndGoOn || state.net.is_empty();
+        let unconnected = state.net.is_empty() && state.downloads.is_empty();
+        let possible = |&fault: &Fault| fault != Fault::ForkAndGoOn || unconnected;
         match state.due.iter().position(possible).map(|index| state.due.remove(index)) {
             None => turn(&mut el, state),
             Some(Fault::Famine) => {
@@ -84,7 +102,7 @@ pub(crate) fn run<B: ApiState>(
                 let Some(child) = fork::fork()? else {
                     drop(famine);
                     if fault == Fault::ForkAndGoOn {
-                        fork::go_on(&mut el, state, (server, layer), &handle)?;
+                        fork::go_on(&mut el, state, (&servers, layer), &handle)?;
                     }
                     drop((el, handle, sender));
                     fork::exit(0);
@@ -102,12 +120,20 @@ pub(crate) fn run<B: ApiState>(
     quiet_period(&mut el, state, address, starve, &mut random)?;
     counts::REFUSED_ACCEPTS.add(state.failed_accepts);
 
-    // The loop is dropped with a connection in full flow, which must leak nothing either.
+    // The loop is dropped in the middle of a reply, which the client must not take for the whole.
+    let mut reader = None;
+    if let Some((server, last)) = &downloads {
+        reader = Some(Reader::request(&server.addresses, last)?);
+        while state.downloads.values().all(Option::is_none) {
+            turn(&mut el, state);
+        }
+    }
+    // The loop is also dropped with a connection in full flow, which must leak nothing either.
     let mut last = Client::connect(address, random.size(17), random.split())?;
     while last.send()? {}
     turns_in(&mut el, state, random.millis(2));
     drop(el);
-    Ok(())
+    reader.map_or(Ok(()), Reader::finish_after_drop)
 }
 
 /// Runs `work` on a thread, for which the episode waits.

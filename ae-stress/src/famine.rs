@@ -1,7 +1,8 @@
 //! Running out of descriptors.
 
-use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+use std::{io, thread};
 
 /// While this lives, the limit is low and every number below it is taken, until one is closed.
 pub(crate) struct Famine {
@@ -25,6 +26,18 @@ impl Drop for Famine {
     fn drop(&mut self) {
         self.taken.clear();
         set(self.limit);
+    }
+}
+
+/// Calls `open` again for as long as it fails for want of a descriptor.
+pub(crate) fn outlast<T>(open: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match open() {
+            Err(error) if error.raw_os_error() == Some(libc::EMFILE) => {
+                thread::sleep(Duration::from_millis(5));
+            }
+            result => return result,
+        }
     }
 }
 

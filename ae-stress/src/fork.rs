@@ -48,11 +48,13 @@ impl Child {
 pub(crate) fn go_on<B: ApiState>(
     el: &mut Loop<B>,
     state: &mut State,
-    (inherited, layer): (Server, Layer),
+    (inherited, layer): (&[Server], Layer),
     handle: &Handle<State, B>,
 ) -> io::Result<()> {
     el.after_fork()?;
-    inherited.stop_listening(el)?;
+    for server in inherited {
+        server.stop_listening(el)?;
+    }
     for (io, _) in state.bare.drain() {
         el.remove(io)?;
     }

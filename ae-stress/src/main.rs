@@ -7,6 +7,7 @@
 mod bare;
 mod client;
 mod counts;
+mod download;
 mod episode;
 mod famine;
 mod fork;

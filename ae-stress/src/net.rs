@@ -8,7 +8,7 @@ use ae_net::{Flow, Listener, Net, Reason};
 use socket2::SockRef;
 
 use crate::counts;
-use crate::server::{Checksum, Loop, SEND_BUFFER};
+use crate::server::{Checksum, Loop, SEND_BUFFER, State};
 
 pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Result<Listener> {
     let service = el
@@ -40,10 +40,12 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Resul
             assert!(matches!(reason, Reason::Closed | Reason::Error(_)), "closed: {reason}");
             state.maybe_panic();
         })
-        .on_accept_error(|_, state, _, error| {
-            assert_eq!(error.raw_os_error(), Some(libc::EMFILE), "{error}");
-            state.failed_accepts += 1;
-            state.maybe_panic();
-        });
+        .on_accept_error(|_, state, _, error| count_failed_accept(state, &error));
     el.listen(at, service)
+}
+
+pub(crate) fn count_failed_accept(state: &mut State, error: &io::Error) {
+    assert_eq!(error.raw_os_error(), Some(libc::EMFILE), "{error}");
+    state.failed_accepts += 1;
+    state.maybe_panic();
 }

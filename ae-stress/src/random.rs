@@ -33,6 +33,15 @@ impl Random {
         self.within(1..most + 1)
     }
 
+    pub(crate) fn bytes(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(len + 8);
+        while bytes.len() < len {
+            bytes.extend_from_slice(&self.next().to_le_bytes());
+        }
+        bytes.truncate(len);
+        bytes
+    }
+
     pub(crate) fn millis(&mut self, most: usize) -> Duration {
         Duration::from_micros(self.within(0..most * 1000) as u64)
     }

@@ -7,6 +7,7 @@ use std::{io, panic};
 use ae_core::{ApiState, EventLoop, Io, Turn};
 use ae_net::{Conn, Listener, Net};
 
+use crate::download::server::Transfer;
 use crate::random::Random;
 use crate::{bare, counts, net};
 
@@ -15,7 +16,7 @@ pub(crate) type Loop<B> = EventLoop<State, B>;
 /// Small, so that a stalled reader soon holds the server back.
 pub(crate) const SEND_BUFFER: usize = 48 << 10;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Layer {
     Bare,
     Net,
@@ -53,6 +54,8 @@ pub(crate) struct State {
     pub(crate) panicking: bool,
     pub(crate) bare: HashMap<Io<TcpStream>, bare::Peer>,
     pub(crate) net: HashMap<Conn, Checksum>,
+    /// The connections of the download server, each with its reply once that has been requested.
+    pub(crate) downloads: HashMap<Conn, Option<Transfer>>,
     /// How many things the episode still waits for: threads, timers, messages and the last signal.
     pub(crate) awaited: usize,
     /// The number of the next post, and of the next message, from each racing thread.
@@ -66,12 +69,22 @@ struct PlannedPanic;
 
 impl State {
     pub(crate) fn new(random: Random, panicking: bool) -> State {
-        let (bare, net, sequence, due) = Default::default();
-        State { random, panicking, bare, net, awaited: 0, sequence, due, failed_accepts: 0 }
+        let (bare, net, downloads, sequence, due) = Default::default();
+        State {
+            random,
+            panicking,
+            bare,
+            net,
+            downloads,
+            awaited: 0,
+            sequence,
+            due,
+            failed_accepts: 0,
+        }
     }
 
     pub(crate) fn connections(&self) -> usize {
-        self.bare.len() + self.net.len()
+        self.bare.len() + self.net.len() + self.downloads.len()
     }
 
     /// Handlers call this where their own state is whole, so any damage is the loop's.

@@ -9,10 +9,12 @@ use ae_core::ApiState;
 use crate::server::Layer;
 use crate::{counts, episode, leaks};
 
-/// An episode takes under a second, so this is a hang even on a loaded machine.
+/// An episode takes about a second, so this is a hang even on a loaded machine.
 pub(crate) const HANG_SECONDS: u32 = 60;
 /// Between episodes. It bounds the use of the processor, and of ports in `TIME_WAIT`.
 const REST: Duration = Duration::from_millis(250);
+/// How long a run may go on past its time, in order to meet each kind of download.
+const OVERTIME: Duration = Duration::from_secs(60);
 
 /// The seed of the episode under way.
 static SEED: AtomicU64 = AtomicU64::new(0);
@@ -43,9 +45,12 @@ pub(crate) fn run<B: ApiState>(
     for index in 0.. {
         play(seed.wrapping_add(index), false);
         assert_eq!(leaks::heap_bytes(), heap, "bytes on the heap");
-        if Instant::now() >= end {
-            break;
+        if Instant::now() < end {
+            continue;
         }
+        // A short run on a loaded machine may need more episodes to meet each kind of download.
+        let Some(label) = counts::missing_download().filter(|_| layer == Layer::Net) else { break };
+        assert!(end.elapsed() < OVERTIME, "no download was counted under \"{label}\"");
     }
     println!("{}", counts::words());
 }
