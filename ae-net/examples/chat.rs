@@ -55,6 +55,7 @@ fn main() -> anyhow::Result<()> {
             room.hear(el, conn, String::from_utf8_lossy(&data[..end]).trim());
             end + 1
         })
+        .on_shutdown(|el, _, conn| _ = el.write(conn, "* closing\n").and_then(|_| el.close(conn)))
         .on_close(|el, room, conn, _| {
             if let Some(name) = room.names.remove(&conn) {
                 room.tell(el, &format!("* {name} left\n"), None);
@@ -62,10 +63,7 @@ fn main() -> anyhow::Result<()> {
         });
     let listener = el.listen(listen, chat)?;
     for signal in [Signal::INT, Signal::TERM] {
-        el.on_signal(signal, |el, room, _| {
-            room.tell(el, "* closing\n", None);
-            el.shutdown(Duration::from_secs(1), |el, _| el.stop());
-        })?;
+        el.on_signal(signal, |el, _, _| el.shutdown(Duration::from_secs(1), |el, _| el.stop()))?;
     }
     println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
     Ok(el.run(&mut Room::default())?)

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ae_auto::{Auto, EventLoop};
+use ae_auto::{Auto, EventLoop, Signal};
 use ae_net::{Address, Conn, Flow, Net, Service};
 use clap::Parser;
 
@@ -19,6 +19,9 @@ struct Options {
     /// Where to connect
     target: Address,
 }
+
+/// How long connections may go on after a signal. Those that are left then are reset.
+const GRACE: Duration = Duration::from_secs(10);
 
 /// Each connection's other half.
 type Pairs = HashMap<Conn, Conn>;
@@ -38,6 +41,8 @@ fn relay() -> Service<Pairs, Auto> {
         })
         .on_drained(|el, pairs, conn| _ = pairs.get(&conn).map(|&other| el.resume(other)))
         .on_end(|el, pairs, conn, _| _ = pairs.get(&conn).map(|&other| el.close_write(other)))
+        // A proxy cannot tell where a stream may be cut, so each goes on until its ends close it.
+        .on_shutdown(|_, _, _| {})
         .on_close(|el, pairs, conn, reason| {
             let Some(other) = pairs.remove(&conn) else { return };
             pairs.remove(&other);
@@ -61,6 +66,9 @@ fn main() -> anyhow::Result<()> {
         }
     });
     let listener = el.listen(listen, service)?;
+    for signal in [Signal::INT, Signal::TERM] {
+        el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
+    }
     println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
     Ok(el.run(&mut Pairs::new())?)
 }

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use ae_auto::{Auto, EventLoop, Next, Signal};
-use ae_net::{Conn, Net};
+use ae_net::{Conn, Net, Reason};
 use anyhow::Context;
 
 use crate::commands::{self, Database, Session};
@@ -50,7 +50,12 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     let service = el
         .service()
         .on_data(|el, server, conn, input| server.serve(el, conn, input))
-        .on_close(|_, server, conn, _| _ = server.sessions.remove(&conn))
+        .on_close(|el, server, conn, reason| {
+            server.sessions.remove(&conn);
+            if let (Reason::CloseTimeout, Ok(unsent)) = (&reason, el.unsent(conn)) {
+                report(format_args!("gave up on a client with {unsent} bytes of replies unsent"));
+            }
+        })
         .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
         .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
         .marks(HIGH_MARK / 2, HIGH_MARK)
@@ -75,6 +80,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         Next::After(if more { TICK / 100 } else { TICK })
     });
     el.on_slow_handler(SLOW, |_, slow| report(format_args!("{slow}")));
+    // A request's reply is queued as soon as it has run, so kv needs no `on_shutdown`.
     for signal in [Signal::TERM, Signal::INT] {
         el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
     }

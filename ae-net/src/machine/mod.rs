@@ -2,7 +2,7 @@
 //!
 //! Each `&mut` method is an event: a call of the user's, a result of the transport's, or the passing
 //! of time. After any of them the driver asks for the [`Effects`], and makes the world match.
-//! `docs/connections.md` has the diagram and the numbered rules, and `tests` checks those rules over
+//! `docs/connection-rules.md` has the diagram and the numbered rules, and `tests` checks those rules over
 //! random orders of all the events.
 
 mod clock;

@@ -228,3 +228,17 @@ fn a_reset_is_noticed_in_every_state_that_keeps_no_input() {
         assert!(closes(world, &[], Duration::from_secs(1)));
     });
 }
+
+/// The world checks rule 4 whenever a timeout passes.
+#[test]
+fn a_peer_that_reads_slowly_is_waited_for() {
+    check(|world| {
+        world.act(&Action::Write(60));
+        (0..30).for_each(|_| {
+            world.act(&Action::PeerReads(1));
+            world.turn(Duration::from_millis(20));
+        });
+        world.act(&Action::Close);
+        assert!(closes(world, &[Action::PeerReads(1)], Duration::from_millis(20)));
+    });
+}
