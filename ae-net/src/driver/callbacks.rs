@@ -78,13 +78,6 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             (offer.used, offer.declined) = (offer.used + used.min(rest.len()), used == 0);
         }
     }
-
-    /// If the callback has put another loop in the place of this one, the effects wait until this
-    /// one next runs.
-    #[inline]
-    fn after_callback(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if self.hub().is_in(el) { self.apply(el) } else { self.hub().flush_later(self) }
-    }
 }
 
 /// A callback that is running. Dropping this, on return or on unwind, tells the machine.
@@ -101,7 +94,7 @@ impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
             Notice::Close => return self.connection.hub().remove(self.connection.key),
             _ => {}
         }
-        self.connection.after_callback(self.el);
+        self.connection.apply(self.el);
     }
 }
 
@@ -128,6 +121,6 @@ impl<S: 'static, B: ApiState> Drop for Offer<'_, S, B> {
             self.kept.push(&self.fresh[self.used..], pool);
         }
         self.connection.machine_mut().end_offer(mem::take(&mut self.kept), self.declined);
-        self.connection.after_callback(self.el);
+        self.connection.apply(self.el);
     }
 }

@@ -19,6 +19,8 @@ pub(crate) struct Connection<S, B> {
     machine: RefCell<Machine>,
     transport: RefCell<Option<Transport<Endpoint<S, B>>>>,
     timer: Cell<Option<Timer>>,
+    /// Whether the effects that were applied last are those of a steady machine.
+    steady: Cell<bool>,
     /// Whether it is on the hub's list for the next flush, and on that for the next notices.
     pub(super) awaits_flush: Cell<bool>,
     pub(super) awaits_notices: Cell<bool>,
@@ -62,6 +64,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             machine: RefCell::new(machine),
             transport: RefCell::new(None),
             timer: Cell::new(None),
+            steady: Cell::new(false),
             awaits_flush: Cell::new(false),
             awaits_notices: Cell::new(false),
         }
@@ -97,12 +100,31 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     }
 
     pub(crate) fn unsent(&self, el: &mut EventLoop<S, B>) -> u64 {
-        let undelivered = self.transport().map_or(0, |transport| transport.undelivered(el));
+        let transport = self.transport().filter(|_| self.machine().was_connected());
+        let undelivered = transport.map_or(0, |transport| transport.undelivered(el));
         self.machine().unsent() + undelivered as u64
     }
 
     /// Makes the loop match the machine. This is the only place that does, and it calls no callback.
+    #[inline]
     pub(super) fn apply(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+        // Working the effects out twice for each message cost 3% of the time of a small echo.
+        let steady = self.machine().is_steady();
+        if self.steady.replace(steady) && steady {
+            if !self.machine().queue().is_empty() {
+                self.hub().flush_later(self);
+            }
+        } else if self.hub().is_in(el) {
+            self.apply_effects(el);
+        } else {
+            // A callback has put another loop in the place of this one, which may yet run again.
+            self.steady.set(false);
+            self.hub().flush_later(self);
+        }
+    }
+
+    #[inline(never)]
+    fn apply_effects(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         let effects = self.machine_mut().effects(|| el.now());
         self.set_timer(el, effects.wake);
         if let Some(close) = effects.close {
@@ -165,8 +187,11 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     fn close(self: &Rc<Self>, el: &mut EventLoop<S, B>, close: Close) {
         let Some(transport) = self.transport.take() else { return };
         let is_heard = self.service.callbacks.on_close.is_some();
-        let undelivered =
-            if is_heard && close != Close::Clean { transport.undelivered(el) } else { 0 };
+        let undelivered = if is_heard && close != Close::Clean && self.machine().was_connected() {
+            transport.undelivered(el)
+        } else {
+            0
+        };
         if self.hub().was_inherited() {
             // The parent may have asked for a reset when it dropped its copy of the loop.
             set_reset(transport.socket(el), false);

@@ -55,6 +55,11 @@ impl Input {
         self.due
     }
 
+    #[inline]
+    pub(super) fn is_steady(&self) -> bool {
+        self.is_flowing() && !self.paused && !self.offering && !self.due
+    }
+
     /// Whether the stream is over, and `on_data` has had every chance at its bytes.
     pub(super) fn is_spent(&self) -> bool {
         !self.is_flowing() && !self.offering && !self.due

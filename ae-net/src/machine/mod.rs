@@ -346,6 +346,9 @@ impl Machine {
         }
         if self.output.sent(count, &self.policy.limits, &self.policy.pool) {
             self.input.offer_again();
+            if !self.policy.has_on_drained {
+                self.output.drained_was_told();
+            }
         }
         if count < tried {
             self.output.set_sink(Sink::Blocked);

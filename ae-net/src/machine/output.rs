@@ -88,6 +88,11 @@ impl Output {
         self.unflushed
     }
 
+    #[inline]
+    pub(super) fn is_steady(&self) -> bool {
+        self.is_flowing() && self.sink == Sink::Ready && self.level == Level::Low
+    }
+
     /// Whether no more will be written, and the kernel has all that was.
     pub(super) fn is_complete(&self) -> bool {
         !self.is_flowing() && self.queue.is_empty() && !self.unflushed

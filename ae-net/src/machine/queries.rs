@@ -17,6 +17,12 @@ impl Machine {
         self.stage == Stage::Connecting
     }
 
+    /// Before that, the kernel's send queue holds no output, and Linux counts the SYN in it.
+    pub(crate) fn was_connected(&self) -> bool {
+        !matches!(self.stage, Stage::Backlogged | Stage::Connecting)
+            && !matches!(self.reason.as_deref(), Some(Reason::ConnectFailed(_)))
+    }
+
     pub(crate) fn has_finished(&self) -> bool {
         matches!(self.stage, Stage::Finished(_) | Stage::Closed | Stage::Reported)
     }
@@ -33,6 +39,16 @@ impl Machine {
         self.output.is_full()
             && self.limits().pause_when_full.unwrap_or(self.origin != Origin::Outgoing)
             && self.credit.is_none_or(|credit| credit <= 0)
+    }
+
+    /// Whether the connection only waits for input, with no timeout, as a busy one nearly always
+    /// does. Its effects are then to watch for input, and to flush if anything is queued.
+    #[inline]
+    pub(crate) fn is_steady(&self) -> bool {
+        let Limits { idle_timeout, read_timeout, .. } = self.limits();
+        (self.stage == Stage::Open && self.reason.is_none() && self.shutdown == Shutdown::No)
+            && (idle_timeout.is_none() && read_timeout.is_none())
+            && (self.input.is_steady() && self.output.is_steady())
     }
 
     /// Whether `on_data` may be called.

@@ -168,13 +168,22 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
         self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
     }
 
+    /// Input that is left unread would make the close a reset, which destroys output on its way.
+    fn discard_input<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
+        let mut socket = self.socket(el);
+        // This stops a Unix peer from adding more. A TCP peer can, so the reads are bounded.
+        if self.is_unix {
+            _ = socket.shutdown(Shutdown::Read);
+        }
+        let mut buffer = [0; 16 << 10];
+        _ = (0..512).find(|_| !matches!(socket.read(&mut buffer), Ok(1..)));
+    }
+
     pub(crate) fn close<S, B: ApiState>(self, el: &mut EventLoop<S, B>, close: Close) {
         if close == Close::Reset || close == Close::Unconfirmed && self.flush(el).is_err() {
             set_reset(self.socket(el), true);
-        } else if self.is_unix && self.end_sent {
-            // Input that is left unread would give the peer an error in place of the end.
-            _ = self.socket(el).shutdown(Shutdown::Read);
-            while matches!(self.socket(el).read(&mut [0; 4096]), Ok(1..)) {}
+        } else if close != Close::Clean || self.end_sent {
+            self.discard_input(el);
         }
         discard(el, self.io);
     }

@@ -320,6 +320,14 @@ impl World {
         let effects = self.machine.effects(|| self.now);
         assert_eq!(effects, self.machine.effects(|| self.now), "asking again changes the effects");
         assert!(self.machine.queue().len() <= self.setup.limits.max_output, "rule 6: output grows");
+        if self.machine.is_steady() {
+            let (flush, wake, close) = (!self.machine.queue().is_empty(), None, None);
+            let (watch_readable, watch_writable, notify) = (true, false, false);
+            assert_eq!(
+                effects,
+                Effects { watch_readable, watch_writable, flush, notify, wake, close }
+            );
+        }
         self.effects = effects;
         if self.is_discarding() {
             self.offered = self.kernel.read;
