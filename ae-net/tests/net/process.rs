@@ -52,7 +52,7 @@ fn no_sigpipe(mut rig: Rig) {
     }
 }
 
-fn in_child(body: impl FnOnce()) {
+pub(crate) fn in_child(body: impl FnOnce()) {
     // SAFETY: no other thread of this process is at work, and the child never returns.
     unsafe {
         let pid = libc::fork();

@@ -24,6 +24,10 @@ pub(crate) struct Seen {
     pub(crate) opened: Vec<Conn>,
     pub(crate) input: Vec<u8>,
     pub(crate) closed: Vec<Reason>,
+    /// What `unsent` said in each `on_close` of a [`crate::link::tally`].
+    pub(crate) unsent: Vec<u64>,
+    /// How much of a download has been written.
+    pub(crate) fed: usize,
 }
 
 impl Seen {
