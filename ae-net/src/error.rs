@@ -1,6 +1,8 @@
 //! The errors that calls on a connection give, and the system's errors that are no failure.
 
+use std::fs::Metadata;
 use std::io::{Error, ErrorKind};
+use std::ops::Range;
 
 use crate::Reason;
 
@@ -22,6 +24,30 @@ pub(crate) fn closing() -> Error {
 #[cold]
 pub(crate) fn over_the_limit() -> Error {
     Error::new(ErrorKind::QuotaExceeded, Reason::OutputLimit.to_string())
+}
+
+#[cold]
+pub(crate) fn bad_range(file: &Metadata, range: Range<u64>) -> Error {
+    let message = match file.is_file() {
+        true => format!("cannot send bytes {range:?} of a file that has {}", file.len()),
+        false => "only a regular file can be sent".into(),
+    };
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+#[cold]
+pub(crate) fn cannot_relay() -> Error {
+    let message = "a relay needs two different connections that are not relayed or closing";
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+/// For a call that also involves a file or a pipe, and that the system may not support.
+pub(crate) fn is_about_the_socket(error: &Error) -> bool {
+    use ErrorKind::*;
+    let broke =
+        matches!(error.kind(), BrokenPipe | ConnectionReset | ConnectionAborted | NotConnected);
+    let lost = matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable);
+    broke || lost || try_later(error) || is_shortage(error)
 }
 
 pub(crate) fn try_later(error: &Error) -> bool {

@@ -55,6 +55,9 @@ mod transport;
 mod limits;
 
 pub use address::Address;
+/// The shared buffer of the `bytes` crate, for [`Net::write_shared`].
+#[doc(no_inline)]
+pub use bytes::Bytes;
 pub use conn::{Conn, Flow};
 pub use driver::listener::Listener;
 pub use net::Net;

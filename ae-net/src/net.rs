@@ -1,16 +1,21 @@
 //! The calls that users make.
 
+use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::rc::Rc;
 use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop};
+use bytes::Bytes;
 use socket2::Socket;
 
 #[cfg(doc)]
 use crate::Reason;
-use crate::driver::{Hub, listener, open, shutdown};
+use crate::driver::{Hub, listener, open, relay, shutdown};
 use crate::machine::Machine;
+use crate::memory::Segment;
 use crate::{Address, Conn, Flow, Listener, Service, error};
 
 mod sealed {
@@ -75,6 +80,86 @@ pub trait Net<S, B>: sealed::Sealed {
     /// except while its `on_data` gets the last input: what is written then is
     /// [unsent](Self::unsent).
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow>;
+
+    /// Like [`write`](Self::write), without the copy. The connection keeps `data` until it is sent.
+    ///
+    /// ```
+    /// # use ae_net::{Conn, Net};
+    /// fn broadcast(el: &mut ae_auto::EventLoop, members: &[Conn], message: Vec<u8>) {
+    ///     let message = ae_net::Bytes::from(message);
+    ///     for &member in members {
+    ///         _ = el.write_shared(member, message.clone());
+    ///     }
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`write`](Self::write).
+    fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow>;
+
+    /// Queues a range of a regular file, in order with other writes. Linux sends it with `sendfile`.
+    ///
+    /// The range counts towards the [marks](Service::marks) in full, and towards
+    /// [`max_output`](Service::max_output) as 4 KiB. The file's own position is not used. It is read
+    /// as it is sent, which blocks the loop if it is not in the cache. If it shrinks or cannot be
+    /// read, the connection is reset with [`Reason::Error`].
+    ///
+    /// ```
+    /// # use ae_net::{Conn, Net};
+    /// fn download(el: &mut ae_auto::EventLoop, conn: Conn, path: &str) -> std::io::Result<()> {
+    ///     let file = std::fs::File::open(path)?;
+    ///     let len = file.metadata()?.len();
+    ///     el.write(conn, format!("{len}\n"))?;
+    ///     el.send_file(conn, file, 0..len)?;
+    ///     el.close(conn)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`write`](Self::write). If `file` is not a regular file, or `range` is not within it,
+    /// the error is [`io::ErrorKind::InvalidInput`] and the connection goes on.
+    fn send_file(
+        &mut self,
+        conn: Conn,
+        file: impl Into<Rc<File>>,
+        range: Range<u64>,
+    ) -> io::Result<Flow>;
+
+    /// Makes each connection's input the other's output, starting with what `on_data` has not
+    /// consumed. From now on `on_data` and `on_end` are not called for them. Either may still be
+    /// connecting. Linux moves bulk with `splice`.
+    ///
+    /// A half-close is passed on, and each side closes when both directions have ended. If one fails
+    /// or times out, the other delivers what it has and is then reset. [`close`](Self::close) and
+    /// [`abort`](Self::abort) on one side end both. A relay goes on during the grace period of a
+    /// [shutdown](Self::shutdown).
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let proxy = el.service().on_open(|el, _, client| {
+    ///     let server = el.connect(([127, 0, 0, 1], 6379), el.service());
+    ///     if server.and_then(|server| el.relay(client, server)).is_err() {
+    ///         _ = el.abort(client);
+    ///     }
+    /// });
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If either has closed, is closing or is relayed already, or if they are the same.
+    fn relay(&mut self, a: Conn, b: Conn) -> io::Result<()>;
+
+    /// How many bytes a [relay](Self::relay) has read from this connection and passed to the other.
+    /// It works in `on_close` too.
+    ///
+    /// # Errors
+    ///
+    /// If `on_close` has returned.
+    fn relayed(&self, conn: Conn) -> io::Result<u64>;
 
     /// Stops reading, and calling `on_data`. The peer is held back once the kernel's buffers fill.
     ///
@@ -151,7 +236,7 @@ pub trait Net<S, B>: sealed::Sealed {
     /// those that were dropped, and those that a TCP peer has not acknowledged. It is zero after a
     /// clean close.
     ///
-    /// Unlike the other calls, this one works in `on_close`.
+    /// It works in `on_close` too.
     ///
     /// ```
     /// # use ae_net::Net;
@@ -229,6 +314,32 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         Hub::find(self, conn)?.write(self, data.as_ref())
     }
 
+    fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow> {
+        Hub::find(self, conn)?.write_shared(self, data)
+    }
+
+    fn send_file(
+        &mut self,
+        conn: Conn,
+        file: impl Into<Rc<File>>,
+        range: Range<u64>,
+    ) -> io::Result<Flow> {
+        let (connection, file) = (Hub::find(self, conn)?, file.into());
+        let metadata = file.metadata()?;
+        if !metadata.is_file() || range.start > range.end || range.end > metadata.len() {
+            return Err(error::bad_range(&metadata, range));
+        }
+        connection.write_segment(self, Segment::File(file, range))
+    }
+
+    fn relay(&mut self, a: Conn, b: Conn) -> io::Result<()> {
+        relay::relay(self, a, b)
+    }
+
+    fn relayed(&self, conn: Conn) -> io::Result<u64> {
+        Ok(Hub::find_until_reported(self, conn)?.relayed())
+    }
+
     fn pause(&mut self, conn: Conn) -> io::Result<()> {
         update(self, conn, |machine| machine.set_paused(true))
     }
@@ -258,7 +369,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn queued(&self, conn: Conn) -> io::Result<usize> {
-        Ok(Hub::find(self, conn)?.machine().queue().len())
+        Ok(Hub::find(self, conn)?.machine().queue().len().try_into().unwrap_or(usize::MAX))
     }
 
     fn unsent(&mut self, conn: Conn) -> io::Result<u64> {

@@ -122,7 +122,8 @@ impl<S, B> Service<S, B> {
 
     /// Called last, once for every connection, also for one that never opened. The socket is closed
     /// and the key is stale by then, so note its address in `on_open` if you want to log it here.
-    /// Only [`unsent`](crate::Net::unsent) still works. Dropping the loop closes connections without
+    /// Only [`unsent`](crate::Net::unsent) and [`relayed`](crate::Net::relayed) still work.
+    /// Dropping the loop closes connections without
     /// this call.
     pub fn on_close(
         self,

@@ -11,7 +11,7 @@ use io_uring::types::BufRingEntry;
 pub(crate) const GROUP: u16 = 0;
 /// Small, so that the ring stays in the cache; a socket with much to say is read with plain calls.
 /// Not a power of two, or the starts of all the buffers would compete for the same cache lines.
-const SIZE: usize = 1024 + 64;
+pub(crate) const SIZE: usize = 1024 + 64;
 /// The kernel wants the ring aligned to a page, and no page is larger than this.
 const PAGE: usize = 1 << 16;
 const NONE: u16 = u16::MAX;

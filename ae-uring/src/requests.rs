@@ -167,10 +167,16 @@ impl Uring {
 
     #[inline]
     fn arm_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<()> {
-        let masks = (self.prepare_stream(fd, fired)?, self.slots[fd as usize].armed);
-        let starved = self.streams().is_starved(fd);
-        let receive = || opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build();
-        self.keep(fd, Mask::READABLE, masks, fired, receive)?;
+        let mut needed = self.prepare_stream(fd, fired)?;
+        let armed = self.slots[fd as usize].armed;
+        let (starved, polled) =
+            (self.streams().is_starved(fd), self.streams().is_polled(fd, armed.is_readable()));
+        needed.set(HANG_UP, needed.is_readable() && !polled);
+        let masks = (needed, armed);
+        self.keep(fd, Mask::READABLE, masks, fired, || match polled {
+            true => poll(fd, poll_bits(Mask::READABLE)),
+            false => opcode::RecvMulti::new(types::Fd(fd), buffers::GROUP).build(),
+        })?;
         self.keep(fd, HANG_UP, masks, fired, || poll(fd, libc::EPOLLRDHUP as u32))?;
         self.keep(fd, Mask::WRITABLE, masks, fired, || match starved {
             true => opcode::Timeout::new(&RETRY).build(),
@@ -202,8 +208,7 @@ impl Uring {
     #[inline]
     fn prepare_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<Mask> {
         let Slot { wanted, parked, .. } = self.slots[fd as usize];
-        let (mut needed, ready) = self.streams().prepare(fd, wanted);
-        needed.set(HANG_UP, needed.is_readable());
+        let (needed, ready) = self.streams().prepare(fd, wanted);
         if !ready.is_empty() {
             fired.merge(fd, ready);
             self.queue(fd);

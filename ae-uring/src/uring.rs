@@ -260,6 +260,11 @@ impl Completions for Uring {
         self.streams_of(fd)?.flush(fd)
     }
 
+    fn allow_plain_read(&mut self, fd: RawFd) -> bool {
+        let receiving = self.slots.get(fd as usize).is_some_and(|slot| slot.armed.is_readable());
+        self.streams_of(fd).is_ok_and(|streams| streams.allow_plain_read(fd, receiving))
+    }
+
     fn unsent(&self, fd: RawFd) -> usize {
         self.streams.as_ref().map_or(0, |streams| streams.unsent(fd))
     }

@@ -38,6 +38,15 @@ pub trait Completions {
     /// Fails with [`io::ErrorKind::WouldBlock`] until everything written has reached the socket.
     fn flush(&mut self, fd: RawFd) -> io::Result<()>;
 
+    /// Whether the caller may now make one read of its own on the socket, such as a `splice`. That
+    /// is so if the backend holds none of its input, and is not receiving any.
+    ///
+    /// The default never allows it. A plain write is in order whenever [`flush`](Self::flush) succeeds.
+    fn allow_plain_read(&mut self, fd: RawFd) -> bool {
+        let _ = fd;
+        false
+    }
+
     /// How many of the bytes that `write` took have not reached the socket, including those that a
     /// failure keeps from it. The default of zero suits a backend that cannot tell.
     fn unsent(&self, fd: RawFd) -> usize {

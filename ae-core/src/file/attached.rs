@@ -12,7 +12,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// [`Completions`] describes, and returns whether it does. `ae-net` is built on this.
     ///
     /// Ask before setting a handler: a socket that is being watched is declined. From `true` until
-    /// the socket is removed, read and write only through [`attached`](Self::attached).
+    /// the socket is removed, read and write through [`attached`](Self::attached), or when that
+    /// says that a plain call would overtake nothing.
     ///
     /// # Errors
     ///
@@ -44,6 +45,12 @@ pub struct Attached<'a> {
 }
 
 impl Attached<'_> {
+    /// Whether one read may now be made on the socket itself, such as a `splice`, without overtaking
+    /// input that the backend holds.
+    pub fn allow_plain_read(&mut self) -> bool {
+        self.backend.allow_plain_read(self.fd)
+    }
+
     /// How many of the written bytes have not reached the socket.
     pub fn unsent(&self) -> usize {
         self.backend.unsent(self.fd)

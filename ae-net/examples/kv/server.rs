@@ -103,9 +103,8 @@ impl Server {
                 step => used += step,
             }
         }
-        // These fail only if the client is gone, and then `on_close` follows.
-        _ = el.write(conn, &self.replies);
-        if session.ended {
+        // A write fails only if the client is gone, and then its other requests are not worth running.
+        if el.write(conn, &self.replies).is_err() || session.ended {
             _ = el.close(conn);
         }
         self.replies.clear();

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::connection::Connection;
+use super::connection::{Connection, LEND_FROM};
 use crate::machine::Notice;
 use crate::memory::Buffer;
 
@@ -33,7 +33,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let callbacks = &self.service.callbacks;
         let (mut rest, mut reason) = (Buffer::default(), None);
         match notice {
-            Notice::Input => return self.offer(el, state, &[]),
+            Notice::Input => return self.offer(el, state),
             Notice::Open => self.machine_mut().open(),
             Notice::Shutdown => self.machine_mut().begin_shutdown(),
             Notice::Drained => self.machine_mut().begin_drained(),
@@ -53,22 +53,17 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         rest.clear(&self.hub().pool);
     }
 
-    /// Offers what was kept and then `fresh`, for as long as `on_data` consumes something.
+    /// Offers the input, for as long as `on_data` consumes something.
     #[inline]
-    pub(super) fn offer(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
-        mut fresh: &[u8],
-    ) {
-        let mut kept = self.machine_mut().begin_offer();
-        if !kept.is_empty() {
-            kept.push(mem::take(&mut fresh), &self.hub().pool);
+    pub(super) fn offer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
+        let input = self.machine_mut().begin_offer();
+        if input.len() >= LEND_FROM {
+            self.hub().on_offer.replace(input.block().cloned());
         }
-        let mut offer = Offer { el, connection: self, kept, fresh, used: 0, declined: false };
+        let mut offer = Offer { el, connection: self, input, used: 0, declined: false };
         while !offer.declined {
-            let rest = &(if fresh.is_empty() { &offer.kept } else { fresh })[offer.used..];
-            if rest.is_empty() || !self.machine().takes_input() {
+            let rest = &offer.input[offer.used..];
+            if rest.is_empty() || !self.machine().offers_input() {
                 break;
             }
             if offer.used > 0 && !self.hub().is_in(offer.el) {
@@ -103,9 +98,7 @@ impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
 struct Offer<'a, S: 'static, B: ApiState> {
     el: &'a mut EventLoop<S, B>,
     connection: &'a Rc<Connection<S, B>>,
-    /// One of these two is empty.
-    kept: Buffer,
-    fresh: &'a [u8],
+    input: Buffer,
     used: usize,
     declined: bool,
 }
@@ -113,14 +106,13 @@ struct Offer<'a, S: 'static, B: ApiState> {
 impl<S: 'static, B: ApiState> Drop for Offer<'_, S, B> {
     #[inline]
     fn drop(&mut self) {
-        let pool = &self.connection.hub().pool;
-        if self.fresh.is_empty() {
-            self.kept.consume(self.used, pool);
-            self.kept.shrink(pool);
-        } else {
-            self.kept.push(&self.fresh[self.used..], pool);
+        let hub = self.connection.hub();
+        if self.input.len() >= LEND_FROM {
+            hub.on_offer.take();
         }
-        self.connection.machine_mut().end_offer(mem::take(&mut self.kept), self.declined);
+        self.input.consume(self.used, &hub.pool);
+        self.input.shrink(&hub.pool);
+        self.connection.machine_mut().end_offer(mem::take(&mut self.input), self.declined);
         self.connection.apply(self.el);
     }
 }

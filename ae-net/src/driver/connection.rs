@@ -5,12 +5,22 @@ use std::io;
 use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
+use bytes::Bytes;
 
 use super::endpoint::Endpoint;
 use super::hub::{BoundService, Hub};
 use crate::machine::{Close, Machine, Wake};
+use crate::memory::Segment;
 use crate::transport::{Transport, set_reset};
 use crate::{Conn, Flow};
+
+/// A write of at least this much of the input that is on offer shares its block, and is not copied.
+/// That is the whole cost of an echo or a proxy outside the kernel.
+pub(super) const LEND_FROM: usize = 16 << 10;
+/// Such a block can be four times as large as the bytes, so a long queue takes copies.
+const LEND_UNTIL: u64 = 1 << 20;
+/// A shared buffer that is shorter than this is copied, which costs less than a segment.
+const SHARE_FROM: usize = 1 << 10;
 
 pub(crate) struct Connection<S, B> {
     pub(super) key: Conn,
@@ -90,7 +100,44 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         el: &mut EventLoop<S, B>,
         data: &[u8],
     ) -> io::Result<Flow> {
+        if data.len() >= LEND_FROM
+            && self.machine().queue().len() < LEND_UNTIL
+            && let Some(lent) = {
+                self.hub().on_offer.borrow().as_ref().and_then(|block| Segment::lent(block, data))
+            }
+        {
+            return self.write_segment(el, lent);
+        }
         let flow = self.machine_mut().write(data);
+        self.after_write(el, flow)
+    }
+
+    pub(crate) fn write_shared(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        data: Bytes,
+    ) -> io::Result<Flow> {
+        match data.len() < SHARE_FROM {
+            true => self.write(el, &data),
+            false => self.write_segment(el, Segment::Shared(data)),
+        }
+    }
+
+    pub(crate) fn write_segment(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        segment: Segment,
+    ) -> io::Result<Flow> {
+        let flow = self.machine_mut().write_segment(segment);
+        self.after_write(el, flow)
+    }
+
+    #[inline]
+    fn after_write(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        flow: io::Result<Flow>,
+    ) -> io::Result<Flow> {
         match flow {
             // A write below the high mark has no other effect, and is by far the commonest event.
             Ok(Flow::Open) => self.hub().flush_later(self),
@@ -142,6 +189,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let io = self.transport().map(|transport| transport.io());
         if let Some(Err(error)) = io.map(|io| el.set_interest(io, interest)) {
             self.update(el, |machine| machine.cannot_watch(error.into()));
+        } else if io.is_some() && self.machine().is_relayed() {
+            self.tell_partner(el);
         }
     }
 
@@ -199,6 +248,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         transport.close(el, close);
         self.service.connections.update(|count| count - 1);
         self.machine_mut().closed(undelivered);
+        self.tell_partner(el);
         self.hub().count_out(el);
         match is_heard {
             true => self.hub().notify_later(el, self),

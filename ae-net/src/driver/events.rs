@@ -5,46 +5,47 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop};
 
 use super::connection::Connection;
-use crate::machine::{Notice, Step};
-use crate::transport::Progress;
+use crate::machine::{Notice, Sent, Step};
+use crate::transport::{Progress, SigpipeGuard};
 
-const READ_SIZE: usize = 64 << 10;
-/// The loop is level-triggered, so it comes back for the rest once the others have had their go.
-const READS_PER_EVENT: usize = 4;
+/// The most that one connection reads in a turn. The loop is level-triggered, so it comes back for the
+/// rest once the others have had their go.
+const READ_PER_TURN: usize = 256 << 10;
 /// The most that one connection sends in a turn.
 const SEND_PER_TURN: usize = 1 << 20;
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(super) fn on_readable(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
-        // It is taken out while in use, so a nested turn makes another.
-        let mut scratch = self.hub().scratch.take();
-        scratch.resize(READ_SIZE, 0);
-        for _ in 0..READS_PER_EVENT {
-            if !self.read_once(el, state, &mut scratch) {
+        if self.machine().is_relayed() && !self.machine().is_closing() {
+            return self.relay_later(el);
+        }
+        let mut budget = READ_PER_TURN;
+        while self.machine().wants_input() {
+            let (len, filled) = self.read(el, budget);
+            if len == 0 {
                 break;
             }
+            self.offer(el, state);
+            budget -= len;
+            if !filled || budget == 0 || !self.hub().is_in(el) {
+                return;
+            }
         }
-        self.hub().scratch.set(scratch);
+        self.deliver(el, state, &[Notice::Input, Notice::End]);
     }
 
-    /// Returns whether there may be more to read.
+    /// Reads up to `most` bytes into the machine's input. Returns how many that added, and whether
+    /// they filled the space, so that there may be more.
     #[inline]
-    fn read_once(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
-        scratch: &mut [u8],
-    ) -> bool {
-        let wanted = self.machine().wants_input();
-        let result =
-            self.transport().filter(|_| wanted).map(|transport| transport.receive(el, scratch));
-        let len = result.map_or(0, |result| self.machine_mut().received(result));
-        if len > 0 {
-            self.offer(el, state, &scratch[..len]);
-        } else {
-            self.deliver(el, state, &[Notice::Input, Notice::End]);
-        }
-        len == scratch.len() && self.hub().is_in(el)
+    pub(super) fn read(&self, el: &mut EventLoop<S, B>, most: usize) -> (usize, bool) {
+        let (Some(transport), mut machine) = (self.transport(), self.machine_mut()) else {
+            return (0, false);
+        };
+        let space = machine.read_space();
+        let tried = space.len().min(most);
+        let result = transport.receive(el, &mut space[..tried]);
+        let len = machine.received(result);
+        (len, len == tried)
     }
 
     /// The socket has room. Its output may hold replies of this very turn, so it waits for the flush.
@@ -72,7 +73,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let now = self.take_timer(el);
         let step = self.machine().step_on_wake(now);
         if let Some(step) = step {
-            self.take_step(el, step, &mut 0);
+            self.take_step(el, step);
         }
         let timeout = self.machine_mut().time_passed(now);
         self.apply(el);
@@ -81,28 +82,39 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
     }
 
-    /// Sends what the turn has queued, and takes the steps of a close.
     #[inline]
-    pub(super) fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        let mut budget = SEND_PER_TURN;
-        while let Some(step) = { self.machine().next_step() }
-            && (step != Step::Send || budget > 0)
-        {
-            self.take_step(el, step, &mut budget);
+    pub(super) fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
+        self.send(el, guard);
+        if self.machine().is_relayed() {
+            self.pass_on(el, guard);
         }
         self.apply(el);
     }
 
-    /// Makes one call on the transport, and gives the machine its result.
+    /// Sends what the turn has queued, and takes the steps of a close.
     #[inline]
-    pub(super) fn take_step(&self, el: &mut EventLoop<S, B>, step: Step, budget: &mut usize) {
+    pub(super) fn send(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
+        let mut budget = SEND_PER_TURN;
+        while let Some(step) = { self.machine().next_step() } {
+            if step != Step::Send {
+                self.take_step(el, step);
+                continue;
+            }
+            let Some(transport) = self.transport().filter(|_| budget > 0) else { break };
+            let sent =
+                transport.send(el, (self.machine().queue(), &self.hub().pool), budget, guard);
+            if let Sent::Took { count, .. } = sent {
+                budget = budget.saturating_sub(count);
+            }
+            self.machine_mut().sent(sent);
+        }
+    }
+
+    /// Makes a call other than a send on the transport, and gives the machine its result.
+    pub(super) fn take_step(&self, el: &mut EventLoop<S, B>, step: Step) {
         let Some(mut transport) = self.transport() else { return };
         match step {
-            Step::Send => {
-                let (tried, result) = transport.send(el, self.machine().queue(), *budget);
-                *budget -= tried;
-                self.machine_mut().sent(tried, result);
-            }
+            Step::Send => unreachable!("only the flush sends"),
             Step::Flush => self.machine_mut().flushed(transport.flush(el)),
             Step::Probe => self.machine_mut().probed(transport.probe(el)),
             Step::End => {

@@ -15,8 +15,10 @@ use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Next, TimerId};
 
 use super::connection::Connection;
+use super::relay::Link;
 use crate::machine::{Notice, Policy};
-use crate::memory::Pool;
+use crate::memory::{Block, Pool};
+use crate::transport::SigpipeGuard;
 use crate::{Conn, Listener, Service, error};
 
 const SERVICES_REMEMBERED: usize = 8;
@@ -62,8 +64,10 @@ pub(crate) struct Hub<S, B> {
     process: Cell<Option<Process>>,
     inherited: Cell<bool>,
     pub(super) pool: Rc<Pool>,
-    /// What reads go through.
-    pub(super) scratch: Cell<Vec<u8>>,
+    /// The block of input that `on_data` is looking at, if a write could share it.
+    pub(super) on_offer: RefCell<Option<Rc<Block>>>,
+    /// By slot, for the connections that are relayed.
+    links: RefCell<Vec<Option<Link>>>,
     /// Each with the timer that ends its rest, if it is resting.
     pub(super) listeners: RefCell<HashMap<Listener, Option<TimerId>>>,
     /// The timers of shutdowns under way, which fall due with the last connection.
@@ -112,7 +116,8 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             process: Cell::new(Process::current().ok()),
             inherited: Cell::default(),
             pool: Rc::default(),
-            scratch: Cell::default(),
+            on_offer: RefCell::default(),
+            links: RefCell::default(),
             listeners: RefCell::default(),
             shutdowns: RefCell::default(),
             shutting_down: Cell::default(),
@@ -178,8 +183,23 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     /// A connection whose `on_close` has not returned.
     #[inline]
     pub(crate) fn find_until_reported(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
-        let slot = |hub: &Rc<Self>| hub.connections.borrow().get(key.slot())?.clone();
-        Self::of(el).and_then(slot).filter(|found| found.key == key).ok_or_else(error::stale)
+        Self::of(el).and_then(|hub| hub.get(key)).ok_or_else(error::stale)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, key: Conn) -> Option<Shared<S, B>> {
+        self.connections.borrow().get(key.slot())?.clone().filter(|found| found.key == key)
+    }
+
+    pub(super) fn link(&self, key: Conn) -> Option<Link> {
+        *self.links.borrow().get(key.slot())?
+    }
+
+    pub(super) fn set_link(&self, key: Conn, link: Link) {
+        let mut links = self.links.borrow_mut();
+        let len = links.len().max(key.slot() + 1);
+        links.resize(len, None);
+        links[key.slot()] = Some(link);
     }
 
     pub(crate) fn count(el: &EventLoop<S, B>) -> usize {
@@ -223,6 +243,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         // The table is gone if `on_close` has dropped the loop.
         let removed = self.connections.borrow_mut().get_mut(key.slot()).and_then(Option::take);
         if removed.is_some() {
+            self.links.borrow_mut().get_mut(key.slot()).map(Option::take);
             self.free_slots.borrow_mut().push(key.slot() as u32);
         }
     }
@@ -244,13 +265,15 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         if !self.runs_here() {
             self.process.set(Process::current().ok());
             self.inherited.set(true);
+            self.pool.close_pipes();
         }
-        let count = self.to_flush.borrow().len();
+        let (count, mut guard) = (self.to_flush.borrow().len(), SigpipeGuard::default());
         for _ in 0..count {
             let Some(connection) = self.to_flush.borrow_mut().pop_front() else { break };
             connection.awaits_flush.set(false);
-            connection.flush(el);
+            connection.flush(el, &mut guard);
         }
+        drop(guard);
         if !self.to_flush.borrow().is_empty() {
             self.stay_awake(el);
         }

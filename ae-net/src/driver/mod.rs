@@ -9,6 +9,7 @@ mod events;
 mod hub;
 pub(crate) mod listener;
 pub(crate) mod open;
+pub(crate) mod relay;
 pub(crate) mod shutdown;
 
 pub(crate) use hub::Hub;

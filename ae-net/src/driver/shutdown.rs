@@ -37,8 +37,8 @@ fn cut_off<S: 'static, B: ApiState>(
 ) {
     for connection in hub.all() {
         // Whether the close was clean depends on what has left the backend and the kernel by now.
-        connection.take_step(el, Step::Flush, &mut 0);
-        connection.take_step(el, Step::Probe, &mut 0);
+        connection.take_step(el, Step::Flush);
+        connection.take_step(el, Step::Probe);
         connection.update(el, Machine::cut_off);
     }
     let mut done = Some(done);

@@ -1,11 +1,12 @@
 //! What passes between the machine and its driver.
 
+use std::io;
 use std::rc::Rc;
 
 use ae_core::Time;
 
 use crate::limits::Limits;
-use crate::memory::Pool;
+use crate::memory::{Buffer, Pool};
 
 /// What the machine needs to know of a service.
 pub(crate) struct Policy {
@@ -70,6 +71,27 @@ pub(crate) enum Step {
     End,
     /// Try the connect again.
     Connect,
+}
+
+/// The result of [`Step::Send`].
+pub(crate) enum Sent {
+    /// The transport took `count` bytes, which are `all` that were tried or not.
+    Took {
+        count: usize,
+        all: bool,
+    },
+    Failed(io::Error),
+    /// The first segment's file has shrunk or failed.
+    Unreadable(io::Error),
+    /// The first segment could not be spliced, and these are its bytes.
+    Unpiped(Buffer),
+}
+
+impl Sent {
+    #[inline]
+    pub(crate) fn of(tried: usize, result: io::Result<usize>) -> Sent {
+        result.map_or_else(Sent::Failed, |count| Sent::Took { count, all: count == tried })
+    }
 }
 
 /// What a look at a socket that has not failed finds.

@@ -4,6 +4,13 @@ use std::mem;
 
 use crate::memory::{Buffer, Pool};
 
+/// The size of a connection's first read. A block with less than a quarter of this left is replaced.
+const FIRST_READ: usize = 64 << 10;
+/// The largest block that reads grow to while their bytes are consumed as they come.
+const LARGEST_READ: usize = 256 << 10;
+/// The largest block that is taken for a message because the one before was as large.
+const LARGEST_GUESS: usize = 4 << 20;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Stream {
     #[default]
@@ -24,6 +31,8 @@ pub(super) struct Input {
     declined: bool,
     /// The kept bytes are to be offered as soon as nothing holds them back.
     due: bool,
+    /// How many times `FIRST_READ` is doubled for the next block, going by the last message.
+    doublings: u8,
 }
 
 impl Input {
@@ -74,6 +83,40 @@ impl Input {
     pub(super) fn set_paused(&mut self, paused: bool) -> bool {
         self.offer_again();
         mem::replace(&mut self.paused, paused) != paused
+    }
+
+    /// Where the next read goes: behind the kept bytes, so that a long message is not copied.
+    #[inline]
+    pub(super) fn spare(&mut self, max_input: usize, pool: &Pool) -> &mut [u8] {
+        let len = self.len();
+        if self.kept.spare().len() < FIRST_READ / 4 {
+            let growth = if len < LARGEST_READ { 8 } else { 2 };
+            let wanted = (FIRST_READ << self.doublings).max(len.saturating_mul(growth));
+            self.kept.move_to(
+                wanted
+                    .min(max_input.saturating_add(FIRST_READ / 2))
+                    .max(len + FIRST_READ / 2)
+                    .max(FIRST_READ),
+                pool,
+            );
+        }
+        let spare = self.kept.spare();
+        let most = spare.len().min(max_input.max(FIRST_READ));
+        &mut spare[..most]
+    }
+
+    /// `count` bytes have been read into the [spare](Self::spare) space.
+    #[inline]
+    pub(super) fn grow(&mut self, count: usize, pool: &Pool) {
+        self.kept.advance(count);
+        if count == 0 {
+            return self.kept.shrink(pool);
+        }
+        (self.declined, self.due) = (false, true);
+        // A read that fills its block has left more behind.
+        let len = self.len();
+        let next = if len < LARGEST_READ { len + 1 } else { len.min(LARGEST_GUESS) };
+        self.doublings = next.div_ceil(FIRST_READ).next_power_of_two().trailing_zeros() as u8;
     }
 
     pub(super) fn offer_again(&mut self) {

@@ -10,6 +10,7 @@ mod effects;
 mod input;
 mod output;
 mod queries;
+mod relay;
 #[cfg(test)]
 mod tests;
 mod waits;
@@ -20,12 +21,13 @@ use std::rc::Rc;
 use ae_core::Time;
 
 use self::clock::{Clock, Expiry};
-pub(crate) use self::effects::{Close, Effects, Notice, Origin, Policy, Probe, Step, Wake};
+pub(crate) use self::effects::{Close, Effects, Notice, Origin, Policy, Probe, Sent, Step, Wake};
 use self::input::Input;
 use self::output::{Output, Sink};
+use self::relay::{Partner, partner_failed};
 use crate::error::{self, is_shortage, try_later};
 use crate::limits::Limits;
-use crate::memory::Buffer;
+use crate::memory::{Buffer, Segment};
 use crate::{Flow, Reason};
 
 /// A connection goes through these in order, and may skip some.
@@ -65,8 +67,11 @@ pub(crate) struct Machine {
     /// How many calls of `on_drained` and `on_end` are running. A reply is not over while one is.
     writers: u8,
     /// Set once an adopted connection has stalled: how much `on_data` may still add to full output
-    /// before the input waits again. Output that the peer takes earns it back.
+    /// before the input waits again. Output that the peer takes earns it back. For a failed
+    /// connection it is how much `on_data` may write before the other connections get their turn.
     credit: Option<i32>,
+    /// The other side, if this is a relay.
+    partner: Option<Partner>,
     input: Input,
     output: Output,
     clock: Clock,
@@ -84,6 +89,7 @@ impl Machine {
             shutdown: Shutdown::No,
             writers: 0,
             credit: None,
+            partner: None,
             input: Input::default(),
             output: Output::default(),
             clock: Clock::new(),
@@ -104,7 +110,7 @@ impl Machine {
         Effects {
             watch_readable: self.wants_input(),
             watch_writable: blocked || self.is_connecting(),
-            flush: self.next_step().is_some(),
+            flush: self.next_step().is_some() || self.has_input_to_relay(),
             notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
             wake: (at < Time::MAX).then_some(Wake { at, background }),
             close: if let Stage::Finished(close) = self.stage { Some(close) } else { None },
@@ -161,6 +167,9 @@ impl Machine {
 
     fn finish_as(&mut self, close: Close) {
         debug_assert_eq!(self.is_closing(), close == Close::Clean);
+        if close == Close::Clean && self.partner == Some(Partner::Cut) {
+            return self.give_up(partner_failed(), true);
+        }
         if !self.has_finished() {
             self.stage = Stage::Finished(close);
             self.input.discard(&self.policy.pool);
@@ -177,7 +186,7 @@ impl Machine {
             _ => self.reason = Some(Reason::Error(error).into()),
         }
         self.output.discard(&self.policy.pool);
-        self.clock = Clock::new();
+        (self.clock, self.credit) = (Clock::new(), Some(saturate(self.limits().high_mark)));
     }
 
     fn note_progress(&mut self) {
@@ -195,7 +204,7 @@ impl Machine {
     }
 }
 
-fn saturate(count: usize) -> i32 {
+fn saturate(count: impl TryInto<i32>) -> i32 {
     count.try_into().unwrap_or(i32::MAX)
 }
 
@@ -203,31 +212,57 @@ fn saturate(count: usize) -> i32 {
 impl Machine {
     #[inline]
     pub(crate) fn write(&mut self, data: &[u8]) -> io::Result<Flow> {
-        let has_room = self.unsent() + data.len() as u64 <= self.limits().max_output as u64;
+        if self.admit(data.len() as u64, data.len())? {
+            self.output.copy_in(data, &self.policy.limits, &self.policy.pool);
+        }
+        Ok(self.flow_after(data.len() as u64))
+    }
+
+    pub(crate) fn write_segment(&mut self, segment: Segment) -> io::Result<Flow> {
+        let len = segment.len();
+        if self.admit(len, segment.weight())? {
+            self.output.push(segment, &self.policy.limits, &self.policy.pool);
+        }
+        Ok(self.flow_after(len))
+    }
+
+    /// Returns whether output that is accepted is to be queued, or has been dropped.
+    #[inline]
+    fn admit(&mut self, len: u64, weight: usize) -> io::Result<bool> {
+        let max_output = self.limits().max_output;
         if !self.output.is_flowing() {
             return Err(error::closing());
         }
         if self.has_failed() {
             // An answer to input that was offered only now has done nothing wrong.
-            if !self.input.is_offering() || !has_room {
+            if !self.input.is_offering() {
                 return Err(error::failed());
             }
-            self.output.count_as_dropped(data.len());
-            return Ok(Flow::Open);
+            self.credit = self.credit.map(|credit| credit.saturating_sub(saturate(len)));
+            // The error lets a server stop work that nobody will see.
+            if self.unsent().saturating_add(weight as u64) > max_output as u64 {
+                return Err(error::failed());
+            }
+            self.output.count_as_dropped(len);
+            return Ok(false);
         }
         // Refusing only this write would leave a hole in the stream.
-        if !has_room {
+        if self.queue().weight().saturating_add(weight) > max_output {
             self.give_up(Reason::OutputLimit, true);
             return Err(error::over_the_limit());
         }
-        self.output.push(data, &self.policy.limits, &self.policy.pool);
+        Ok(true)
+    }
+
+    #[inline]
+    fn flow_after(&mut self, len: u64) -> Flow {
         if !self.output.is_full() {
-            return Ok(Flow::Open);
+            return Flow::Open;
         }
         if let Some(credit) = self.credit.as_mut().filter(|_| self.input.is_offering()) {
-            *credit = credit.saturating_sub(saturate(data.len()));
+            *credit = credit.saturating_sub(saturate(len));
         }
-        Ok(Flow::Full)
+        Flow::Full
     }
 
     pub(crate) fn set_paused(&mut self, paused: bool) {
@@ -251,7 +286,10 @@ impl Machine {
     }
 
     pub(crate) fn shut_down(&mut self) {
-        if !self.policy.has_on_shutdown {
+        if !self.policy.has_on_shutdown && self.is_relayed() {
+            // Nobody knows where a relayed stream may be cut, so it goes on until its ends close it.
+            self.shutdown = Shutdown::Told;
+        } else if !self.policy.has_on_shutdown {
             self.begin_closing(Reason::Shutdown);
         } else if self.shutdown == Shutdown::No && (self.output.is_flowing() || !self.is_closing())
         {
@@ -305,9 +343,24 @@ impl Machine {
         }
     }
 
-    /// Takes the result of a read, and returns how many of its bytes to offer.
+    /// Where the next read goes. [`received`](Self::received) has to follow.
+    #[inline]
+    pub(crate) fn read_space(&mut self) -> &mut [u8] {
+        debug_assert!(self.wants_input());
+        self.input.spare(self.policy.limits.max_input, &self.policy.pool)
+    }
+
+    /// Takes the result of a read, and returns how many bytes it has added to the input.
     #[inline]
     pub(crate) fn received(&mut self, result: io::Result<usize>) -> usize {
+        let len = self.note_read(result);
+        self.input.grow(len, &self.policy.pool);
+        len
+    }
+
+    /// The same for bytes that went into a pipe.
+    #[inline]
+    pub(crate) fn note_read(&mut self, result: io::Result<usize>) -> usize {
         match result {
             Ok(1..) if self.is_closing() => {}
             Ok(0) => {
@@ -330,13 +383,18 @@ impl Machine {
         0
     }
 
-    /// The result of [`Step::Send`], for which the transport tried `tried` bytes.
+    /// The result of [`Step::Send`].
     #[inline]
-    pub(crate) fn sent(&mut self, tried: usize, result: io::Result<usize>) {
-        let count = match result {
-            Ok(count @ 1..) => count,
-            Err(error) if is_shortage(&error) => return self.output.set_sink(Sink::Starved),
-            Err(error) if !try_later(&error) => return self.fail(error),
+    pub(crate) fn sent(&mut self, sent: Sent) {
+        let (count, all) = match sent {
+            Sent::Took { count: count @ 1.., all } => (count, all),
+            Sent::Unpiped(buffer) => return self.output.replace_first(buffer),
+            // The peer is well and waits for the rest, so this cannot wait for paused input.
+            Sent::Unreadable(error) => return self.give_up(Reason::Error(error), true),
+            Sent::Failed(error) if is_shortage(&error) => {
+                return self.output.set_sink(Sink::Starved);
+            }
+            Sent::Failed(error) if !try_later(&error) => return self.fail(error),
             _ => return self.output.set_sink(Sink::Blocked),
         };
         self.note_progress();
@@ -350,7 +408,7 @@ impl Machine {
                 self.output.drained_was_told();
             }
         }
-        if count < tried {
+        if !all {
             self.output.set_sink(Sink::Blocked);
         }
     }
@@ -358,6 +416,7 @@ impl Machine {
     /// The result of [`Step::Flush`].
     pub(crate) fn flushed(&mut self, result: io::Result<()>) {
         match result {
+            _ if self.has_failed() => self.credit = Some(saturate(self.limits().high_mark)),
             Ok(()) => self.output.flushed(),
             Err(error) if try_later(&error) => self.output.set_sink(Sink::Blocked),
             Err(error) => self.fail(error),
@@ -382,6 +441,7 @@ impl Machine {
         }
         if probe.hung_up && self.input.has_ended() {
             self.begin_closing(Reason::PeerClosed);
+            self.output.end();
         }
         self.move_towards_the_end();
     }
@@ -396,7 +456,7 @@ impl Machine {
     pub(crate) fn closed(&mut self, undelivered: usize) {
         debug_assert!(matches!(self.stage, Stage::Finished(_)));
         self.stage = Stage::Closed;
-        self.output.count_as_dropped(undelivered);
+        self.output.count_as_dropped(undelivered as u64);
     }
 }
 
@@ -473,13 +533,26 @@ impl Machine {
     /// `declined` says that the last call of `on_data` consumed nothing of `rest`.
     #[inline]
     pub(crate) fn end_offer(&mut self, rest: Buffer, declined: bool) {
-        let welcome = self.takes_input();
+        let welcome = self.offers_input();
         self.input.end_offer(rest, declined, !welcome);
         if self.is_closing() || self.has_finished() {
             self.input.discard(&self.policy.pool);
         } else if declined && welcome && self.input.len() > self.limits().max_input {
             self.give_up(Reason::InputLimit, false);
         }
+    }
+
+    /// Gives up the input, for a relay.
+    pub(crate) fn take_input(&mut self) -> Buffer {
+        let mut input = self.input.begin_offer();
+        self.input.end_offer(Buffer::default(), false, false);
+        input.shrink(&self.policy.pool);
+        input
+    }
+
+    /// Passes on the end of a relayed input.
+    pub(crate) fn end_input(&mut self) {
+        self.input.end();
     }
 
     pub(crate) fn report(&mut self) -> Reason {

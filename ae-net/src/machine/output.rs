@@ -3,7 +3,7 @@
 use std::mem;
 
 use crate::limits::Limits;
-use crate::memory::{Pool, Queue};
+use crate::memory::{Buffer, Pool, Queue, Segment};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Stream {
@@ -107,12 +107,26 @@ impl Output {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, data: &[u8], limits: &Limits, pool: &Pool) {
+    pub(super) fn copy_in(&mut self, data: &[u8], limits: &Limits, pool: &Pool) {
+        self.queue.copy_in(data, pool);
+        self.note_growth(limits);
+    }
+
+    pub(super) fn push(&mut self, segment: Segment, limits: &Limits, pool: &Pool) {
+        self.queue.push(segment, pool);
+        self.note_growth(limits);
+    }
+
+    #[inline]
+    fn note_growth(&mut self, limits: &Limits) {
         debug_assert!(self.is_flowing());
-        self.queue.push(data, pool);
-        if self.queue.len() >= limits.high_mark {
+        if self.queue.len() >= limits.high_mark as u64 {
             self.level = if self.is_drained() { Level::Refilled } else { Level::Full };
         }
+    }
+
+    pub(super) fn replace_first(&mut self, buffer: Buffer) {
+        self.queue.replace_first(buffer);
     }
 
     /// Returns whether that brought a full queue down to the low mark.
@@ -120,7 +134,7 @@ impl Output {
     pub(super) fn sent(&mut self, count: usize, limits: &Limits, pool: &Pool) -> bool {
         self.queue.consume(count, pool);
         (self.unflushed, self.send_queue) = (true, UNKNOWN);
-        let drained = self.is_full() && self.queue.len() <= limits.low_mark;
+        let drained = self.is_full() && self.queue.len() <= limits.low_mark as u64;
         if drained {
             self.level = Level::Drained;
         }
@@ -168,14 +182,14 @@ impl Output {
         self.doubt_send_queue();
     }
 
-    pub(super) fn count_as_dropped(&mut self, count: usize) {
-        self.dropped += count as u64;
+    pub(super) fn count_as_dropped(&mut self, count: u64) {
+        self.dropped = self.dropped.saturating_add(count);
     }
 
     /// Drops the queue, because nothing more can be sent.
     pub(super) fn discard(&mut self, pool: &Pool) {
         self.count_as_dropped(self.queue.len());
-        self.queue.consume(self.queue.len(), pool);
+        self.queue.clear(pool);
         if self.is_full() {
             self.level = Level::Drained;
         }

@@ -3,6 +3,7 @@
 use ae_core::Time;
 
 use super::output::Sink;
+use super::relay::Partner;
 use super::{Machine, Notice, Origin, Shutdown, Stage, Step};
 use crate::Reason;
 use crate::limits::Limits;
@@ -27,7 +28,7 @@ impl Machine {
         matches!(self.stage, Stage::Finished(_) | Stage::Closed | Stage::Reported)
     }
 
-    pub(super) fn is_closing(&self) -> bool {
+    pub(crate) fn is_closing(&self) -> bool {
         self.reason.as_deref().is_some_and(Reason::is_clean)
     }
 
@@ -36,7 +37,7 @@ impl Machine {
     }
 
     pub(super) fn is_held_by_output(&self) -> bool {
-        self.output.is_full()
+        (self.output.is_full() && !self.is_relayed())
             && self.limits().pause_when_full.unwrap_or(self.origin != Origin::Outgoing)
             && self.credit.is_none_or(|credit| credit <= 0)
     }
@@ -46,15 +47,34 @@ impl Machine {
     #[inline]
     pub(crate) fn is_steady(&self) -> bool {
         let Limits { idle_timeout, read_timeout, .. } = self.limits();
-        (self.stage == Stage::Open && self.reason.is_none() && self.shutdown == Shutdown::No)
+        (self.stage == Stage::Open
+            && self.reason.is_none()
+            && self.shutdown == Shutdown::No
+            && !self.is_relayed())
             && (idle_timeout.is_none() && read_timeout.is_none())
             && (self.input.is_steady() && self.output.is_steady())
     }
 
+    /// Whether a failed connection has had its share of this turn.
+    pub(super) fn is_out_of_credit(&self) -> bool {
+        self.has_failed() && self.credit.is_some_and(|credit| credit <= 0)
+    }
+
+    /// Whether the user, or the other side of a relay, has asked for no input.
+    pub(super) fn is_paused(&self) -> bool {
+        self.input.is_paused() || self.partner == Some(Partner::Busy)
+    }
+
     /// Whether `on_data` may be called.
     #[inline]
-    pub(crate) fn takes_input(&self) -> bool {
-        let held_back = self.input.is_paused() || self.is_held_by_output();
+    pub(crate) fn offers_input(&self) -> bool {
+        self.takes_input() && !self.is_relayed()
+    }
+
+    /// Whether input has somewhere to go.
+    #[inline]
+    pub(super) fn takes_input(&self) -> bool {
+        let held_back = self.is_paused() || self.is_held_by_output() || self.is_out_of_credit();
         self.stage == Stage::Open && !self.is_closing() && !held_back
     }
 
@@ -63,7 +83,8 @@ impl Machine {
     pub(crate) fn wants_input(&self) -> bool {
         // A closing connection reads on, to see the end and to leave nothing unread. A failed one
         // reads once even if it is paused, because it stays open only if there is input to keep.
-        let regardless = self.is_closing() || self.has_failed() && self.input.is_empty();
+        let peeks = self.has_failed() && self.input.is_empty() && !self.is_relayed();
+        let regardless = self.is_closing() || peeks;
         let welcome = self.takes_input() && self.input.may_grow(self.limits().max_input);
         (welcome || regardless && self.stage == Stage::Open)
             && self.input.is_flowing()
@@ -71,13 +92,15 @@ impl Machine {
     }
 
     pub(super) fn peer_is_done(&self) -> bool {
-        self.input.has_ended() || !self.input.is_flowing() && self.is_closing()
+        let is_ignored = !self.input.is_flowing() || self.partner == Some(Partner::Cut);
+        self.input.has_ended() || is_ignored && self.is_closing()
     }
 
-    /// Whether the user is in the middle of a reply that `on_drained` goes on with.
+    /// Whether the user is in the middle of a reply that `on_drained` or a relay goes on with.
     pub(super) fn is_feeding(&self) -> bool {
         let waits = self.output.is_full() || self.output.is_drained();
-        self.output.is_flowing() && (self.writers > 0 || waits && self.policy.has_on_drained)
+        self.output.is_flowing()
+            && (self.writers > 0 || self.is_relayed() || waits && self.policy.has_on_drained)
     }
 
     /// Whether the output is complete, and the peer can read all of it whatever happens here.
@@ -96,11 +119,23 @@ impl Machine {
 
     /// How many written bytes are queued, or were dropped.
     pub(crate) fn unsent(&self) -> u64 {
-        self.output.dropped() + self.queue().len() as u64
+        self.output.dropped().saturating_add(self.queue().len())
     }
 
+    /// Whether the callback has to be called.
     #[inline]
     pub(crate) fn is_due(&self, notice: Notice) -> bool {
+        let is_relayed = self.is_relayed() && matches!(notice, Notice::Input | Notice::End);
+        self.is_pending(notice) && !is_relayed
+    }
+
+    pub(super) fn has_input_to_relay(&self) -> bool {
+        self.is_relayed() && (self.is_pending(Notice::Input) || self.is_pending(Notice::End))
+    }
+
+    /// Whether there is something to tell, be it to the user or to the other side of a relay.
+    #[inline]
+    pub(crate) fn is_pending(&self, notice: Notice) -> bool {
         let writes = || self.stage == Stage::Open && self.output.is_flowing();
         match notice {
             Notice::Open => self.stage == Stage::Connected,
@@ -125,8 +160,11 @@ impl Machine {
     #[inline]
     pub(crate) fn next_step(&self) -> Option<Step> {
         let output = &self.output;
-        if self.stage != Stage::Open || self.has_failed() || output.sink() != Sink::Ready {
+        if self.stage != Stage::Open || output.sink() != Sink::Ready {
             return None;
+        }
+        if self.has_failed() {
+            return self.is_out_of_credit().then_some(Step::Flush);
         }
         if !output.queue().is_empty() {
             return Some(Step::Send);
@@ -141,6 +179,7 @@ impl Machine {
         }
         match self.peer_is_done() && output.send_queue_is_unknown() {
             true => Some(Step::Probe),
+            false if self.partner == Some(Partner::Cut) => None,
             false => (!output.has_ended()).then_some(Step::End),
         }
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::clock::{Backoff, Waits};
 use super::output::Sink;
+use super::relay::Partner;
 use super::{Machine, Origin, Stage};
 
 const fn backoff(first_ms: u64, longest_ms: u64) -> Backoff {
@@ -54,13 +55,14 @@ impl Machine {
         let read = match self.has_failed() {
             // What the kernel has comes with the next poll, and nothing else is worth waiting for.
             true => self.wants_input().then_some(Duration::ZERO),
-            false => {
-                limits.read_timeout.filter(|_| self.input.is_flowing() && !self.input.is_paused())
-            }
+            false => limits.read_timeout.filter(|_| self.input.is_flowing() && !self.is_paused()),
         };
         let may_be_a_client = self.origin == Origin::Adopted && limits.pause_when_full.is_none();
-        let stalls = may_be_a_client && self.output.is_full() && self.credit.is_none();
-        Waits { idle: limits.idle_timeout, read, stall: stalls.then_some(STALL), check: None }
+        let stalls = may_be_a_client && self.is_held_by_output() && self.credit.is_none();
+        // While a relay waits for its other side, it is that side's peer which has to show life.
+        let waits_for_partner = self.partner == Some(Partner::Busy) && self.queue().is_empty();
+        let idle = limits.idle_timeout.filter(|_| !waits_for_partner);
+        Waits { idle, read, stall: stalls.then_some(STALL), check: None }
     }
 
     #[inline]
@@ -71,7 +73,7 @@ impl Machine {
         let read = timeouts.read.filter(|_| self.is_held_by_output());
         let shortest = [timeouts.idle, read, timeouts.stall].into_iter().flatten().min();
         match shortest.filter(|_| !self.output.send_queue_is_empty()) {
-            Some(_) if self.is_closing() && self.output.has_ended() => {
+            Some(_) if self.is_closing() && self.output.is_complete() => {
                 Some(if self.peer_is_done() { LAST_ACK } else { LINGERING })
             }
             // Progress is dated to the look that sees it, so a timeout is late by up to an eighth.
@@ -86,7 +88,7 @@ impl Machine {
     /// Whether an error on the socket would wake nobody.
     #[inline]
     fn is_unwatched(&self) -> bool {
-        let deaf = !self.input.is_flowing() || self.input.is_paused() && !self.is_closing();
+        let deaf = !self.input.is_flowing() || self.is_paused() && !self.is_closing();
         deaf && !self.has_failed() && self.output.sink() == Sink::Ready
     }
 }

@@ -1,41 +1,66 @@
 //! Contiguous bytes in one block of the pool.
 
 use std::ops::Deref;
+use std::rc::Rc;
 
-use super::pool::{Block, Pool};
+use super::{Block, Pool};
 
 #[derive(Default)]
-pub(crate) struct Buffer(Option<Box<Block>>);
+pub(crate) struct Buffer(Option<Rc<Block>>);
 
 impl Buffer {
-    /// How many bytes can be pushed without moving any.
     #[inline]
-    pub(super) fn room(&self) -> usize {
-        self.0.as_ref().map_or(0, |block| block.bytes.capacity() - block.bytes.len())
-    }
-
-    /// Makes room for `len` more bytes, and returns the vector to append them to.
-    #[inline]
-    pub(super) fn reserve(&mut self, len: usize, pool: &Pool) -> &mut Vec<u8> {
-        if self.0.is_some() && self.room() < len {
-            // Room for at least half as much again keeps the cost of moving linear.
-            self.move_to(self.len() + len.max(self.len() / 2), pool);
-        }
-        &mut self.0.get_or_insert_with(|| pool.take_block(len)).bytes
+    pub(crate) fn block(&self) -> Option<&Rc<Block>> {
+        self.0.as_ref()
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, data: &[u8], pool: &Pool) {
-        if !data.is_empty() {
-            self.reserve(data.len(), pool).extend_from_slice(data);
+    pub(crate) fn capacity(&self) -> usize {
+        self.0.as_ref().map_or(0, |block| block.bytes.len())
+    }
+
+    /// The space after the bytes. There is none while the block is shared.
+    #[inline]
+    pub(crate) fn spare(&mut self) -> &mut [u8] {
+        self.0.as_mut().and_then(Rc::get_mut).map_or(&mut [], |block| &mut block.bytes[block.end..])
+    }
+
+    /// Adds the first `count` bytes of the [spare](Self::spare) space.
+    #[inline]
+    pub(crate) fn advance(&mut self, count: usize) {
+        if let Some(block) = self.0.as_mut().and_then(Rc::get_mut) {
+            block.end += count;
+            debug_assert!(block.end <= block.bytes.len());
         }
+    }
+
+    /// Appends as much of `data` as there is room for, and returns the rest.
+    #[inline]
+    pub(crate) fn fill<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
+        let spare = self.spare();
+        let (fits, rest) = data.split_at(data.len().min(spare.len()));
+        spare[..fits.len()].copy_from_slice(fits);
+        self.advance(fits.len());
+        rest
+    }
+
+    /// Moves the bytes to a block of at least `capacity`.
+    #[inline]
+    pub(crate) fn move_to(&mut self, capacity: usize, pool: &Pool) {
+        debug_assert!(capacity >= self.len());
+        let mut moved = Buffer(Some(pool.take_block(capacity)));
+        if self.0.is_some() {
+            moved.fill(self);
+            self.clear(pool);
+        }
+        *self = moved;
     }
 
     #[inline]
     pub(crate) fn consume(&mut self, count: usize, pool: &Pool) {
         debug_assert!(count <= self.len());
-        match &mut self.0 {
-            Some(block) if block.start + count < block.bytes.len() => block.start += count,
+        match &self.0 {
+            Some(block) if count < self.len() => block.start.update(|start| start + count),
             _ => self.clear(pool),
         }
     }
@@ -47,18 +72,14 @@ impl Buffer {
         }
     }
 
-    /// Moves a small remainder out of a large block.
+    /// Moves a small remainder out of a large block, and gives back an empty one.
+    #[inline]
     pub(crate) fn shrink(&mut self, pool: &Pool) {
-        if self.0.as_ref().is_some_and(|block| block.bytes.capacity() / 16 > self.len().max(256)) {
+        if self.is_empty() {
+            self.clear(pool);
+        } else if self.capacity() / 16 > self.len().max(256) {
             self.move_to(self.len(), pool);
         }
-    }
-
-    fn move_to(&mut self, capacity: usize, pool: &Pool) {
-        let mut block = pool.take_block(capacity);
-        block.bytes.extend_from_slice(self);
-        self.clear(pool);
-        self.0 = Some(block);
     }
 }
 
@@ -67,6 +88,6 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |block| &block.bytes[block.start..])
+        self.0.as_ref().map_or(&[], |block| &block.bytes[block.start.get()..block.end])
     }
 }

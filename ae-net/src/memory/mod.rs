@@ -1,10 +1,14 @@
 //! Where input and output wait. All of it comes from one pool per loop, and an empty buffer or
 //! queue holds no memory.
 
+mod block;
 mod buffer;
 mod pool;
 mod queue;
+mod segment;
 
+pub(crate) use block::Block;
 pub(crate) use buffer::Buffer;
 pub(crate) use pool::Pool;
 pub(crate) use queue::Queue;
+pub(crate) use segment::{Pipe, Segment};

@@ -1,23 +1,21 @@
-//! A bounded store of free blocks, so that a busy loop neither allocates nor faults pages in.
+//! A bounded store of free blocks and pipes, so that a busy loop neither allocates nor faults pages in.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 
 use super::queue::Segments;
+use super::{Block, Pipe};
 
 const SMALLEST: usize = 256;
 /// Blocks come in powers of two, from `SMALLEST` to 4 MiB. Larger ones are not kept.
 const SIZES: usize = 15;
+const LARGEST: usize = SMALLEST << (SIZES - 1);
 /// The most bytes of free blocks that a loop keeps.
-const MAX_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 32 << 20;
 /// The most lists of segments that a loop keeps, and the longest of them.
 const MAX_LISTS: usize = 1024;
 const MAX_LIST_LENGTH: usize = 16;
-
-pub(super) struct Block {
-    pub(super) bytes: Vec<u8>,
-    /// The bytes before this have been consumed.
-    pub(super) start: usize,
-}
+const MAX_PIPES: usize = 4;
 
 /// Free things of one kind. The one that was freed last is used first, because it is in the cache.
 struct FreeList<T> {
@@ -51,9 +49,10 @@ impl<T> FreeList<T> {
 
 #[derive(Default)]
 struct Free {
-    blocks: [FreeList<Box<Block>>; SIZES],
+    blocks: [FreeList<Rc<Block>>; SIZES],
     bytes: usize,
     lists: FreeList<Box<Segments>>,
+    pipes: FreeList<Pipe>,
 }
 
 #[derive(Default)]
@@ -67,28 +66,43 @@ fn size_class(capacity: usize) -> usize {
 impl Pool {
     /// An empty block with room for at least `len` bytes.
     #[inline]
-    pub(super) fn take_block(&self, len: usize) -> Box<Block> {
-        let capacity = len.max(SMALLEST).next_power_of_two();
-        let mut free = self.0.borrow_mut();
-        let Some(block) = free.blocks.get_mut(size_class(capacity)).and_then(FreeList::pop) else {
-            return Box::new(Block { bytes: Vec::with_capacity(capacity), start: 0 });
-        };
-        free.bytes -= capacity;
-        block
+    pub(super) fn take_block(&self, len: usize) -> Rc<Block> {
+        if len > LARGEST {
+            return Rc::new(Block::new(len));
+        }
+        let (free, capacity) = (&mut *self.0.borrow_mut(), len.max(SMALLEST).next_power_of_two());
+        let block = free.blocks[size_class(capacity)].pop().inspect(|_| free.bytes -= capacity);
+        block.unwrap_or_else(|| Rc::new(Block::new(capacity)))
     }
 
+    /// A block that is shared comes here once for each holder, and is kept the last time.
     #[inline]
-    pub(super) fn give_block(&self, mut block: Box<Block>) {
-        let (free, capacity) = (&mut *self.0.borrow_mut(), block.bytes.capacity());
-        if let Some(list) = free.blocks.get_mut(size_class(capacity))
-            && capacity.is_power_of_two()
-            && free.bytes + capacity <= MAX_BYTES
+    pub(super) fn give_block(&self, mut block: Rc<Block>) {
+        let (free, capacity) = (&mut *self.0.borrow_mut(), block.bytes.len());
+        if let Some(own) = Rc::get_mut(&mut block)
+            && capacity <= LARGEST.min(MAX_BYTES - free.bytes)
         {
-            block.bytes.clear();
-            block.start = 0;
-            list.items.push(block);
+            (*own.start.get_mut(), own.end) = (0, 0);
+            free.blocks[size_class(capacity)].items.push(block);
             free.bytes += capacity;
         }
+    }
+
+    pub(crate) fn take_pipe(&self) -> Option<Pipe> {
+        self.0.borrow_mut().pipes.pop()
+    }
+
+    /// The pipe has to be empty.
+    pub(crate) fn give_pipe(&self, pipe: Pipe) {
+        let pipes = &mut self.0.borrow_mut().pipes.items;
+        if pipes.len() < MAX_PIPES {
+            pipes.push(pipe);
+        }
+    }
+
+    /// For a forked child, which shares them with its parent.
+    pub(crate) fn close_pipes(&self) {
+        self.0.borrow_mut().pipes = FreeList::default();
     }
 
     pub(super) fn take_list(&self) -> Box<Segments> {
@@ -105,13 +119,14 @@ impl Pool {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         let free = self.0.borrow();
-        free.bytes == 0 && free.lists.items.is_empty()
+        free.bytes == 0 && free.lists.items.is_empty() && free.pipes.items.is_empty()
     }
 
     /// Gives back to the allocator whatever has not been needed since the last call.
     pub(crate) fn trim(&self) {
         let free = &mut *self.0.borrow_mut();
         free.lists.trim();
+        free.pipes.trim();
         free.blocks.iter_mut().for_each(FreeList::trim);
         free.bytes =
             (0..SIZES).map(|class| free.blocks[class].items.len() * (SMALLEST << class)).sum();

@@ -3,93 +3,143 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::{Buffer, Pool};
-
-/// Copied bytes go into blocks of at most this size, so that sent ones are freed as they go.
-const LARGEST_BLOCK: usize = 256 << 10;
+use super::{Buffer, Pool, Segment};
 
 #[derive(Default)]
 pub(super) struct Segments {
-    list: VecDeque<Buffer>,
-    len: usize,
+    list: VecDeque<Segment>,
+    /// The sums over the list.
+    len: u64,
+    weight: usize,
 }
 
 impl Segments {
     pub(super) fn capacity(&self) -> usize {
         self.list.capacity()
     }
+
+    fn push_back(&mut self, segment: Segment) {
+        (self.len, self.weight) = (self.len + segment.len(), self.weight + segment.weight());
+        self.list.push_back(segment);
+    }
+
+    fn push_front(&mut self, segment: Segment) {
+        (self.len, self.weight) = (self.len + segment.len(), self.weight + segment.weight());
+        self.list.push_front(segment);
+    }
+
+    fn pop_front(&mut self) -> Option<Segment> {
+        let segment = self.list.pop_front()?;
+        (self.len, self.weight) = (self.len - segment.len(), self.weight - segment.weight());
+        Some(segment)
+    }
 }
 
+/// No segment in it is empty.
 #[derive(Default)]
 pub(crate) struct Queue {
     /// The segments before the last. Most replies fit one block, and never need this list.
     earlier: Option<Box<Segments>>,
-    /// The block that is being filled.
+    /// The block that copied bytes are being added to.
     last: Buffer,
 }
 
 impl Queue {
     #[inline]
-    pub(crate) fn len(&self) -> usize {
-        self.earlier.as_ref().map_or(0, |earlier| earlier.len) + self.last.len()
+    pub(crate) fn len(&self) -> u64 {
+        self.earlier.as_ref().map_or(0, |earlier| earlier.len) + self.last.len() as u64
+    }
+
+    /// What it counts towards `max_output`.
+    #[inline]
+    pub(crate) fn weight(&self) -> usize {
+        self.earlier.as_ref().map_or(0, |earlier| earlier.weight) + self.last.len()
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.earlier.is_none() && self.last.is_empty()
+        self.earlier.is_none() && self.last.block().is_none()
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, mut data: &[u8], pool: &Pool) {
-        while data.len() > self.last.room() {
-            let fits;
-            (fits, data) = data.split_at(self.last.room());
-            self.last.push(fits, pool);
-            // Each block is larger than the one before, so many small writes make few segments.
-            let size = data.len().max(4 * self.last.len()).min(LARGEST_BLOCK);
+    pub(crate) fn copy_in(&mut self, data: &[u8], pool: &Pool) {
+        let rest = self.last.fill(data);
+        if !rest.is_empty() {
+            // Blocks grow with the queue, so many small writes make few segments.
+            let grown = (4 * self.last.len()).min(64 << 10).max(self.weight() / 4);
             self.seal(pool);
-            self.last.reserve(size, pool);
+            self.last.move_to(rest.len().max(if self.is_empty() { 0 } else { grown }), pool);
+            self.last.fill(rest);
         }
-        self.last.push(data, pool);
     }
 
-    /// Moves the last block to the earlier ones.
+    pub(crate) fn push(&mut self, segment: Segment, pool: &Pool) {
+        if segment.len() > 0 {
+            self.seal(pool);
+            self.earlier.get_or_insert_with(|| pool.take_list()).push_back(segment);
+        }
+    }
+
+    /// Moves the last block to the earlier segments.
     #[inline]
     fn seal(&mut self, pool: &Pool) {
         if !self.last.is_empty() {
+            self.last.shrink(pool);
             let earlier = self.earlier.get_or_insert_with(|| pool.take_list());
-            earlier.len += self.last.len();
-            earlier.list.push_back(mem::take(&mut self.last));
+            earlier.push_back(Segment::Copied(mem::take(&mut self.last)));
         }
     }
 
-    /// All the bytes, if they are in one piece.
+    /// The segments before the last block.
+    #[inline]
+    pub(crate) fn segments(&self) -> impl Iterator<Item = &Segment> {
+        self.earlier.iter().flat_map(|earlier| &earlier.list)
+    }
+
+    /// All the bytes, if they are in the last block.
     #[inline]
     pub(crate) fn as_slice(&self) -> Option<&[u8]> {
         self.earlier.is_none().then_some(&self.last)
     }
 
-    /// The bytes in order, in pieces that are not empty.
+    /// The bytes in order, up to the first segment that is not in memory.
     pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let earlier = self.earlier.iter().flat_map(|earlier| &earlier.list);
-        earlier.chain([&self.last]).map(|buffer| &**buffer).filter(|slice| !slice.is_empty())
+        let last = Some(&*self.last).filter(|last| !last.is_empty());
+        self.segments().map(Segment::as_slice).chain([last]).map_while(|slice| slice)
     }
 
+    /// Puts `buffer`, which has the bytes of the first segment, in that segment's place.
+    pub(crate) fn replace_first(&mut self, buffer: Buffer) {
+        if let Some(earlier) = &mut self.earlier {
+            let replaced = earlier.pop_front();
+            debug_assert_eq!(replaced.map(|first| first.len()), Some(buffer.len() as u64));
+            earlier.push_front(Segment::Copied(buffer));
+        }
+    }
+
+    /// Takes off `count` bytes that have been sent.
     #[inline]
     pub(crate) fn consume(&mut self, mut count: usize, pool: &Pool) {
         while let Some(earlier) = &mut self.earlier {
-            let Some(first) = earlier.list.front_mut() else {
-                pool.give_list(self.earlier.take().expect("it was there just now"));
-                break;
-            };
-            let taken = count.min(first.len());
-            first.consume(taken, pool);
-            (earlier.len, count) = (earlier.len - taken, count - taken);
-            if !first.is_empty() {
-                return;
+            match earlier.pop_front() {
+                Some(first) if first.len() <= count as u64 => {
+                    count -= first.len() as usize;
+                    first.release(true, pool);
+                }
+                Some(mut first) => {
+                    first.advance(count, pool);
+                    return earlier.push_front(first);
+                }
+                None => self.earlier.take().into_iter().for_each(|list| pool.give_list(list)),
             }
-            earlier.list.pop_front();
         }
         self.last.consume(count, pool);
+    }
+
+    pub(crate) fn clear(&mut self, pool: &Pool) {
+        for segment in self.earlier.take().into_iter().flat_map(|earlier| earlier.list) {
+            segment.release(false, pool);
+        }
+        self.last.clear(pool);
     }
 }

@@ -3,9 +3,13 @@
 //! A transport decides nothing. It makes the call that the machine asks for, and returns the result.
 
 mod connect;
+mod send;
 mod sys;
+#[cfg_attr(target_os = "linux", path = "linux.rs")]
+#[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
+mod zero_copy;
 
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -14,12 +18,10 @@ use ae_core::{ApiState, EventLoop, Io, Mask, Next};
 use socket2::{SockAddr, Socket};
 
 pub(crate) use self::connect::{Progress, start_connect};
-use crate::error::try_later;
+pub(crate) use self::zero_copy::SigpipeGuard;
+use crate::error::{is_about_the_socket, is_shortage, try_later};
 use crate::machine::{Close, Probe};
-use crate::memory::Queue;
-
-/// The most segments in one send.
-const MAX_SLICES: usize = 64;
+use crate::memory::{Pipe, Pool};
 
 /// The loop owns the socket, inside an object of the driver's type `T`.
 pub(crate) struct Transport<T> {
@@ -91,34 +93,27 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
         }
     }
 
-    /// Sends up to `most` bytes from the front of `queue`. Returns how many it tried, and the result.
-    #[inline]
-    pub(crate) fn send<S, B: ApiState>(
+    /// Reads into a pipe. `None` means that [`receive`](Self::receive) has to be used, which is also
+    /// left to find the end of the stream, because a splice stops at urgent data in the same way.
+    pub(crate) fn splice_in<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
-        queue: &Queue,
-        most: usize,
-    ) -> (usize, io::Result<usize>) {
-        if let Some(data) = queue.as_slice() {
-            let data = &data[..data.len().min(most)];
-            return match self.completions(el) {
-                Some(mut socket) => (data.len(), socket.write(data)),
-                None => (data.len(), self.socket(el).send_with_flags(data, libc::MSG_NOSIGNAL)),
-            };
-        }
-        let (mut slices, mut count, mut len) = ([IoSlice::new(&[]); MAX_SLICES], 0, 0);
-        for slice in queue.slices().take(MAX_SLICES) {
-            slices[count] = IoSlice::new(&slice[..slice.len().min(most - len)]);
-            (count, len) = (count + 1, len + slices[count].len());
-            if len == most {
-                break;
+        pool: &Pool,
+    ) -> Option<io::Result<(Pipe, usize)>> {
+        let pipe = pool.take_pipe().or_else(|| zero_copy::new_pipe().ok())?;
+        let allowed = self.completions(el).is_none_or(|mut socket| socket.allow_plain_read());
+        match allowed.then(|| zero_copy::splice_in(self.socket(el), &pipe)) {
+            Some(Ok(len @ 1..)) => Some(Ok((pipe, len))),
+            other => {
+                pool.give_pipe(pipe);
+                other?
+                    .err()
+                    .filter(|error| {
+                        is_about_the_socket(error) && !try_later(error) && !is_shortage(error)
+                    })
+                    .map(Err)
             }
         }
-        // A plain call must not overtake what the backend holds.
-        let flushed = self.flush(el);
-        let send =
-            |()| self.socket(el).send_vectored_with_flags(&slices[..count], libc::MSG_NOSIGNAL);
-        (len, flushed.and_then(send))
     }
 
     /// Succeeds once everything that `send` took has reached the socket.

@@ -36,6 +36,11 @@ struct Stream {
     at_end: bool,
     /// Read with plain calls, once the receive request is gone.
     behind: bool,
+    /// While this is above zero the socket carries bulk, and is polled and read with plain calls.
+    /// Each short read takes one off.
+    bulk: u8,
+    /// Whether the latest request for input is a poll, and not a receive.
+    polled: bool,
 }
 
 impl Stream {

@@ -8,7 +8,7 @@ use ae_core::Time;
 use super::kernel::{Kernel, Server};
 use super::{Action, Reader, Setup};
 use crate::Reason;
-use crate::machine::{Close, Effects, Machine, Notice, Origin, Step};
+use crate::machine::{Close, Effects, Machine, Notice, Origin, Sent, Step};
 
 const READ_SIZE: usize = 16;
 
@@ -214,10 +214,11 @@ impl World {
                 "rule 6: a read comes first"
             );
             let from = self.kernel.read;
-            let len = self.machine.received(self.kernel.receive(READ_SIZE));
-            if len > 0 {
+            let result = self.kernel.receive(READ_SIZE);
+            self.machine.read_space()[..READ_SIZE].copy_from_slice(&stream(from, READ_SIZE));
+            if self.machine.received(result) > 0 {
                 self.peer_active = self.now;
-                self.offer(&stream(from, len));
+                self.offer();
             } else if self.kernel.read > from {
                 // A closing connection has discarded these.
                 self.offered = self.kernel.read;
@@ -242,7 +243,7 @@ impl World {
             Step::Send => {
                 let data: Vec<u8> = self.machine.queue().slices().flatten().copied().collect();
                 assert_eq!(data, stream(self.kernel.taken, data.len()));
-                self.machine.sent(data.len(), self.kernel.send(data.len()));
+                self.machine.sent(Sent::of(data.len(), self.kernel.send(data.len())));
             }
             Step::Flush => self.machine.flushed(self.kernel.flush()),
             Step::Probe => self.machine.probed(self.kernel.probe()),
@@ -275,7 +276,7 @@ impl World {
                 self.feed();
                 self.machine.writer_returned();
             }
-            Notice::Input => self.offer(&[]),
+            Notice::Input => self.offer(),
             Notice::End => {
                 assert!(self.kernel.peer_ended, "a cut input seems to end");
                 assert_eq!(self.offered, self.kernel.arrived);
@@ -293,11 +294,10 @@ impl World {
         self.apply();
     }
 
-    fn offer(&mut self, fresh: &[u8]) {
+    fn offer(&mut self) {
         let (mut kept, mut declined) = (self.machine.begin_offer(), false);
-        kept.push(fresh, &self.setup.pool);
         assert!(kept.len() <= self.setup.limits.max_input + READ_SIZE, "rule 6: input grows");
-        while !kept.is_empty() && !declined && self.machine.takes_input() {
+        while !kept.is_empty() && !declined && self.machine.offers_input() {
             assert!(!self.paused && *kept == stream(self.consumed, kept.len()));
             self.offered = self.consumed + kept.len();
             let used = match self.reader {
@@ -319,7 +319,10 @@ impl World {
     fn apply(&mut self) {
         let effects = self.machine.effects(|| self.now);
         assert_eq!(effects, self.machine.effects(|| self.now), "asking again changes the effects");
-        assert!(self.machine.queue().len() <= self.setup.limits.max_output, "rule 6: output grows");
+        assert!(
+            self.machine.queue().weight() <= self.setup.limits.max_output,
+            "rule 6: output grows"
+        );
         if self.machine.is_steady() {
             let (flush, wake, close) = (!self.machine.queue().is_empty(), None, None);
             let (watch_readable, watch_writable, notify) = (true, false, false);

@@ -1,0 +1,105 @@
+//! `sendfile` and `splice`, which move bytes without copying them through this process.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::{io, ptr};
+
+use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use socket2::Socket;
+
+use crate::memory::Pipe;
+
+/// The most that one splice moves, and the largest pipe that Linux allows by default.
+const PIPE_SIZE: usize = 1 << 20;
+/// Tells TCP that more follows at once, so that a header and a file share a packet.
+pub(super) const MORE: i32 = libc::MSG_MORE;
+
+/// Keeps these calls from raising `SIGPIPE`, since they take no `MSG_NOSIGNAL`. The signal is blocked
+/// from the first such call until this is dropped, and one that they raised is taken back.
+#[derive(Default)]
+pub(crate) struct SigpipeGuard {
+    blocked: Option<Blocked>,
+    /// A call that sends something and then meets the error raises the signal, and succeeds.
+    fell_short: bool,
+}
+
+struct Blocked {
+    by_us: bool,
+    was_pending: bool,
+}
+
+impl SigpipeGuard {
+    fn run(&mut self, len: usize, call: impl FnOnce() -> nix::Result<usize>) -> io::Result<usize> {
+        if self.blocked.is_none() {
+            let before = SigSet::from(Signal::SIGPIPE).thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+            let by_us = !before.contains(Signal::SIGPIPE);
+            self.blocked = Some(Blocked { by_us, was_pending: !by_us && sigpipe_is_pending() });
+        }
+        let result = call();
+        self.fell_short |= result != Ok(len);
+        Ok(result?)
+    }
+}
+
+impl Drop for SigpipeGuard {
+    fn drop(&mut self) {
+        let Some(Blocked { by_us, was_pending }) = self.blocked else { return };
+        let sigpipe = SigSet::from(Signal::SIGPIPE);
+        if self.fell_short && !was_pending {
+            // SAFETY: the set and the zero timeout are valid. nix has no `sigtimedwait`.
+            unsafe {
+                libc::sigtimedwait(sigpipe.as_ref(), ptr::null_mut(), &libc::timespec::default())
+            };
+        }
+        if by_us {
+            _ = sigpipe.thread_unblock();
+        }
+    }
+}
+
+fn sigpipe_is_pending() -> bool {
+    let mut pending = *SigSet::empty().as_ref();
+    // SAFETY: `pending` is an initialised set. nix has no `sigpending`.
+    unsafe {
+        libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, libc::SIGPIPE) == 1
+    }
+}
+
+pub(super) fn send_file(
+    socket: &Socket,
+    file: &File,
+    offset: u64,
+    len: usize,
+    guard: &mut SigpipeGuard,
+) -> io::Result<usize> {
+    let mut offset = offset.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
+    guard.run(len, || nix::sys::sendfile::sendfile64(socket, file, Some(&mut offset), len))
+}
+
+pub(super) fn new_pipe() -> io::Result<Pipe> {
+    let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
+    // A user who is over the limit on pipe memory gets a pipe so small that copying is faster.
+    if fcntl(&writer, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32)).is_err() {
+        fcntl(&writer, FcntlArg::F_SETPIPE_SZ(64 << 10))?;
+    }
+    Ok(Pipe { reader: reader.into(), writer: writer.into() })
+}
+
+fn splice(from: impl AsFd, to: impl AsFd, len: usize) -> nix::Result<usize> {
+    let flags = SpliceFFlags::SPLICE_F_MOVE | SpliceFFlags::SPLICE_F_NONBLOCK;
+    nix::fcntl::splice(from, None, to, None, len, flags)
+}
+
+pub(super) fn splice_in(socket: &Socket, pipe: &Pipe) -> io::Result<usize> {
+    Ok(splice(socket, &pipe.writer, PIPE_SIZE)?)
+}
+
+pub(super) fn splice_out(
+    pipe: &Pipe,
+    socket: &Socket,
+    len: usize,
+    guard: &mut SigpipeGuard,
+) -> io::Result<usize> {
+    guard.run(len, || splice(&pipe.reader, socket, len))
+}

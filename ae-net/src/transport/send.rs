@@ -1,0 +1,128 @@
+//! Sending each kind of segment.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+
+use ae_core::{ApiState, EventLoop};
+use socket2::Socket;
+
+use super::{SigpipeGuard, Transport, zero_copy};
+use crate::error::is_about_the_socket;
+use crate::machine::Sent;
+use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
+
+/// The most segments in one send.
+const MAX_SLICES: usize = 1024;
+/// How much of a file is sent at a time, and how much is read at a time where it has to be copied.
+const FILE_CHUNK: u64 = 1 << 20;
+const COPY_CHUNK: usize = 128 << 10;
+
+impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
+    /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of memory.
+    #[inline]
+    pub(crate) fn send<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        (queue, pool): (&Queue, &Pool),
+        most: usize,
+        guard: &mut SigpipeGuard,
+    ) -> Sent {
+        if let Some(data) = queue.as_slice() {
+            let data = &data[..data.len().min(most)];
+            return match self.completions(el) {
+                Some(mut socket) => Sent::of(data.len(), socket.write(data)),
+                None => send_bytes(self.socket(el), data),
+            };
+        }
+        // A plain call must not overtake what the backend holds.
+        if let Err(error) = self.flush(el) {
+            return Sent::of(0, Err(error));
+        }
+        match queue.segments().next() {
+            Some(Segment::File(file, range)) => {
+                send_file(self.socket(el), file, range, pool, guard)
+            }
+            Some(Segment::Piped(pipe, len)) => send_piped(self.socket(el), pipe, *len, pool, guard),
+            // Clearing the whole array for a reply of three segments would be a waste.
+            _ if queue.slices().nth(16).is_none() => {
+                send_slices::<16>(self.socket(el), queue, most)
+            }
+            _ => send_slices::<MAX_SLICES>(self.socket(el), queue, most),
+        }
+    }
+}
+
+#[inline]
+fn send_bytes(socket: &Socket, data: &[u8]) -> Sent {
+    Sent::of(data.len(), socket.send_with_flags(data, libc::MSG_NOSIGNAL))
+}
+
+fn send_slices<const N: usize>(socket: &Socket, queue: &Queue, most: usize) -> Sent {
+    let (mut slices, mut count, mut len) = ([IoSlice::new(&[]); N], 0, 0);
+    for slice in queue.slices().take(N) {
+        slices[count] = IoSlice::new(&slice[..slice.len().min(most - len)]);
+        (count, len) = (count + 1, len + slices[count].len());
+        if len == most {
+            break;
+        }
+    }
+    let file_follows = len < most && matches!(queue.segments().nth(count), Some(Segment::File(..)));
+    let flags = libc::MSG_NOSIGNAL | if file_follows { zero_copy::MORE } else { 0 };
+    match &slices[..count] {
+        [only] => Sent::of(len, socket.send_with_flags(only, flags)),
+        slices => Sent::of(len, socket.send_vectored_with_flags(slices, flags)),
+    }
+}
+
+fn send_file(
+    socket: &Socket,
+    file: &File,
+    range: &Range<u64>,
+    pool: &Pool,
+    guard: &mut SigpipeGuard,
+) -> Sent {
+    let len = (range.end - range.start).min(FILE_CHUNK) as usize;
+    match zero_copy::send_file(socket, file, range.start, len, guard) {
+        Ok(count @ 1..) => return Sent::of(len, Ok(count)),
+        Err(error) if is_about_the_socket(&error) => return Sent::of(len, Err(error)),
+        // Copying either works, or tells a fault of the file from one of the socket.
+        _ => {}
+    }
+    let mut buffer = Buffer::default();
+    buffer.move_to(len.min(COPY_CHUNK), pool);
+    let chunk = &mut buffer.spare()[..len.min(COPY_CHUNK)];
+    let sent = match file.read_exact_at(chunk, range.start) {
+        Ok(()) => send_bytes(socket, chunk),
+        Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+            Sent::Unreadable(io::Error::new(error.kind(), "a file shrank while it was being sent"))
+        }
+        Err(error) => {
+            let message = format!("cannot read a file that is being sent: {error}");
+            Sent::Unreadable(io::Error::new(error.kind(), message))
+        }
+    };
+    buffer.clear(pool);
+    sent
+}
+
+fn send_piped(
+    socket: &Socket,
+    pipe: &Pipe,
+    len: usize,
+    pool: &Pool,
+    guard: &mut SigpipeGuard,
+) -> Sent {
+    match zero_copy::splice_out(pipe, socket, len, guard) {
+        Err(error) if !is_about_the_socket(&error) => {
+            let mut buffer = Buffer::default();
+            buffer.move_to(len, pool);
+            let read = (&pipe.reader).read_exact(&mut buffer.spare()[..len]);
+            buffer.advance(len);
+            read.map_or_else(Sent::Unreadable, |()| Sent::Unpiped(buffer))
+        }
+        result => Sent::of(len, result),
+    }
+}
