@@ -6,6 +6,7 @@ use std::fmt;
 use std::rc::Rc;
 
 use crate::backend::Fired;
+use crate::busy_poll::BusyPoll;
 use crate::child::Children;
 use crate::error::Cause;
 use crate::file::Files;
@@ -52,6 +53,7 @@ pub struct EventLoop<S, B> {
     pub(crate) serials: Serials,
     /// Batches that no turn is using. There come to be as many as turns have been nested deep.
     pub(crate) spare_batches: Vec<Fired>,
+    pub(crate) busy_poll: BusyPoll,
     pub(crate) cached_now: Cell<Option<Time>>,
     pub(crate) stats: Stats,
     pub(crate) slow_report: Option<SlowReport<S>>,
@@ -89,6 +91,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             extensions: Vec::new(),
             serials: Serials::default(),
             spare_batches: Vec::new(),
+            busy_poll: BusyPoll::default(),
             cached_now: Cell::new(None),
             stats: Stats::default(),
             slow_report: None,

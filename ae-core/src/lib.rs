@@ -24,7 +24,8 @@ mod remote;
 mod signal;
 mod waker;
 
-// Embedding, extending and observing.
+// Tuning, embedding, extending and observing.
+mod busy_poll;
 mod embed;
 mod extension;
 mod slow;

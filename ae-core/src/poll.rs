@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::backend::{Fired, MAX_WAIT};
 use crate::serial::Serial;
-use crate::{ApiState, Error, EventLoop, Result, Turn};
+use crate::{ApiState, Error, EventLoop, Result, Turn, busy_poll};
 
 /// What one poll found. A turn owns its batch, so a nested turn cannot disturb it.
 pub(crate) struct Batch {
@@ -43,7 +43,13 @@ impl<S, B: ApiState> EventLoop<S, B> {
         fired.clear();
         self.cached_now.set(None);
         let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
-        match self.book_as_asleep(wait, |backend| backend.poll(wait, &mut fired)) {
+        let spin = flags.contains(Turn::FILE_EVENTS).then(|| self.busy_poll.begin(wait)).flatten();
+        let polled = self.book_as_asleep(wait, |backend| match spin {
+            Some(span) => busy_poll::spin(backend, span, &mut fired),
+            None => backend.poll(wait, &mut fired),
+        });
+        self.busy_poll.note(&fired);
+        match polled {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 return Err(Error::system("poll for events", None, error));
             }

@@ -34,7 +34,7 @@ impl Stats {
         self.timers
     }
 
-    /// Time in polls that were allowed to wait.
+    /// Time in polls that were allowed to wait, [busy polls](EventLoop::set_busy_poll) included.
     pub fn asleep(&self) -> Duration {
         self.asleep
     }

@@ -41,7 +41,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Takes one turn, and returns how many descriptors fired plus how many timers ran.
     ///
     /// The order is: before-sleep hooks, poll, after-sleep hooks, file events, time events. The
-    /// poll lasts until a descriptor is ready, the nearest timer is due or a signal comes.
+    /// poll lasts until a descriptor is ready, the nearest timer is due or a signal comes, or
+    /// until a [busy poll](Self::set_busy_poll) gives up.
     /// Readiness that `flags` leaves out is reported again by a later turn.
     ///
     /// With no descriptor watched, a turn that has [`Turn::DONT_WAIT`] or lacks

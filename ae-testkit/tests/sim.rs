@@ -50,6 +50,19 @@ fn assert_stuck(el: &mut El, why: &str) {
 }
 
 #[test]
+fn a_busy_poll_ends_and_passes_no_time() {
+    let (mut el, control) = start(0);
+    el.set_busy_poll(Duration::from_micros(50));
+    let io = reader(&mut el, 1);
+    timer(&mut el, SECOND, 2);
+    control.set_ready(io, Mask::READABLE);
+    assert_eq!(turn(&mut el, Turn::FULL), [(1, at(0))]);
+    control.set_ready(io, Mask::NONE);
+    assert_eq!((turn(&mut el, Turn::FULL), el.now()), (vec![], at(0)));
+    assert_eq!(turn(&mut el, Turn::FULL), [(2, at(1))]);
+}
+
+#[test]
 fn a_day_of_timers_is_exact() {
     let (mut el, _) = start(0);
     el.add_timer(SECOND, |el, log, _| {

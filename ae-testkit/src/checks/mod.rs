@@ -2,6 +2,7 @@
 //!
 //! Users pick checks by name, so a name that has been released stays.
 
+mod busy_poll;
 mod cost;
 mod descriptors;
 mod embedding;
@@ -151,6 +152,17 @@ macro_rules! __with_checks {
                 37 a_slow_handler_is_named,
                 37 a_nested_sleep_is_not_held_against_a_handler,
             }
+            busy_poll {
+                38 follows_an_event_and_ends_its_turn,
+                38 ends_with_the_first_event,
+                38 ends_at_the_nearest_timer,
+                38 timers_alone_start_none,
+                38 is_off_at_zero_and_lasts_ten_milliseconds_at_most,
+                38 needs_a_turn_that_waits_for_descriptors,
+                38 an_interruption_or_a_failure_ends_it,
+                38 ends_on_a_clock_that_stands_still,
+                38 is_booked_as_sleep,
+            }
             cost {
                 4 a_steady_turn_is_one_poll,
                 8 only_the_net_change_reaches_the_backend,
@@ -180,7 +192,7 @@ __with_checks!(table);
 mod tests {
     #[test]
     fn every_rule_has_a_check() {
-        for rule in 1..=37 {
+        for rule in 1..=38 {
             assert!(super::CHECKS.iter().any(|check| check.rule == rule), "rule {rule}");
         }
     }

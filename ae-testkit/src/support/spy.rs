@@ -18,11 +18,19 @@ pub(crate) struct Spy {
     pub(crate) changes: Cell<Vec<(Mask, Mask)>>,
     /// An `errno` for the next `poll` or `add_event` to fail with.
     pub(crate) fail_next: Cell<Option<i32>>,
+    /// The time and the step of a clock that replaces the backend's.
+    stepped_clock: Cell<Option<(Time, Duration)>>,
 }
 
 impl Spy {
     pub(super) fn wrap(self: &Rc<Self>, backend: Box<dyn ApiState>) -> Box<dyn ApiState> {
         Box::new(Spied(backend, Rc::clone(self)))
+    }
+
+    /// Replaces the clock with one that moves only in polls: by the timeout if that ran out, and
+    /// by `step` at least.
+    pub(crate) fn step_clock(&self, start: Time, step: Duration) {
+        self.stepped_clock.set(Some((start, step)));
     }
 
     fn fault(&self) -> io::Result<()> {
@@ -67,7 +75,12 @@ impl ApiState for Spied {
         self.1.fault()?;
         self.1.polls.set(self.1.polls.get() + 1);
         self.1.timeout.set(timeout);
-        self.0.poll(timeout, fired)
+        self.0.poll(timeout, fired)?;
+        if let Some((now, step)) = self.1.stepped_clock.get() {
+            let slept = timeout.filter(|_| fired.is_empty()).unwrap_or_default();
+            self.1.step_clock(now + slept.max(step), step);
+        }
+        Ok(())
     }
 
     fn capacity(&self) -> usize {
@@ -88,7 +101,7 @@ impl ApiState for Spied {
     }
 
     fn now(&self) -> Time {
-        self.0.now()
+        self.1.stepped_clock.get().map_or_else(|| self.0.now(), |(now, _)| now)
     }
 
     fn sleep(&mut self, duration: Duration) {
