@@ -544,9 +544,8 @@ impl Machine {
 
     /// Gives up the input, for a relay.
     pub(crate) fn take_input(&mut self) -> Buffer {
-        let mut input = self.input.begin_offer();
+        let input = self.input.begin_offer();
         self.input.end_offer(Buffer::default(), false, false);
-        input.shrink(&self.policy.pool);
         input
     }
 

@@ -6,7 +6,7 @@
 
 use std::io;
 
-use super::{Machine, Stage};
+use super::{Machine, Policy, Stage};
 use crate::Reason;
 use crate::memory::Segment;
 
@@ -86,7 +86,15 @@ impl Machine {
         if self.has_failed() {
             self.output.count_as_dropped(segment.len());
         } else if self.output.is_flowing() && !self.has_finished() {
-            self.output.push(segment, &self.policy.limits, &self.policy.pool);
+            let Policy { limits, pool, .. } = &*self.policy;
+            match segment {
+                // A short message must not hold the large block that it was read into.
+                Segment::Copied(mut buffer) if buffer.len() < buffer.capacity() / 4 => {
+                    self.output.copy_in(&buffer, limits, pool);
+                    buffer.clear(pool);
+                }
+                segment => self.output.push(segment, limits, pool),
+            }
         }
     }
 }
