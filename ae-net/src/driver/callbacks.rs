@@ -86,7 +86,9 @@ impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
     fn drop(&mut self) {
         match self.notice {
             Notice::Drained | Notice::End => self.connection.machine_mut().writer_returned(),
-            Notice::Close => return self.connection.hub().remove(self.connection.key),
+            Notice::Close => {
+                return self.connection.hub().table.borrow_mut().remove(self.connection.key);
+            }
             _ => {}
         }
         self.connection.apply(self.el);

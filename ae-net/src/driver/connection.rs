@@ -252,7 +252,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self.hub().count_out(el);
         match is_heard {
             true => self.hub().notify_later(el, self),
-            false => self.hub().remove(self.key),
+            false => self.hub().table.borrow_mut().remove(self.key),
         }
     }
 }

@@ -15,7 +15,7 @@ use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Next, TimerId};
 
 use super::connection::Connection;
-use super::relay::Link;
+use super::table::Table;
 use crate::machine::{Notice, Policy};
 use crate::memory::{Block, Pool};
 use crate::transport::SigpipeGuard;
@@ -49,9 +49,7 @@ impl<S, B> BoundService<S, B> {
 }
 
 pub(crate) struct Hub<S, B> {
-    /// A connection keeps its slot until `on_close` has returned.
-    connections: RefCell<Vec<Option<Shared<S, B>>>>,
-    free_slots: RefCell<Vec<u32>>,
+    pub(super) table: RefCell<Table<S, B>>,
     /// How many of the connections have a socket.
     count: Cell<usize>,
     to_flush: RefCell<VecDeque<Shared<S, B>>>,
@@ -66,8 +64,6 @@ pub(crate) struct Hub<S, B> {
     pub(super) pool: Rc<Pool>,
     /// The block of input that `on_data` is looking at, if a write could share it.
     pub(super) on_offer: RefCell<Option<Rc<Block>>>,
-    /// By slot, for the connections that are relayed.
-    links: RefCell<Vec<Option<Link>>>,
     /// Each with the timer that ends its rest, if it is resting.
     pub(super) listeners: RefCell<HashMap<Listener, Option<TimerId>>>,
     /// The timers of shutdowns under way, which fall due with the last connection.
@@ -82,7 +78,7 @@ struct Owner<S, B>(Rc<Hub<S, B>>);
 
 impl<S, B> Drop for Owner<S, B> {
     fn drop(&mut self) {
-        drop((self.0.connections.take(), self.0.to_flush.take(), self.0.to_notify.take()));
+        drop((self.0.table.take(), self.0.to_flush.take(), self.0.to_notify.take()));
     }
 }
 
@@ -105,8 +101,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             return Rc::clone(hub);
         }
         let hub = Rc::new(Hub {
-            connections: RefCell::default(),
-            free_slots: RefCell::default(),
+            table: RefCell::default(),
             count: Cell::default(),
             to_flush: RefCell::default(),
             to_notify: RefCell::default(),
@@ -117,7 +112,6 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             inherited: Cell::default(),
             pool: Rc::default(),
             on_offer: RefCell::default(),
-            links: RefCell::default(),
             listeners: RefCell::default(),
             shutdowns: RefCell::default(),
             shutting_down: Cell::default(),
@@ -170,7 +164,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     }
 }
 
-/// # The table
+/// # Finding and counting connections
 impl<S: 'static, B: ApiState> Hub<S, B> {
     /// A connection that has not closed.
     #[inline]
@@ -183,48 +177,15 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     /// A connection whose `on_close` has not returned.
     #[inline]
     pub(crate) fn find_until_reported(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
-        Self::of(el).and_then(|hub| hub.get(key)).ok_or_else(error::stale)
-    }
-
-    #[inline]
-    pub(super) fn get(&self, key: Conn) -> Option<Shared<S, B>> {
-        self.connections.borrow().get(key.slot())?.clone().filter(|found| found.key == key)
-    }
-
-    pub(super) fn link(&self, key: Conn) -> Option<Link> {
-        *self.links.borrow().get(key.slot())?
-    }
-
-    pub(super) fn set_link(&self, key: Conn, link: Link) {
-        let mut links = self.links.borrow_mut();
-        let len = links.len().max(key.slot() + 1);
-        links.resize(len, None);
-        links[key.slot()] = Some(link);
+        Self::of(el).and_then(|hub| hub.table.borrow().get(key)).ok_or_else(error::stale)
     }
 
     pub(crate) fn count(el: &EventLoop<S, B>) -> usize {
         Self::of(el).map_or(0, |hub| hub.count.get())
     }
 
-    /// The connections that have not closed.
-    pub(super) fn all(&self) -> Vec<Shared<S, B>> {
-        let connections = self.connections.borrow();
-        connections.iter().flatten().filter(|one| !one.machine().has_finished()).cloned().collect()
-    }
-
-    /// The key for a connection that is [inserted](Self::insert) next.
-    pub(super) fn next_key(&self) -> Conn {
-        let free = self.free_slots.borrow().last().copied();
-        Conn::new(free.unwrap_or(self.connections.borrow().len() as u32))
-    }
-
     pub(super) fn insert(&self, connection: &Shared<S, B>) {
-        let mut connections = self.connections.borrow_mut();
-        if self.free_slots.borrow_mut().pop().is_none() {
-            connections.push(None);
-        }
-        let before = connections[connection.key.slot()].replace(Rc::clone(connection));
-        debug_assert!(before.is_none());
+        self.table.borrow_mut().insert(Rc::clone(connection));
         self.count.update(|count| count + 1);
         connection.service.connections.update(|count| count + 1);
     }
@@ -236,15 +197,6 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             for timer in self.shutdowns.take() {
                 _ = el.reset_timer(timer, Duration::ZERO);
             }
-        }
-    }
-
-    pub(super) fn remove(&self, key: Conn) {
-        // The table is gone if `on_close` has dropped the loop.
-        let removed = self.connections.borrow_mut().get_mut(key.slot()).and_then(Option::take);
-        if removed.is_some() {
-            self.links.borrow_mut().get_mut(key.slot()).map(Option::take);
-            self.free_slots.borrow_mut().push(key.slot() as u32);
         }
     }
 }

@@ -11,5 +11,6 @@ pub(crate) mod listener;
 pub(crate) mod open;
 pub(crate) mod relay;
 pub(crate) mod shutdown;
+mod table;
 
 pub(crate) use hub::Hub;

@@ -24,7 +24,8 @@ pub(super) fn register<S: 'static, B: ApiState>(
     origin: Origin,
 ) -> io::Result<Rc<Connection<S, B>>> {
     let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
-    let connection = Rc::new(Connection::new(service.hub.next_key(), service, machine));
+    let key = service.hub.table.borrow().next_key();
+    let connection = Rc::new(Connection::new(key, service, machine));
     let endpoint = Endpoint { socket, connection: Rc::clone(&connection) };
     let transport = Transport::new(el, endpoint, is_unix)?;
     let io = transport.io();

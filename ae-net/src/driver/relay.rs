@@ -40,7 +40,7 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
     }
     for (side, other) in [(&sides[0], &sides[1]), (&sides[1], &sides[0])] {
         let link = Link { partner: other.key, relayed: 0, readable: false, bulk: false };
-        side.hub().set_link(side.key, link);
+        side.set_link(link);
         side.machine_mut().partner_is(other.machine().as_partner());
     }
     sides.iter().for_each(|side| side.apply(el));
@@ -49,11 +49,19 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(crate) fn relayed(&self) -> u64 {
-        self.hub().link(self.key).map_or(0, |link| link.relayed)
+        self.link().map_or(0, |link| link.relayed)
+    }
+
+    fn link(&self) -> Option<Link> {
+        self.hub().table.borrow().link(self.key)
+    }
+
+    fn set_link(&self, link: Link) {
+        self.hub().table.borrow_mut().set_link(self.key, link);
     }
 
     fn partner(&self) -> Option<Rc<Self>> {
-        self.hub().get(self.hub().link(self.key)?.partner)
+        self.hub().table.borrow().get(self.link()?.partner)
     }
 
     /// Tells the other side of a change in this one.
@@ -66,8 +74,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     }
 
     pub(super) fn relay_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if let Some(link) = self.hub().link(self.key).filter(|_| self.machine().wants_input()) {
-            self.hub().set_link(self.key, Link { readable: true, ..link });
+        if let Some(link) = self.link().filter(|_| self.machine().wants_input()) {
+            self.set_link(Link { readable: true, ..link });
             self.machine_mut().input_is_waiting();
             return self.hub().flush_later(self);
         }
@@ -76,7 +84,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     /// Passes on kept input, one read, or the end. The caller has to apply this side's effects.
     pub(super) fn pass_on(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
-        let (Some(mut link), Some(sink)) = (self.hub().link(self.key), self.partner()) else {
+        let (Some(mut link), Some(sink)) = (self.link(), self.partner()) else {
             return;
         };
         let readable = std::mem::take(&mut link.readable) && self.machine().wants_input();
@@ -90,7 +98,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if let Some(len) = segment.as_ref().map(Segment::len) {
             (link.relayed, link.bulk) = (link.relayed + len, len >= SPLICE_FROM as u64);
         }
-        self.hub().set_link(self.key, link);
+        self.set_link(link);
         if self.machine().is_pending(Notice::End) {
             self.machine_mut().end_input();
         }

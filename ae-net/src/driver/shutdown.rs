@@ -19,7 +19,7 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
     for listener in listeners {
         _ = listener::close(el, listener);
     }
-    let connections = hub.all();
+    let connections = hub.table.borrow().unfinished();
     let grace = if connections.is_empty() { Duration::ZERO } else { grace };
     let for_timer = Rc::clone(&hub);
     let timer = el.call_after(grace, move |el, _| cut_off(el, for_timer, done));
@@ -35,7 +35,8 @@ fn cut_off<S: 'static, B: ApiState>(
     hub: Rc<Hub<S, B>>,
     done: impl FnOnce(&mut EventLoop<S, B>, &mut S) + 'static,
 ) {
-    for connection in hub.all() {
+    let connections = hub.table.borrow().unfinished();
+    for connection in connections {
         // Whether the close was clean depends on what has left the backend and the kernel by now.
         connection.take_step(el, Step::Flush);
         connection.take_step(el, Step::Probe);

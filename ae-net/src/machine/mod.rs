@@ -1,16 +1,20 @@
 //! The state machine of one connection. It does no I/O, and knows nothing of the loop.
 //!
-//! Each `&mut` method is an event: a call of the user's, a result of the transport's, or the passing
-//! of time. After any of them the driver asks for the [`Effects`], and makes the world match.
+//! Each `&mut` method is an event: one of the user's `calls`, one of the transport's `results`, or
+//! the delivery of one of the `notices`. This file has the state, and the ways in which it ends.
+//! After any event the driver asks for the [`Effects`], and makes the world match.
 //! `docs/connection-rules.md` has the diagram and the numbered rules, and `tests` checks those rules over
 //! random orders of all the events.
 
+mod calls;
 mod clock;
 mod effects;
 mod input;
+mod notices;
 mod output;
 mod queries;
 mod relay;
+mod results;
 #[cfg(test)]
 mod tests;
 mod waits;
@@ -20,15 +24,13 @@ use std::rc::Rc;
 
 use ae_core::Time;
 
-use self::clock::{Clock, Expiry};
+use self::clock::Clock;
 pub(crate) use self::effects::{Close, Effects, Notice, Origin, Policy, Probe, Sent, Step, Wake};
 use self::input::Input;
 use self::output::{Output, Sink};
 use self::relay::{Partner, partner_failed};
-use crate::error::{self, is_shortage, try_later};
+use crate::Reason;
 use crate::limits::Limits;
-use crate::memory::{Buffer, Segment};
-use crate::{Flow, Reason};
 
 /// A connection goes through these in order, and may skip some.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,7 +79,6 @@ pub(crate) struct Machine {
     clock: Clock,
 }
 
-/// # Effects
 impl Machine {
     pub(crate) fn new(policy: Rc<Policy>, origin: Origin, is_unix: bool) -> Machine {
         Machine {
@@ -206,356 +207,4 @@ impl Machine {
 
 fn saturate(count: impl TryInto<i32>) -> i32 {
     count.try_into().unwrap_or(i32::MAX)
-}
-
-/// # The user's calls
-impl Machine {
-    #[inline]
-    pub(crate) fn write(&mut self, data: &[u8]) -> io::Result<Flow> {
-        if self.admit(data.len() as u64, data.len())? {
-            self.output.copy_in(data, &self.policy.limits, &self.policy.pool);
-        }
-        Ok(self.flow_after(data.len() as u64))
-    }
-
-    pub(crate) fn write_segment(&mut self, segment: Segment) -> io::Result<Flow> {
-        let len = segment.len();
-        if self.admit(len, segment.weight())? {
-            self.output.push(segment, &self.policy.limits, &self.policy.pool);
-        }
-        Ok(self.flow_after(len))
-    }
-
-    /// Returns whether output that is accepted is to be queued, or has been dropped.
-    #[inline]
-    fn admit(&mut self, len: u64, weight: usize) -> io::Result<bool> {
-        let max_output = self.limits().max_output;
-        if !self.output.is_flowing() {
-            return Err(error::closing());
-        }
-        if self.has_failed() {
-            // An answer to input that was offered only now has done nothing wrong.
-            if !self.input.is_offering() {
-                return Err(error::failed());
-            }
-            self.credit = self.credit.map(|credit| credit.saturating_sub(saturate(len)));
-            // The error lets a server stop work that nobody will see.
-            if self.unsent().saturating_add(weight as u64) > max_output as u64 {
-                return Err(error::failed());
-            }
-            self.output.count_as_dropped(len);
-            return Ok(false);
-        }
-        // Refusing only this write would leave a hole in the stream.
-        if self.queue().weight().saturating_add(weight) > max_output {
-            self.give_up(Reason::OutputLimit, true);
-            return Err(error::over_the_limit());
-        }
-        Ok(true)
-    }
-
-    #[inline]
-    fn flow_after(&mut self, len: u64) -> Flow {
-        if !self.output.is_full() {
-            return Flow::Open;
-        }
-        if let Some(credit) = self.credit.as_mut().filter(|_| self.input.is_offering()) {
-            *credit = credit.saturating_sub(saturate(len));
-        }
-        Flow::Full
-    }
-
-    pub(crate) fn set_paused(&mut self, paused: bool) {
-        if self.input.set_paused(paused) {
-            self.clock.restart_read();
-        }
-    }
-
-    pub(crate) fn close_write(&mut self) {
-        self.output.end();
-    }
-
-    pub(crate) fn close(&mut self) {
-        let asked = self.shutdown != Shutdown::No;
-        self.begin_closing(if asked { Reason::Shutdown } else { Reason::Closed });
-        self.output.end();
-    }
-
-    pub(crate) fn abort(&mut self) {
-        self.give_up(Reason::Aborted, true);
-    }
-
-    pub(crate) fn shut_down(&mut self) {
-        if !self.policy.has_on_shutdown && self.is_relayed() {
-            // Nobody knows where a relayed stream may be cut, so it goes on until its ends close it.
-            self.shutdown = Shutdown::Told;
-        } else if !self.policy.has_on_shutdown {
-            self.begin_closing(Reason::Shutdown);
-        } else if self.shutdown == Shutdown::No && (self.output.is_flowing() || !self.is_closing())
-        {
-            self.shutdown = Shutdown::Untold;
-        }
-    }
-
-    /// The time for closing is over. One that has delivered everything has still closed well.
-    pub(crate) fn cut_off(&mut self) {
-        if self.is_delivered() && self.stage == Stage::Open || self.has_failed() {
-            self.close();
-            self.finish_as(if self.has_failed() { Close::Reset } else { Close::Clean });
-        } else {
-            // If the kernel has the whole stream it may yet deliver it, and a reset would prevent that.
-            self.give_up(Reason::CloseTimeout, self.output.is_flowing());
-        }
-    }
-}
-
-/// # The transport's results
-impl Machine {
-    pub(crate) fn backlogged(&mut self) {
-        self.stage = Stage::Backlogged;
-        self.clock.note_check();
-    }
-
-    pub(crate) fn connecting(&mut self) {
-        self.stage = Stage::Connecting;
-    }
-
-    /// `error` has ended the connection already, and its input may still be there to read.
-    pub(crate) fn connected(&mut self, error: Option<io::Error>) {
-        self.stage = Stage::Connected;
-        if let Some(error) = error {
-            self.fail(error);
-        }
-    }
-
-    pub(crate) fn connect_failed(&mut self, error: io::Error) {
-        self.give_up(Reason::ConnectFailed(error), true);
-    }
-
-    /// The loop refuses to watch the transport, so nothing more can be waited for.
-    pub(crate) fn cannot_watch(&mut self, error: io::Error) {
-        self.give_up(Reason::Error(error), false);
-    }
-
-    pub(crate) fn writable(&mut self) {
-        if self.output.sink() == Sink::Blocked {
-            self.output.set_sink(Sink::Ready);
-        }
-    }
-
-    /// Where the next read goes. [`received`](Self::received) has to follow.
-    #[inline]
-    pub(crate) fn read_space(&mut self) -> &mut [u8] {
-        debug_assert!(self.wants_input());
-        self.input.spare(self.policy.limits.max_input, &self.policy.pool)
-    }
-
-    /// Takes the result of a read, and returns how many bytes it has added to the input.
-    #[inline]
-    pub(crate) fn received(&mut self, result: io::Result<usize>) -> usize {
-        let len = self.note_read(result);
-        self.input.grow(len, &self.policy.pool);
-        len
-    }
-
-    /// The same for bytes that went into a pipe.
-    #[inline]
-    pub(crate) fn note_read(&mut self, result: io::Result<usize>) -> usize {
-        match result {
-            Ok(1..) if self.is_closing() => {}
-            Ok(0) => {
-                self.input.exhaust();
-                self.input.offer_again();
-                self.output.doubt_send_queue();
-                self.clock = Clock::new();
-            }
-            Ok(len) => {
-                self.clock.restart_idle();
-                self.clock.restart_read();
-                return len;
-            }
-            Err(error) if try_later(&error) => {}
-            Err(error) => {
-                self.input.exhaust();
-                self.fail(error);
-            }
-        }
-        0
-    }
-
-    /// The result of [`Step::Send`].
-    #[inline]
-    pub(crate) fn sent(&mut self, sent: Sent) {
-        let (count, all) = match sent {
-            Sent::Took { count: count @ 1.., all } => (count, all),
-            Sent::Unpiped(buffer) => return self.output.replace_first(buffer),
-            // The peer is well and waits for the rest, so this cannot wait for paused input.
-            Sent::Unreadable(error) => return self.give_up(Reason::Error(error), true),
-            Sent::Failed(error) if is_shortage(&error) => {
-                return self.output.set_sink(Sink::Starved);
-            }
-            Sent::Failed(error) if !try_later(&error) => return self.fail(error),
-            _ => return self.output.set_sink(Sink::Blocked),
-        };
-        self.note_progress();
-        self.clock.restart_checks();
-        if let Some(credit) = self.credit {
-            self.credit = Some(credit.saturating_add(saturate(count)).min(self.full_credit()));
-        }
-        if self.output.sent(count, &self.policy.limits, &self.policy.pool) {
-            self.input.offer_again();
-            if !self.policy.has_on_drained {
-                self.output.drained_was_told();
-            }
-        }
-        if !all {
-            self.output.set_sink(Sink::Blocked);
-        }
-    }
-
-    /// The result of [`Step::Flush`].
-    pub(crate) fn flushed(&mut self, result: io::Result<()>) {
-        match result {
-            _ if self.has_failed() => self.credit = Some(saturate(self.limits().high_mark)),
-            Ok(()) => self.output.flushed(),
-            Err(error) if try_later(&error) => self.output.set_sink(Sink::Blocked),
-            Err(error) => self.fail(error),
-        }
-    }
-
-    /// The result of [`Step::Probe`].
-    pub(crate) fn probed(&mut self, result: io::Result<Probe>) {
-        if self.stage != Stage::Open || self.has_failed() {
-            return;
-        }
-        let probe = match result {
-            Ok(probe) => probe,
-            Err(error) => return self.fail(error),
-        };
-        self.clock.note_check();
-        if self.output.observe(probe.send_queue) {
-            self.note_progress();
-        }
-        if self.output.sink() == Sink::Starved {
-            self.output.set_sink(Sink::Ready);
-        }
-        if probe.hung_up && self.input.has_ended() {
-            self.begin_closing(Reason::PeerClosed);
-            self.output.end();
-        }
-        self.move_towards_the_end();
-    }
-
-    /// [`Step::End`] has been taken.
-    pub(crate) fn end_sent(&mut self) {
-        self.output.end_was_sent();
-        self.clock.restart_checks();
-    }
-
-    /// The transport is closed, and `undelivered` of the bytes that it took had not reached the peer.
-    pub(crate) fn closed(&mut self, undelivered: usize) {
-        debug_assert!(matches!(self.stage, Stage::Finished(_)));
-        self.stage = Stage::Closed;
-        self.output.count_as_dropped(undelivered as u64);
-    }
-}
-
-/// # Time, and the callbacks
-impl Machine {
-    /// Returns a timeout that `on_timeout` has to hear of.
-    pub(crate) fn time_passed(&mut self, now: Time) -> Option<Reason> {
-        let waits = self.waits();
-        // A slow reader makes room long before the socket counts as writable.
-        let send_again = || self.output.set_sink(Sink::Ready);
-        let reason = match self.clock.expire(&waits, now, send_again)? {
-            Expiry::Stall => {
-                self.credit = Some(self.full_credit());
-                return None;
-            }
-            _ if self.stage != Stage::Open => {
-                self.connect_failed(io::ErrorKind::TimedOut.into());
-                return None;
-            }
-            _ if self.is_closing() => {
-                self.cut_off();
-                return None;
-            }
-            Expiry::Read if self.has_failed() => {
-                self.input.exhaust();
-                return None;
-            }
-            Expiry::Read => Reason::ReadTimeout,
-            Expiry::Idle => Reason::IdleTimeout,
-        };
-        if self.policy.has_on_timeout {
-            return Some(reason);
-        }
-        self.give_up(reason, false);
-        None
-    }
-
-    pub(crate) fn open(&mut self) {
-        debug_assert!(self.is_due(Notice::Open));
-        (self.stage, self.clock) = (Stage::Open, Clock::new());
-    }
-
-    pub(crate) fn begin_shutdown(&mut self) {
-        self.shutdown = Shutdown::Told;
-    }
-
-    /// [`writer_returned`](Self::writer_returned) has to follow.
-    pub(crate) fn begin_drained(&mut self) {
-        self.output.drained_was_told();
-        self.writers += 1;
-    }
-
-    /// Returns the input that was never consumed. [`writer_returned`](Self::writer_returned) has to
-    /// follow.
-    pub(crate) fn begin_end(&mut self) -> Buffer {
-        let rest = self.input.end();
-        self.writers += 1;
-        if self.policy.closes_on_end {
-            self.begin_closing(Reason::PeerClosed);
-        }
-        rest
-    }
-
-    pub(crate) fn writer_returned(&mut self) {
-        self.writers -= 1;
-    }
-
-    /// Lends out the kept input. [`end_offer`](Self::end_offer) has to follow.
-    #[inline]
-    pub(crate) fn begin_offer(&mut self) -> Buffer {
-        self.input.begin_offer()
-    }
-
-    /// `declined` says that the last call of `on_data` consumed nothing of `rest`.
-    #[inline]
-    pub(crate) fn end_offer(&mut self, rest: Buffer, declined: bool) {
-        let welcome = self.offers_input();
-        self.input.end_offer(rest, declined, !welcome);
-        if self.is_closing() || self.has_finished() {
-            self.input.discard(&self.policy.pool);
-        } else if declined && welcome && self.input.len() > self.limits().max_input {
-            self.give_up(Reason::InputLimit, false);
-        }
-    }
-
-    /// Gives up the input, for a relay.
-    pub(crate) fn take_input(&mut self) -> Buffer {
-        let input = self.input.begin_offer();
-        self.input.end_offer(Buffer::default(), false, false);
-        input
-    }
-
-    /// Passes on the end of a relayed input.
-    pub(crate) fn end_input(&mut self) {
-        self.input.end();
-    }
-
-    pub(crate) fn report(&mut self) -> Reason {
-        self.stage = Stage::Reported;
-        *self.reason.take().expect("a finished connection has a reason")
-    }
 }
