@@ -1,20 +1,35 @@
 //! The commands, answered as Redis answers them.
 
-use std::mem;
-
 use ae_auto::Stats;
+use bytes::Bytes;
 
-use crate::resp::{self, Parser, Request};
+use crate::resp::{self, Parser, Word};
 use crate::store::{self, Millis, Store};
 
-/// What commands work on: the keys, and the facts that `INFO` reports.
+/// A value of this size is shared with its reply. A shorter one is cheaper to copy.
+const LARGE: usize = 4 << 10;
+
+/// What commands work on: the keys, and the settings that `INFO` reports.
 #[derive(Default)]
 pub(crate) struct Database {
     pub(crate) store: Store,
     pub(crate) backend: &'static str,
     pub(crate) port: u16,
+}
+
+/// What `INFO` reports of the loop. It is gathered only when a client asks.
+#[derive(Default)]
+pub(crate) struct Activity {
     pub(crate) clients: usize,
     pub(crate) stats: Stats,
+}
+
+/// The replies to a batch of requests.
+#[derive(Default)]
+pub(crate) struct Replies {
+    pub(crate) encoded: Vec<u8>,
+    /// A large value ends the batch. It follows `encoded`, which has its header but not its line ending.
+    pub(crate) large: Option<Bytes>,
 }
 
 /// One client's conversation, as bytes in and bytes out.
@@ -26,18 +41,24 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    /// Runs the first request of `input` and appends its reply to `out`. Returns how many bytes it
+    /// Runs the first request of `input` and adds its reply to `replies`. Returns how many bytes it
     /// consumed, which is 0 if it needs more.
-    pub(crate) fn step(&mut self, db: &mut Database, input: &[u8], out: &mut Vec<u8>) -> usize {
+    pub(crate) fn step(
+        &mut self,
+        db: &mut Database,
+        activity: &dyn Fn() -> Activity,
+        input: &[u8],
+        replies: &mut Replies,
+    ) -> usize {
         let mut rest = input;
         match self.parser.parse(&mut rest) {
             Ok(None) => {}
-            Ok(Some(request)) => match execute(db, request, store::now(), out) {
+            Ok(Some(request)) => match execute(db, activity, &request, store::now(), replies) {
                 Ok(quit) => self.ended = quit,
-                Err(message) => resp::error(out, &message),
+                Err(message) => resp::error(&mut replies.encoded, &message),
             },
             Err(message) => {
-                resp::error(out, &format!("Protocol error: {message}"));
+                resp::error(&mut replies.encoded, &format!("Protocol error: {message}"));
                 self.ended = true;
             }
         }
@@ -46,7 +67,7 @@ impl Session {
 }
 
 /// Applies a record of the log.
-pub(crate) fn replay(db: &mut Database, record: Request) -> Result<(), String> {
+pub(crate) fn replay(db: &mut Database, record: &[Word<'_>]) -> Result<(), String> {
     let is = |at: usize, word: &str| record[at].eq_ignore_ascii_case(word.as_bytes());
     let timeless = match record.len() {
         0 => false,
@@ -58,29 +79,35 @@ pub(crate) fn replay(db: &mut Database, record: Request) -> Result<(), String> {
         return Err("not a command that belongs in a log".into());
     }
     // At time 0 nothing has expired, for a later record may yet put a deadline off.
-    execute(db, record, 0, &mut Vec::new()).map(drop)
+    execute(db, &Activity::default, record, 0, &mut Replies::default()).map(drop)
 }
 
-/// Appends the reply to `out` and returns whether the client has quit, or returns an error reply.
+/// Adds the reply to `replies` and returns whether the client has quit, or returns an error reply.
 fn execute(
     db: &mut Database,
-    mut request: Request,
+    activity: &dyn Fn() -> Activity,
+    request: &[Word<'_>],
     now: Millis,
-    out: &mut Vec<u8>,
+    replies: &mut Replies,
 ) -> Result<bool, String> {
-    let Some((given, arguments)) = request.split_first_mut() else { return Ok(false) };
-    let (name, store) = (lowercase(given), &mut db.store);
-    match (name.as_str(), arguments) {
+    let Some((given, arguments)) = request.split_first() else { return Ok(false) };
+    let (store, out, mut buffer) = (&mut db.store, &mut replies.encoded, Keyword::default());
+    let name = lowercase(given, &mut buffer);
+    match (name, arguments) {
         ("ping", []) => resp::status(out, "PONG"),
         ("ping" | "echo", [message]) => resp::bulk(out, message),
         ("get", [key]) => match store.get(key, now) {
+            Some(entry) if entry.value.len() >= LARGE => {
+                resp::bulk_header(out, entry.value.len());
+                replies.large = Some(entry.value.clone());
+            }
             Some(entry) => resp::bulk(out, &entry.value),
             None => resp::null(out),
         },
         ("set", [key, value, options @ ..]) => {
             let (must_exist, deadline) = set_options(options, now)?;
             if must_exist.is_none_or(|must| must == store.get(key, now).is_some()) {
-                store.set(key, mem::take(value), deadline);
+                store.set(key, value, deadline);
                 resp::status(out, "OK");
             } else {
                 resp::null(out);
@@ -100,12 +127,12 @@ fn execute(
                 None => (0, None),
             };
             let new = old.checked_add(1).ok_or("increment or decrement would overflow")?;
-            store.set(key, new.to_string().into_bytes(), deadline);
+            store.set(key, new.to_string().as_bytes(), deadline);
             resp::integer(out, new);
         }
         ("expire" | "pexpireat", [key, time]) => {
             let (base, unit) = if name == "expire" { (now, 1000) } else { (0, 1) };
-            let deadline = deadline(base, integer(time)?, unit).ok_or_else(|| bad_time(&name))?;
+            let deadline = deadline(base, integer(time)?, unit).ok_or_else(|| bad_time(name))?;
             resp::integer(out, store.get(key, now).is_some().into());
             if deadline <= now { store.delete(key) } else { store.set_deadline(key, deadline) }
         }
@@ -114,7 +141,7 @@ fn execute(
             Some(None) => resp::integer(out, -1),
             None => resp::integer(out, -2),
         },
-        ("info", sections) => resp::bulk(out, info(db, sections).as_bytes()),
+        ("info", sections) => resp::bulk(out, info(db, &activity(), sections).as_bytes()),
         // redis-cli asks for the commands' docs, and manages without.
         ("command", _) => resp::array(out, &[]),
         ("config", [verb, names @ ..]) => config(store, verb, names, out)?,
@@ -123,7 +150,7 @@ fn execute(
             "ping" | "echo" | "get" | "set" | "del" | "incr" | "expire" | "pexpireat" | "ttl"
             | "config",
             _,
-        ) => return Err(bad_arity(&name)),
+        ) => return Err(bad_arity(name)),
         (_, arguments) => {
             let mut message = format!("unknown command '{}', ", excerpt(given));
             message += "with args beginning with: ";
@@ -135,11 +162,14 @@ fn execute(
 }
 
 /// Returns whether the key has to exist (`XX`) or must not (`NX`), and its deadline.
-fn set_options(options: &[Vec<u8>], now: Millis) -> Result<(Option<bool>, Option<Millis>), String> {
+fn set_options(
+    options: &[Word<'_>],
+    now: Millis,
+) -> Result<(Option<bool>, Option<Millis>), String> {
     let (mut must_exist, mut expiry) = (None, None);
     let mut options = options.iter();
     while let Some(option) = options.next() {
-        let scale = match lowercase(option).as_str() {
+        let scale = match lowercase(option, &mut Keyword::default()) {
             word @ ("nx" | "xx") if must_exist != Some(word == "nx") => {
                 must_exist = Some(word == "xx");
                 continue;
@@ -159,8 +189,8 @@ fn set_options(options: &[Vec<u8>], now: Millis) -> Result<(Option<bool>, Option
 }
 
 /// `CONFIG GET`, for the two settings that redis-benchmark asks about.
-fn config(store: &Store, verb: &[u8], names: &[Vec<u8>], out: &mut Vec<u8>) -> Result<(), String> {
-    if lowercase(verb) != "get" {
+fn config(store: &Store, verb: &[u8], names: &[Word<'_>], out: &mut Vec<u8>) -> Result<(), String> {
+    if !verb.eq_ignore_ascii_case(b"get") {
         return Err(format!("unknown subcommand '{}'. Try CONFIG GET.", excerpt(verb)));
     }
     if names.is_empty() {
@@ -169,14 +199,14 @@ fn config(store: &Store, verb: &[u8], names: &[Vec<u8>], out: &mut Vec<u8>) -> R
     let appendonly: &[u8] = if store.journal.is_some() { b"yes" } else { b"no" };
     let settings: [[&[u8]; 2]; 2] = [[b"save", b""], [b"appendonly", appendonly]];
     let asked =
-        |setting| names.iter().any(|name| name == b"*" || name.eq_ignore_ascii_case(setting));
+        |setting| names.iter().any(|name| **name == *b"*" || name.eq_ignore_ascii_case(setting));
     let found: Vec<_> = settings.into_iter().filter(|[name, _]| asked(name)).flatten().collect();
     resp::array(out, &found);
     Ok(())
 }
 
-fn info(db: &Database, wanted: &[Vec<u8>]) -> String {
-    let Database { store, backend, port, clients, stats } = db;
+fn info(db: &Database, activity: &Activity, wanted: &[Word<'_>]) -> String {
+    let (Database { store, backend, port }, Activity { clients, stats }) = (db, activity);
     let ((keys, expires), pid) = (store.counts(), std::process::id());
     let sections = [
         ("Server", format!("multiplexing_api:{backend}\r\nprocess_id:{pid}\r\ntcp_port:{port}")),
@@ -206,9 +236,9 @@ fn loop_info(stats: &Stats) -> String {
 
 /// Like Redis, this takes a number only as it would print it: not `+1`, `01` or `-0`.
 fn integer(text: &[u8]) -> Result<i64, &'static str> {
-    let number = excerpt(text).parse::<i64>().ok();
-    let exact = number.filter(|number| number.to_string().as_bytes() == text);
-    exact.ok_or("value is not an integer or out of range")
+    let exact = matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
+    let number = excerpt(text).parse().ok().filter(|_| exact);
+    number.ok_or("value is not an integer or out of range")
 }
 
 fn deadline(base: Millis, count: i64, unit: Millis) -> Option<Millis> {
@@ -220,8 +250,15 @@ fn excerpt(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
     String::from_utf8_lossy(&bytes[..bytes.len().min(128)])
 }
 
-fn lowercase(word: &[u8]) -> String {
-    excerpt(word).to_ascii_lowercase()
+/// Room for the name of any command or option.
+type Keyword = [u8; 16];
+
+/// The word in lower case, or an empty string if it cannot be a keyword.
+fn lowercase<'a>(word: &[u8], buffer: &'a mut Keyword) -> &'a str {
+    let Some(buffer) = buffer.get_mut(..word.len()) else { return "" };
+    buffer.copy_from_slice(word);
+    buffer.make_ascii_lowercase();
+    str::from_utf8(buffer).unwrap_or("")
 }
 
 fn bad_arity(command: &str) -> String {

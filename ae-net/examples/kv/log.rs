@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::report;
-use crate::resp::{Parser, Request};
+use crate::resp::{Parser, Word};
 
 /// How much of the file is read at a time, and how much room the journal keeps between turns.
 const CHUNK: usize = 256 << 10;
@@ -24,7 +24,7 @@ impl Log {
     /// Opens or creates the log, and passes each of its records to `apply`.
     pub(crate) fn open(
         path: &Path,
-        apply: impl FnMut(Request) -> Result<(), String>,
+        apply: impl FnMut(&[Word<'_>]) -> Result<(), String>,
     ) -> Result<Log> {
         let file = File::options().read(true).append(true).create(true).open(path)?;
         ensure!(file.metadata()?.is_file(), "it is not a regular file");
@@ -78,30 +78,29 @@ impl Log {
 /// Returns the offset at which the last whole record ends.
 pub(crate) fn replay(
     mut file: impl Read,
-    mut apply: impl FnMut(Request) -> Result<(), String>,
+    mut apply: impl FnMut(&[Word<'_>]) -> Result<(), String>,
 ) -> Result<u64> {
     let (mut parser, mut buffer) = (Parser::default(), Vec::new());
-    let (mut parsed, mut whole) = (0, 0);
+    let mut whole = 0;
     let corrupt = |at: u64, why: &str| {
         anyhow!("corrupt record at offset {at}: {why}; the file is left as it is")
     };
     while file.by_ref().take(CHUNK as u64).read_to_end(&mut buffer)? > 0 {
         let mut rest = &buffer[..];
         while !rest.is_empty() {
-            if parsed == whole && rest[0] != b'*' {
+            if rest[0] != b'*' {
                 return Err(corrupt(whole, "expected '*'"));
             }
             let before = rest.len();
             let record = parser.parse(&mut rest).map_err(|why| corrupt(whole, why))?;
-            parsed += (before - rest.len()) as u64;
             let Some(record) = record else { break };
-            apply(record).map_err(|why| corrupt(whole, &why))?;
-            whole = parsed;
+            apply(&record).map_err(|why| corrupt(whole, &why))?;
+            whole += (before - rest.len()) as u64;
         }
         buffer.drain(..buffer.len() - rest.len());
     }
     // A damaged length also runs past the end, and truncating would lose the records behind it.
-    if ends_with_record(&buffer) {
+    if ends_with_record(&buffer[parser.checked()..]) {
         return Err(corrupt(whole, "its length runs over the records that follow"));
     }
     Ok(whole)

@@ -1,4 +1,5 @@
-//! Properties of the parser and of replay, on good, damaged and arbitrary input.
+//! Properties of the parser and of replay, on good, damaged and arbitrary input, and what requests
+//! allocate.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -9,12 +10,16 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
+use crate::commands::{Activity, Database, Replies, Session};
 use crate::log::replay;
-use crate::resp::{self, MAX_ARGUMENT, Parser, Request};
+use crate::resp::{self, MAX_ARGUMENT, Parser, Word};
 
-/// Bytes held per byte of input. An empty argument is 6 bytes, and takes 24 in a list that doubles.
+/// A request that has outlived its input.
+type Request = Vec<Vec<u8>>;
+
+/// Bytes held per byte of input. An empty argument is 6 bytes, and takes 24 in the list of words.
 const PER_BYTE: usize = 8;
-/// An inline word is 2 bytes, and takes the same and 8 more. Such a request is at most 64 KiB.
+/// An inline word is 2 bytes, and takes 8, and 24 in a list that doubles. Its request is at most 64 KiB.
 const PER_INLINE_BYTE: usize = 28;
 /// Replay adds a buffer that doubles, and may look for records inside it.
 const PER_LOG_BYTE: usize = PER_BYTE + 2;
@@ -78,22 +83,26 @@ fn even_ends(input: &[u8], size: usize) -> Vec<usize> {
 fn parse(
     input: &[u8],
     ends: &[usize],
-    mut take: impl FnMut(Request),
+    mut take: impl FnMut(&[Word<'_>]),
 ) -> Result<usize, &'static str> {
     let (mut parser, mut used) = (Parser::default(), 0);
     for &end in ends {
         let mut rest = &input[used..end];
         while let Some(request) = parser.parse(&mut rest)? {
-            take(request);
+            take(&request);
         }
         used = end - rest.len();
     }
     Ok(used)
 }
 
+fn owned(words: &[Word<'_>]) -> Request {
+    words.iter().map(|word| word.to_vec()).collect()
+}
+
 fn parsed(input: &[u8], ends: &[usize]) -> (Result<usize, &'static str>, Vec<Request>) {
     let mut requests = Vec::new();
-    (parse(input, ends, |request| requests.push(request)), requests)
+    (parse(input, ends, |request| requests.push(owned(request))), requests)
 }
 
 /// Says once after each piece that it is at the end, which is how replay sees a chunk end.
@@ -118,7 +127,7 @@ impl Read for Pieces<'_> {
 fn replayed(input: &[u8], ends: &[usize]) -> (Result<u64, String>, Vec<Request>) {
     let mut records = Vec::new();
     let whole = replay(Pieces { input, ends, at: 0, paused: false }, |record| {
-        records.push(record);
+        records.push(owned(record));
         Ok(())
     });
     (whole.map_err(|error| error.to_string()), records)
@@ -164,7 +173,7 @@ fn cuts() -> impl Strategy<Value = Vec<Index>> {
 }
 
 fn assert_memory_is_bounded(input: &[u8], ends: &[usize], per_byte: usize) {
-    let held = most_held(|| parse(input, ends, drop));
+    let held = most_held(|| parse(input, ends, |_| ()));
     assert!(held <= per_byte * input.len() + 128, "{held} bytes to parse {}", input.len());
     let held = most_held(|| replay(Pieces { input, ends, at: 0, paused: false }, |_| Ok(())));
     // The allowance is for an error, which may carry a backtrace.
@@ -258,6 +267,45 @@ fn a_request_that_is_too_big_in_total_is_refused_at_the_header() {
     let mut input = b"*3\r\n".to_vec();
     (0..2).for_each(|_| resp::bulk(&mut input, &vec![0; MAX_ARGUMENT]));
     input.extend_from_slice(b"$2000000\r\n");
-    let refusal = parse(&input, &even_ends(&input, 1000), drop);
+    let refusal = parse(&input, &even_ends(&input, 1000), |_| ());
     assert_eq!(refusal, Err("too big request (limit 129 MiB)"));
+}
+
+#[test]
+fn a_torn_record_is_dropped_even_if_a_whole_argument_looks_like_a_record() {
+    let log = b"*3\r\n$3\r\nSET\r\n$2\r\n*0\r\n";
+    assert_eq!(replayed(log, &[log.len()]), (Ok(0), Vec::new()));
+}
+
+/// Runs a request, and returns the most memory that it took.
+fn run(db: &mut Database, replies: &mut Replies, words: &[&[u8]]) -> usize {
+    let mut input = Vec::new();
+    resp::array(&mut input, words);
+    most_held(|| {
+        assert_eq!(Session::default().step(db, &Activity::default, &input, replies), input.len());
+    })
+}
+
+#[test]
+fn a_value_is_overwritten_in_place_and_is_not_copied_for_its_reply() {
+    for (size, allowance) in [(20, 0), (400_000, 64)] {
+        let (db, value) = (&mut Database::default(), vec![b'v'; size]);
+        let replies = &mut Replies { encoded: Vec::with_capacity(64), large: None };
+        assert!(run(db, replies, &[b"SET", b"k", &value]) > size);
+        let address = |db: &mut Database| db.store.get(b"k", 0).unwrap().value.as_ptr();
+        let first = address(db);
+        assert_eq!(run(db, replies, &[b"SET", b"k", &value]), 0);
+        assert_eq!(address(db), first);
+        // The allowance is for the count of references to a shared value.
+        assert!(run(db, replies, &[b"GET", b"k"]) <= allowance);
+    }
+}
+
+#[test]
+fn a_much_shorter_value_releases_the_allocation_of_the_old_one() {
+    let mut db = Database::default();
+    HELD.set((0, 0));
+    db.store.set(b"k", &vec![0; 400_000], None);
+    db.store.set(b"k", &vec![0; 200_000], None);
+    assert!(HELD.get().0 < 201_000);
 }

@@ -1,8 +1,11 @@
 //! RESP, Redis's protocol: requests in, replies out.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::Write;
 use std::mem;
+
+use smallvec::SmallVec;
 
 /// The longest key, value or other argument.
 pub(crate) const MAX_ARGUMENT: usize = 64 << 20;
@@ -10,67 +13,89 @@ pub(crate) const MAX_ARGUMENT: usize = 64 << 20;
 const MAX_ARGUMENTS: usize = 1 << 20;
 /// The most bytes in all of them: room for the longest key, the longest value and options.
 const MAX_REQUEST: usize = 129 << 20;
+/// The longest request as it is sent, with the header and the line ending of each argument.
+pub(crate) const MAX_ENCODED: usize = MAX_REQUEST + (MAX_ARGUMENTS + 1) * "$67108864\r\n\r\n".len();
 /// The longest inline request, with its line ending.
 const MAX_INLINE: usize = 64 << 10;
 
-/// A command's name and its arguments. It is empty for a blank line.
-pub(crate) type Request = Vec<Vec<u8>>;
+/// A word of a request. It borrows from the input, unless it was inline and so may have had quotes.
+pub(crate) type Word<'a> = Cow<'a, [u8]>;
+
+/// A command's name and its arguments. It is empty for a blank line. Up to five words, as in
+/// `SET key value EX 60`, need no allocation.
+pub(crate) type Request<'a> = SmallVec<[Word<'a>; 5]>;
 
 /// A value, `None` if more input is needed, or why the input is refused.
 type Parsed<T> = Result<Option<T>, &'static str>;
 
-/// Parses requests that arrive in pieces. It keeps its place, so that the work is linear, and
-/// allocates only for bytes that have arrived.
+/// Parses requests that arrive in pieces. A request stays in the input until it is whole, so nothing
+/// is copied or allocated meanwhile. The parser keeps its place, so that the work is linear.
 #[derive(Default)]
 pub(crate) struct Parser {
-    arguments: Request,
-    /// How many arguments are still to come, and the size of those that came.
-    missing: usize,
+    /// How much of the request has been checked: whole arguments, or inline bytes with no line ending.
+    checked: usize,
+    /// How many arguments have been checked, and their size.
+    arguments: usize,
     size: usize,
-    /// How much of an inline request is known to have no line ending.
-    scanned: usize,
 }
 
 impl Parser {
-    /// Parses up to one request, and advances `input` past what it has used. The next call must
-    /// begin with the bytes that are left.
-    pub(crate) fn parse(&mut self, input: &mut &[u8]) -> Parsed<Request> {
-        if self.missing == 0 {
-            if input.first() != Some(&b'*') {
-                return self.inline(input);
-            }
-            let count = header(input, MAX_ARGUMENTS, "invalid multibulk length (limit 1048576)")?;
-            let Some((count, rest)) = count else { return Ok(None) };
-            (self.missing, self.size, *input) = (count, 0, rest);
+    /// Takes the first request out of `input` if it is whole. If it is not, the next call must begin
+    /// with the same bytes.
+    pub(crate) fn parse<'a>(&mut self, input: &mut &'a [u8]) -> Parsed<Request<'a>> {
+        if input.first() != Some(&b'*') {
+            return self.inline(input);
         }
-        while self.missing > 0 {
-            if input.first().is_some_and(|&byte| byte != b'$') {
-                return Err("expected '$'");
-            }
-            let length = header(input, MAX_ARGUMENT, "invalid bulk length (limit 64 MiB)")?;
-            let Some((length, rest)) = length else { return Ok(None) };
-            if self.size + length > MAX_REQUEST {
-                return Err("too big request (limit 129 MiB)");
-            }
-            let Some((argument, rest)) = rest.split_at_checked(length) else { return Ok(None) };
-            let Some(rest) = line_end(rest, "expected CRLF after a bulk")? else { return Ok(None) };
-            self.arguments.push(argument.to_vec());
-            (self.missing, self.size, *input) = (self.missing - 1, self.size + length, rest);
+        let count = header(input, MAX_ARGUMENTS, "invalid multibulk length (limit 1048576)")?;
+        let Some((count, mut rest)) = count else { return Ok(None) };
+        self.checked = self.checked.max(input.len() - rest.len());
+        while self.arguments < count {
+            let next = argument(&input[self.checked..], MAX_REQUEST - self.size)?;
+            let Some((argument, rest)) = next else { return Ok(None) };
+            self.checked = input.len() - rest.len();
+            self.arguments += 1;
+            self.size += argument.len();
         }
-        Ok(Some(mem::take(&mut self.arguments)))
+        let mut request = Request::with_capacity(count);
+        for _ in 0..count {
+            let (argument, after) = argument(rest, MAX_REQUEST)?.expect("it has been checked");
+            request.push(argument.into());
+            rest = after;
+        }
+        (*self, *input) = (Parser::default(), rest);
+        Ok(Some(request))
     }
 
-    fn inline(&mut self, input: &mut &[u8]) -> Parsed<Request> {
+    /// Where the first incomplete argument of an incomplete request begins.
+    pub(crate) fn checked(&self) -> usize {
+        self.checked
+    }
+
+    fn inline<'a>(&mut self, input: &mut &'a [u8]) -> Parsed<Request<'a>> {
         let window = &input[..input.len().min(MAX_INLINE)];
-        let Some(found) = window[self.scanned..].iter().position(|&byte| byte == b'\n') else {
-            self.scanned = window.len();
+        let Some(found) = window[self.checked..].iter().position(|&byte| byte == b'\n') else {
+            self.checked = window.len();
             let full = window.len() == MAX_INLINE;
             return if full { Err("too big inline request (limit 64 KiB)") } else { Ok(None) };
         };
-        let (line, rest) = input.split_at(mem::take(&mut self.scanned) + found + 1);
+        let (line, rest) = input.split_at(mem::take(&mut self.checked) + found + 1);
         *input = rest;
         words(line).map(Some).ok_or("unbalanced quotes in request")
     }
+}
+
+/// Parses a bulk string of at most `room` bytes, and returns it and what follows it.
+fn argument(input: &[u8], room: usize) -> Parsed<(&[u8], &[u8])> {
+    if input.first().is_some_and(|&byte| byte != b'$') {
+        return Err("expected '$'");
+    }
+    let length = header(input, MAX_ARGUMENT, "invalid bulk length (limit 64 MiB)")?;
+    let Some((length, rest)) = length else { return Ok(None) };
+    if length > room {
+        return Err("too big request (limit 129 MiB)");
+    }
+    let Some((argument, rest)) = rest.split_at_checked(length) else { return Ok(None) };
+    Ok(line_end(rest, "expected CRLF after a bulk")?.map(|rest| (argument, rest)))
 }
 
 /// Parses a line such as `$5`, and returns its number and what follows the line.
@@ -101,8 +126,8 @@ fn line_end<'a>(input: &'a [u8], error: &'static str) -> Parsed<&'a [u8]> {
 }
 
 /// Splits an inline request at white space, except inside quotes.
-fn words(mut line: &[u8]) -> Option<Request> {
-    let mut words = Vec::new();
+fn words(mut line: &[u8]) -> Option<Request<'_>> {
+    let mut words = Request::new();
     loop {
         line = line.trim_ascii_start();
         if line.is_empty() {
@@ -115,7 +140,7 @@ fn words(mut line: &[u8]) -> Option<Request> {
                 _ => word.push(byte),
             }
         }
-        words.push(word);
+        words.push(word.into());
     }
 }
 
@@ -148,7 +173,7 @@ fn line(out: &mut Vec<u8>, kind: char, text: impl Display) {
 }
 
 pub(crate) fn status(out: &mut Vec<u8>, text: &str) {
-    line(out, '+', text);
+    ["+", text, "\r\n"].iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
 }
 
 /// The message may quote the client, whose line endings must not end the reply.
@@ -164,8 +189,13 @@ pub(crate) fn null(out: &mut Vec<u8>) {
     line(out, '$', -1);
 }
 
+/// That many bytes and a line ending have to follow.
+pub(crate) fn bulk_header(out: &mut Vec<u8>, length: usize) {
+    line(out, '$', length);
+}
+
 pub(crate) fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
-    line(out, '$', bytes.len());
+    bulk_header(out, bytes.len());
     out.reserve(bytes.len() + 2);
     out.extend_from_slice(bytes);
     out.extend_from_slice(b"\r\n");

@@ -3,17 +3,17 @@
 //! In each turn `on_data` runs requests and queues their replies. The before-sleep hook then syncs
 //! the log once for all of them. ae-net sends only after that hook, so no reply outruns the log.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use ae_auto::{Auto, EventLoop, Next, Signal};
 use ae_net::{Conn, Net, Reason};
 use anyhow::Context;
+use rustc_hash::FxHashMap;
 
-use crate::commands::{self, Database, Session};
+use crate::commands::{self, Activity, Database, Replies, Session};
 use crate::log::Log;
-use crate::resp::MAX_ARGUMENT;
+use crate::resp::{MAX_ARGUMENT, MAX_ENCODED};
 use crate::{Options, report, store};
 
 /// A client's requests wait once this much of its replies is unsent. So it can send a pipeline with
@@ -34,8 +34,9 @@ type Loop = EventLoop<Server>;
 struct Server {
     db: Database,
     log: Option<Log>,
-    sessions: HashMap<Conn, Session>,
-    replies: Vec<u8>,
+    /// Clients cannot choose these keys, so a fast hash is safe here, unlike in the store.
+    sessions: FxHashMap<Conn, Session>,
+    replies: Replies,
 }
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
@@ -59,8 +60,8 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
         .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
         .marks(HIGH_MARK / 2, HIGH_MARK)
-        // Both leave room for the longest value, so no valid request runs into them.
-        .max_input(MAX_ARGUMENT + BATCH)
+        // These leave room for the longest request and reply, so no valid request runs into them.
+        .max_input(MAX_ENCODED)
         .max_output(HIGH_MARK + MAX_ARGUMENT + 2 * BATCH);
     let listener = el.listen(SocketAddr::new(options.bind, options.port), service)?;
     let (address, backend) = (el.listener_address(listener)?, el.backend_name());
@@ -72,9 +73,9 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         let log = Log::open(path, |record| commands::replay(&mut server.db, record));
         server.log = Some(log.with_context(|| format!("cannot use the log {}", path.display()))?);
         server.db.store.journal = Some(Vec::new());
+        el.before_sleep(|_, server| server.sync_log());
     }
 
-    el.before_sleep(|_, server| server.sync_log());
     el.add_timer(TICK, |_, server, _| {
         let more = server.db.store.expire(store::now(), EXPIRIES_PER_TICK);
         Next::After(if more { TICK / 100 } else { TICK })
@@ -94,21 +95,25 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
 impl Server {
     /// Runs a batch of requests, and returns how many bytes they took. ae-net offers the rest again.
     fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
-        (self.db.clients, self.db.stats) = (el.connection_count(), el.stats());
-        let session = self.sessions.entry(conn).or_default();
+        let activity = || Activity { clients: el.connection_count(), stats: el.stats() };
+        let (session, replies) = (self.sessions.entry(conn).or_default(), &mut self.replies);
         let mut used = 0;
-        while used < input.len() && self.replies.len() < BATCH {
-            match session.step(&mut self.db, &input[used..], &mut self.replies) {
+        while used < input.len() && replies.encoded.len() < BATCH && replies.large.is_none() {
+            match session.step(&mut self.db, &activity, &input[used..], replies) {
                 0 => break,
                 step => used += step,
             }
         }
+        let mut written = el.write(conn, &replies.encoded);
+        if let Some(value) = replies.large.take() {
+            written = el.write_shared(conn, value).and_then(|_| el.write(conn, "\r\n"));
+        }
         // A write fails only if the client is gone, and then its other requests are not worth running.
-        if el.write(conn, &self.replies).is_err() || session.ended {
+        if written.is_err() || session.ended {
             _ = el.close(conn);
         }
-        self.replies.clear();
-        self.replies.shrink_to(2 * BATCH);
+        replies.encoded.clear();
+        replies.encoded.shrink_to(2 * BATCH);
         used
     }
 

@@ -1,8 +1,11 @@
 //! The keys, their deadlines, and a journal of what has changed.
 
 use std::collections::{BTreeSet, HashMap};
+use std::mem;
 use std::rc::Rc;
 use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
 
 use crate::resp;
 
@@ -14,7 +17,8 @@ pub(crate) fn now() -> Millis {
 }
 
 pub(crate) struct Entry {
-    pub(crate) value: Vec<u8>,
+    /// Replies that are still queued may share it.
+    pub(crate) value: Bytes,
     pub(crate) deadline: Option<Millis>,
 }
 
@@ -35,18 +39,29 @@ impl Store {
 
     /// Looks a key up, and deletes it if it has expired.
     pub(crate) fn get(&mut self, key: &[u8], now: Millis) -> Option<&Entry> {
-        if self.entries.get(key)?.deadline.is_some_and(|deadline| deadline <= now) {
+        // Usually no key is due, and then this one is hashed only once.
+        let any_due = self.deadlines.first().is_some_and(|&(deadline, _)| deadline <= now);
+        if any_due && self.entries.get(key)?.deadline.is_some_and(|deadline| deadline <= now) {
             self.delete(key);
         }
         self.entries.get(key)
     }
 
-    pub(crate) fn set(&mut self, key: &[u8], value: Vec<u8>, deadline: Option<Millis>) {
+    pub(crate) fn set(&mut self, key: &[u8], value: &[u8], deadline: Option<Millis>) {
         match deadline {
-            Some(at) => self.record(&[b"SET", key, &value, b"PXAT", at.to_string().as_bytes()]),
-            None => self.record(&[b"SET", key, &value]),
+            Some(at) => self.record(&[b"SET", key, value, b"PXAT", at.to_string().as_bytes()]),
+            None => self.record(&[b"SET", key, value]),
         }
-        let key = self.take(key).map_or_else(|| key.into(), |(key, _)| key);
+        if let Some(entry) = self.entries.get_mut(key)
+            && entry.deadline == deadline
+        {
+            entry.value = overwrite(mem::take(&mut entry.value), value);
+            return;
+        }
+        let (key, value) = match self.take(key) {
+            Some((key, entry)) => (key, overwrite(entry.value, value)),
+            None => (key.into(), Bytes::copy_from_slice(value)),
+        };
         self.put(key, Entry { value, deadline });
     }
 
@@ -94,4 +109,17 @@ impl Store {
             resp::array(journal, command);
         }
     }
+}
+
+/// Copies `new` into the allocation of `old`, if no reply shares that and at most a fifth of it would
+/// be wasted. An allocator gives large blocks back to the system, so a fresh one costs a fault per page.
+fn overwrite(old: Bytes, new: &[u8]) -> Bytes {
+    let fitting = new.len()..=new.len() + new.len() / 4;
+    let Some(mut buffer) = old.try_into_mut().ok().filter(|old| fitting.contains(&old.capacity()))
+    else {
+        return Bytes::copy_from_slice(new);
+    };
+    buffer.clear();
+    buffer.extend_from_slice(new);
+    buffer.freeze()
 }

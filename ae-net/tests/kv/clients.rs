@@ -16,6 +16,23 @@ pub(crate) fn takes_the_largest_value_and_gives_the_memory_back(backend: &str) {
     eventually("the buffers have shrunk", || kv.resident_mib() < 40);
 }
 
+pub(crate) fn sends_the_value_that_a_key_had_when_it_was_read(backend: &str) {
+    let kv = Kv::start(backend, &[]);
+    let mut client = kv.connect();
+    let sizes =
+        [20, 20, 17, 4095, 4096, 4096, 400_000, 400_000, 390_000, 400_000, 0, 8 << 20, 8 << 20];
+    let values: Vec<_> =
+        sizes.iter().zip('a'..).map(|(&size, letter)| letter.to_string().repeat(size)).collect();
+    // Nothing is read until all is sent, so earlier replies are still queued when a key is set again.
+    values.iter().for_each(|value| client.send(record(&["SET", "k", value]) + "GET k\r\n"));
+    client.send("DEL k\r\n");
+    for value in &values {
+        assert_eq!(client.reply().unwrap(), "+OK");
+        assert!(client.reply().unwrap() == *value, "the value of {} bytes differs", value.len());
+    }
+    assert_eq!(client.reply().unwrap(), ":1");
+}
+
 pub(crate) fn holds_back_a_client_that_does_not_read(backend: &str) {
     let kv = Kv::start(backend, &[]);
     let (mut other, value) = (kv.connect(), "v".repeat(1 << 20));

@@ -17,6 +17,8 @@ pub(crate) fn answers_as_redis_does(backend: &str) {
         ("INCR k", "-ERR increment or decrement would overflow"),
         ("SET k 01", "+OK"),
         ("INCR k", "-ERR value is not an integer or out of range"),
+        ("EXPIRE k +1", "-ERR value is not an integer or out of range"),
+        ("EXPIRE k -0", "-ERR value is not an integer or out of range"),
         ("SET k v NX XX", "-ERR syntax error"),
         ("SET k v EX 1 PX 1", "-ERR syntax error"),
         ("SET k v EX 0", "-ERR invalid expire time in 'set' command"),

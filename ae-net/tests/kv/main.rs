@@ -35,6 +35,7 @@ on_every_backend! {
     commands::refuses_bad_requests_and_closes,
     commands::explains_why_it_cannot_start,
     clients::takes_the_largest_value_and_gives_the_memory_back,
+    clients::sends_the_value_that_a_key_had_when_it_was_read,
     clients::holds_back_a_client_that_does_not_read,
     clients::answers_a_long_pipeline_after_a_half_close,
     clients::delivers_replies_despite_input_after_quit,
