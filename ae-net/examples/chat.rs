@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use ae_auto::{EventLoop, Signal};
-use ae_net::{Address, Conn, Net};
+use ae_net::{Address, Bytes, Conn, Net};
 use clap::Parser;
 
 /// Passes each client's lines on to the others. AE_BACKEND picks the multiplexer.
@@ -26,17 +26,19 @@ struct Room {
 impl Room {
     fn hear(&mut self, el: &mut EventLoop<Room>, conn: Conn, line: &str) {
         if let Some(name) = self.names.get(&conn) {
-            self.tell(el, &format!("{name}: {line}\n"), Some(conn));
+            self.tell(el, format!("{name}: {line}\n"), Some(conn));
         } else {
             self.names.insert(conn, line.to_owned());
-            self.tell(el, &format!("* {line} joined\n"), None);
+            self.tell(el, format!("* {line} joined\n"), None);
         }
     }
 
-    fn tell(&self, el: &mut EventLoop<Room>, message: &str, except: Option<Conn>) {
+    fn tell(&self, el: &mut EventLoop<Room>, message: String, except: Option<Conn>) {
+        // The members' queues share the message, so a large room does not multiply its memory.
+        let message = Bytes::from(message);
         for &member in self.names.keys().filter(|&&member| Some(member) != except) {
             // This fails for a member who has left or is too far behind. `on_close` hears of both.
-            _ = el.write(member, message);
+            _ = el.write_shared(member, message.clone());
         }
     }
 }
@@ -58,7 +60,7 @@ fn main() -> anyhow::Result<()> {
         .on_shutdown(|el, _, conn| _ = el.write(conn, "* closing\n").and_then(|_| el.close(conn)))
         .on_close(|el, room, conn, _| {
             if let Some(name) = room.names.remove(&conn) {
-                room.tell(el, &format!("* {name} left\n"), None);
+                room.tell(el, format!("* {name} left\n"), None);
             }
         });
     let listener = el.listen(listen, chat)?;

@@ -1,14 +1,16 @@
-//! A TCP proxy with back-pressure: a slow reader holds back a fast sender, and memory stays bounded.
+//! A TCP proxy. `relay` passes on the bytes and the half-closes, and a slow reader holds back a fast
+//! sender, so memory stays bounded.
 //!
 //! ```text
 //! cargo run --release --example proxy -- 127.0.0.1:8080 127.0.0.1:7379
 //! ```
 
 use std::collections::HashMap;
+use std::io;
 use std::time::Duration;
 
 use ae_auto::{Auto, EventLoop, Signal};
-use ae_net::{Address, Conn, Flow, Net, Service};
+use ae_net::{Address, Conn, Net, Reason, Service};
 use clap::Parser;
 
 /// Passes each connection on to another address. AE_BACKEND picks the multiplexer.
@@ -23,52 +25,59 @@ struct Options {
 /// How long connections may go on after a signal. Those that are left then are reset.
 const GRACE: Duration = Duration::from_secs(10);
 
-/// Each connection's other half.
-type Pairs = HashMap<Conn, Conn>;
+/// One connection of a pair.
+struct Half {
+    other: Conn,
+    is_client: bool,
+    /// Once the other half has closed: why, and how many bytes it had passed on.
+    other_closed: Option<(Reason, u64)>,
+}
 
-/// What both halves do. A call on a half that has just closed fails, and `on_close` deals with that.
-fn relay() -> Service<Pairs, Auto> {
-    Service::<Pairs, Auto>::default()
-        .pause_when_full(false)
-        .close_timeout(Duration::from_secs(300))
-        .on_data(|el, pairs, conn, data| {
-            if let Some(&other) = pairs.get(&conn)
-                && let Ok(Flow::Full) = el.write(other, data)
-            {
-                _ = el.pause(conn);
-            }
-            data.len()
-        })
-        .on_drained(|el, pairs, conn| _ = pairs.get(&conn).map(|&other| el.resume(other)))
-        .on_end(|el, pairs, conn, _| _ = pairs.get(&conn).map(|&other| el.close_write(other)))
-        // A proxy cannot tell where a stream may be cut, so each goes on until its ends close it.
-        .on_shutdown(|_, _, _| {})
-        .on_close(|el, pairs, conn, reason| {
-            let Some(other) = pairs.remove(&conn) else { return };
-            pairs.remove(&other);
-            if reason.is_clean() {
-                _ = el.close(other);
-            } else {
-                eprintln!("proxy: {reason}");
-                _ = el.abort(other);
-            }
-        })
+type Halves = HashMap<Conn, Half>;
+
+/// Connects to the target on behalf of a client, whose input waits until that has succeeded.
+fn pair(
+    el: &mut EventLoop<Halves>,
+    halves: &mut Halves,
+    client: Conn,
+    target: &Address,
+    service: Service<Halves, Auto>,
+) -> io::Result<()> {
+    let server = el.connect(target, service)?;
+    el.relay(client, server).inspect_err(|_| _ = el.abort(server))?;
+    halves.insert(client, Half { other: server, is_client: true, other_closed: None });
+    halves.insert(server, Half { other: client, is_client: false, other_closed: None });
+    Ok(())
+}
+
+/// Reports a failed pair once both halves have closed, which is when both counts are final.
+fn closed(el: &mut EventLoop<Halves>, halves: &mut Halves, conn: Conn, reason: Reason) {
+    let Some(half) = halves.remove(&conn) else { return };
+    let count = el.relayed(conn).unwrap_or(0);
+    if let Some(other) = halves.get_mut(&half.other) {
+        other.other_closed = Some((reason, count));
+    } else if let Some((other_reason, other_count)) = half.other_closed
+        && let Some(cause) = [other_reason, reason].iter().find(|reason| !reason.is_clean())
+    {
+        let (up, down) = if half.is_client { (count, other_count) } else { (other_count, count) };
+        eprintln!("proxy: {cause}, after {up} bytes from the client and {down} from the target");
+    }
 }
 
 fn main() -> anyhow::Result<()> {
     let Options { listen, target } = Options::parse();
-    let mut el = EventLoop::<Pairs>::new()?;
-    let service = relay().on_open(move |el, pairs, client| match el.connect(&target, relay()) {
-        Ok(server) => pairs.extend([(client, server), (server, client)]),
-        Err(error) => {
+    let mut el = EventLoop::<Halves>::new()?;
+    let outgoing = el.service().close_timeout(Duration::from_secs(300)).on_close(closed);
+    let incoming = outgoing.clone().on_open(move |el, halves, client| {
+        if let Err(error) = pair(el, halves, client, &target, outgoing.clone()) {
             eprintln!("proxy: {error}");
             _ = el.abort(client);
         }
     });
-    let listener = el.listen(listen, service)?;
+    let listener = el.listen(listen, incoming)?;
     for signal in [Signal::INT, Signal::TERM] {
         el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
     }
     println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
-    Ok(el.run(&mut Pairs::new())?)
+    Ok(el.run(&mut Halves::new())?)
 }

@@ -1,89 +1,21 @@
 //! Runs the short examples as programs, on each backend.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixListener;
-use std::process::{Child, Command};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use ae_auto::Auto;
+use socket2::SockRef;
 
+use crate::example::{PATIENCE, on_each_backend};
+
+#[path = "support/example.rs"]
+mod example;
 #[path = "support/program.rs"]
 mod program;
 #[path = "support/skip.rs"]
 mod skip;
-
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// A running example, which is killed when dropped.
-struct Example {
-    child: Child,
-    output: Receiver<String>,
-    /// The first line that it printed.
-    greeting: String,
-}
-
-impl Example {
-    fn start(program: &str, args: &[&str], backend: &str) -> Example {
-        let (reader, writer) = io::pipe().unwrap();
-        let mut command = Command::new(program);
-        command.args(args).env("AE_BACKEND", backend);
-        let child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
-        // It holds this process's ends of the pipe.
-        drop(command);
-        let (lines, (sender, output)) = (BufReader::new(reader).lines(), mpsc::channel());
-        thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        let mut example = Example { child, output, greeting: String::new() };
-        example.greeting = example.line().expect("it printed nothing");
-        example
-    }
-
-    /// The next line that it prints on either stream, or `None` once it has exited.
-    fn line(&self) -> Option<String> {
-        let line = self.output.recv_timeout(PATIENCE);
-        assert_ne!(line, Err(RecvTimeoutError::Timeout));
-        line.ok()
-    }
-
-    fn terminate(&self) {
-        // SAFETY: the child has not been waited for, so the number is still its own.
-        assert_eq!(unsafe { libc::kill(self.child.id() as libc::pid_t, libc::SIGTERM) }, 0);
-    }
-
-    fn connect(&self) -> TcpStream {
-        let address = self.greeting.strip_prefix("listening on ").expect(&self.greeting);
-        let stream = TcpStream::connect(address.split(',').next().unwrap()).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream
-    }
-
-    fn ask(&self, request: &str) -> String {
-        let mut stream = self.connect();
-        stream.write_all(request.as_bytes()).unwrap();
-        stream.shutdown(Shutdown::Write).unwrap();
-        io::read_to_string(stream).unwrap()
-    }
-}
-
-impl Drop for Example {
-    fn drop(&mut self) {
-        _ = self.child.kill();
-        _ = self.child.wait();
-    }
-}
-
-fn on_each_backend(package: &str, name: &str, args: &[&str], check: impl Fn(&Example)) {
-    let program = program::build(package, name);
-    for backend in Auto::names() {
-        match Auto::named(backend) {
-            Ok(_) => check(&Example::start(&program, args, backend)),
-            Err(error) => skip::skip_refused(&format!("{name} on {backend}"), error),
-        }
-    }
-}
 
 /// `AE_PROXY_MIB` sets how much is sent.
 #[test]
@@ -124,6 +56,55 @@ fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
             println!("{mib} MiB passed through a peak of {peak} KiB");
             assert!(peak.parse::<u32>().unwrap() < 24 << 10, "{peak} KiB");
         }
+    });
+}
+
+#[test]
+fn the_proxy_passes_on_a_reset_and_reports_the_counts_of_that_pair() {
+    let target = TcpListener::bind("127.0.0.1:0").unwrap();
+    let args = ["127.0.0.1:0", &target.local_addr().unwrap().to_string()];
+    on_each_backend("ae-net", "proxy", &args, |proxy| {
+        for client_fails in [true, false] {
+            let mut client = proxy.connect();
+            let (mut server, _) = target.accept().unwrap();
+            server.set_read_timeout(Some(PATIENCE)).unwrap();
+            client.write_all(b"question").unwrap();
+            server.read_exact(&mut [0; 8]).unwrap();
+            server.write_all(b"yes").unwrap();
+            client.read_exact(&mut [0; 3]).unwrap();
+
+            let (failing, other) = if client_fails { (client, server) } else { (server, client) };
+            SockRef::from(&failing).set_linger(Some(Duration::ZERO)).unwrap();
+            drop(failing);
+            assert_eq!(
+                io::read_to_string(other).unwrap_err().kind(),
+                io::ErrorKind::ConnectionReset
+            );
+            let line = proxy.line().unwrap();
+            assert!(line.starts_with("proxy: Connection reset"), "{line}");
+            assert!(
+                line.ends_with("after 8 bytes from the client and 3 from the target"),
+                "{line}"
+            );
+        }
+    });
+}
+
+#[test]
+fn the_proxy_resets_a_client_whose_target_cannot_be_reached() {
+    // Nothing listens on the port of a connection's own end, and nothing else can take that port.
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let holder = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    let target = holder.local_addr().unwrap().to_string();
+    on_each_backend("ae-net", "proxy", &["127.0.0.1:0", &target], |proxy| {
+        // The reset may come so soon that the connect reports it.
+        let outcome = TcpStream::connect(proxy.address()).and_then(|client| {
+            client.set_read_timeout(Some(PATIENCE))?;
+            io::read_to_string(client)
+        });
+        assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+        let line = proxy.line().unwrap();
+        assert!(line.starts_with("proxy: cannot connect"), "{line}");
     });
 }
 
