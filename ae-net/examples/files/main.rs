@@ -1,0 +1,176 @@
+//! A static HTTP/1.1 server.
+//!
+//! ```text
+//! cargo run --release --example files -- 127.0.0.1:8080 --root docs
+//! curl http://127.0.0.1:8080/connections.md
+//! ```
+//!
+//! This file has the loop and the connections. `request.rs` reads a request's head, `root.rs` opens
+//! the file that it names, and `response.rs` writes the head of the answer.
+//!
+//! It answers `GET` and `HEAD`, and follows no symbolic link. It has no ranges, conditional requests
+//! or listings. Files are opened and read on the loop's thread, so a slow disk holds every client.
+
+#![forbid(unsafe_code)]
+
+mod request;
+mod response;
+mod root;
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ae_auto::{EventLoop, Signal, TimerId};
+use ae_net::{Address, Conn, Net};
+use anyhow::Context;
+use clap::Parser;
+
+use crate::request::Request;
+use crate::response::{Persistence, Response, Status};
+use crate::root::{Document, Found, Root};
+
+/// Serves the files under a directory over HTTP. AE_BACKEND picks the multiplexer.
+#[derive(Parser)]
+struct Options {
+    /// Where to listen: IP:PORT, or the path of a Unix socket
+    listen: Address,
+    /// The directory to serve
+    #[arg(long, value_name = "DIR")]
+    root: PathBuf,
+    /// How long a client may be idle, leave a download stalled, or take over a request's head
+    #[arg(long, default_value_t = 30, value_name = "SECS")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    timeout: u64,
+}
+
+/// How long downloads may go on after a signal. Those that are left then are reset.
+const GRACE: Duration = Duration::from_secs(600);
+
+/// A file up to this size is copied, and leaves in one send with its head. A larger one stays open
+/// while it is queued, so the high mark of 256 KiB lets a client hold about 16 descriptors.
+const SMALL: u64 = 16 << 10;
+
+type Loop = EventLoop<Server>;
+
+struct Server {
+    root: Root,
+    timeout: Duration,
+    /// A timer for each client that has sent part of a head. The idle timeout is not enough, because
+    /// every byte restarts it.
+    deadlines: HashMap<Conn, TimerId>,
+    /// The response that is being put together. It is kept for its allocation.
+    buffer: Vec<u8>,
+}
+
+fn main() -> anyhow::Result<()> {
+    let Options { listen, root, timeout } = Options::parse();
+    let root = Root::new(&root).with_context(|| format!("cannot serve {}", root.display()))?;
+    let timeout = Duration::from_secs(timeout);
+
+    let mut el = Loop::new()?;
+    let http = el
+        .service()
+        .on_data(|el, server, conn, input| server.serve(el, conn, input))
+        .on_close(|el, server, conn, _| server.cancel_deadline(el, conn))
+        .idle_timeout(timeout)
+        .close_timeout(timeout);
+    let listener = el.listen(listen, http)?;
+    // A response is queued whole, and a close delivers the queue, so no `on_shutdown` is needed.
+    for signal in [Signal::INT, Signal::TERM] {
+        el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
+    }
+    println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
+    Ok(el.run(&mut Server { root, timeout, deadlines: HashMap::new(), buffer: Vec::new() })?)
+}
+
+impl Server {
+    /// Answers one request, and returns its length. ae-net offers the rest of a pipeline again, and
+    /// holds it back while the connection is full.
+    fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
+        let Some(parsed) = Request::parse(input).transpose() else {
+            self.start_deadline(el, conn);
+            return 0;
+        };
+        self.cancel_deadline(el, conn);
+        match parsed {
+            Ok(request) => {
+                if self.answer(el, conn, &request).is_err()
+                    || request.persistence == Persistence::Close
+                {
+                    _ = el.close(conn);
+                }
+                request.length
+            }
+            Err(status) => {
+                self.refuse(el, conn, status);
+                input.len()
+            }
+        }
+    }
+
+    /// Queues the response. It fails if the client is gone, or if the file has shrunk since it was
+    /// opened. A close then leaves the body short of its `Content-Length`, which the client can tell.
+    fn answer(&mut self, el: &mut Loop, conn: Conn, request: &Request<'_>) -> io::Result<()> {
+        let response = match self.root.open(request.path) {
+            Ok(Found::Document(document)) => {
+                return self.send_document(el, conn, request, document);
+            }
+            // Relative links in a directory's index work only if its URL ends with a slash.
+            Ok(Found::Directory) => {
+                Response::Redirect(&format!("{}/{}", request.path, request.query))
+            }
+            Err(status) => Response::Error(status),
+        };
+        response.write_head(request.persistence, &mut self.buffer);
+        el.write(conn, &self.buffer).map(drop)
+    }
+
+    fn send_document(
+        &mut self,
+        el: &mut Loop,
+        conn: Conn,
+        request: &Request<'_>,
+        document: Document,
+    ) -> io::Result<()> {
+        let Document { mut file, length, media_type } = document;
+        Response::Content { length, media_type }.write_head(request.persistence, &mut self.buffer);
+        if !request.wants_body {
+            el.write(conn, &self.buffer)?;
+        } else if length > SMALL {
+            el.write(conn, &self.buffer)?;
+            el.send_file(conn, file, 0..length)?;
+        } else {
+            let head = self.buffer.len();
+            self.buffer.resize(head + length as usize, 0);
+            if file.read_exact(&mut self.buffer[head..]).is_err() {
+                Response::Error(Status::INTERNAL_ERROR)
+                    .write_head(request.persistence, &mut self.buffer);
+            }
+            el.write(conn, &self.buffer)?;
+        }
+        Ok(())
+    }
+
+    /// Answers with an error and closes, because there is no telling where the next request begins.
+    fn refuse(&mut self, el: &mut Loop, conn: Conn, status: Status) {
+        Response::Error(status).write_head(Persistence::Close, &mut self.buffer);
+        _ = el.write(conn, &self.buffer).and_then(|_| el.close(conn));
+    }
+
+    fn start_deadline(&mut self, el: &mut Loop, conn: Conn) {
+        self.deadlines.entry(conn).or_insert_with(|| {
+            el.call_after(self.timeout, move |el, server| {
+                server.deadlines.remove(&conn);
+                server.refuse(el, conn, Status::REQUEST_TIMEOUT);
+            })
+        });
+    }
+
+    fn cancel_deadline(&mut self, el: &mut Loop, conn: Conn) {
+        if let Some(timer) = self.deadlines.remove(&conn) {
+            _ = el.cancel_timer(timer);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Runs the `files` example as a program, on each backend, and talks to it over loopback.
+
+mod confinement;
+mod connections;
+mod curl;
+#[path = "../support/example.rs"]
+mod example;
+mod harness;
+#[path = "../support/program.rs"]
+mod program;
+mod requests;
+#[path = "../support/skip.rs"]
+mod skip;
