@@ -250,7 +250,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self.machine_mut().closed(undelivered);
         self.tell_partner(el);
         self.hub().count_out(el);
-        match is_heard {
+        // The key of a failed connect stays good for a turn, for the sake of `relay`.
+        match is_heard || !self.machine().was_connected() {
             true => self.hub().notify_later(el, self),
             false => self.hub().table.borrow_mut().remove(self.key),
         }

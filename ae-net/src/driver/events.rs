@@ -11,6 +11,8 @@ use crate::transport::{Progress, SigpipeGuard};
 /// The most that one connection reads in a turn. The loop is level-triggered, so it comes back for the
 /// rest once the others have had their go.
 const READ_PER_TURN: usize = 256 << 10;
+/// The same while the bytes only add to one long message, which costs `on_data` nothing yet.
+const MESSAGE_PER_TURN: usize = 1 << 20;
 /// The most that one connection sends in a turn.
 const SEND_PER_TURN: usize = 1 << 20;
 
@@ -19,15 +21,16 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if self.machine().is_relayed() && !self.machine().is_closing() {
             return self.relay_later(el);
         }
-        let mut budget = READ_PER_TURN;
+        let (mut total, mut most) = (0, READ_PER_TURN);
         while self.machine().wants_input() {
-            let (len, filled) = self.read(el, budget);
+            let (len, filled) = self.read(el, most - total);
             if len == 0 {
                 break;
             }
             self.offer(el, state);
-            budget -= len;
-            if !filled || budget == 0 || !self.hub().is_in(el) {
+            total += len;
+            most = if self.machine().kept() >= total { MESSAGE_PER_TURN } else { READ_PER_TURN };
+            if !filled || total >= most || !self.hub().is_in(el) {
                 return;
             }
         }

@@ -34,7 +34,13 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
     a: Conn,
     b: Conn,
 ) -> io::Result<()> {
-    let sides = [Hub::find(el, a)?, Hub::find(el, b)?];
+    // A connect can fail before it returns, and has to have the same effect as one that fails later.
+    let find = |key| {
+        let unconnected =
+            Hub::find_until_reported(el, key).ok().filter(|side| !side.machine().was_connected());
+        unconnected.map_or_else(|| Hub::find(el, key), Ok)
+    };
+    let sides = [find(a)?, find(b)?];
     if a == b || !sides.iter().all(|side| side.machine().can_be_relayed()) {
         return Err(error::cannot_relay());
     }

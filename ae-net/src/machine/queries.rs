@@ -113,6 +113,11 @@ impl Machine {
         self.unsent() > 0 || self.is_feeding()
     }
 
+    /// How many bytes of input are kept.
+    pub(crate) fn kept(&self) -> usize {
+        self.input.len()
+    }
+
     pub(crate) fn queue(&self) -> &Queue {
         self.output.queue()
     }

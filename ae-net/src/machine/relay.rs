@@ -40,7 +40,7 @@ impl Machine {
         let partner = match self.reason.as_deref() {
             Some(Reason::Aborted) => Partner::Aborted,
             Some(reason) if reason.is_clean() => Partner::Closing,
-            Some(_) if self.has_finished() => Partner::Cut,
+            _ if self.has_finished() => Partner::Cut,
             None if self.output.is_flowing() => {
                 let ready = self.stage == Stage::Open && self.queue().is_empty();
                 if ready { Partner::Ready } else { Partner::Busy }

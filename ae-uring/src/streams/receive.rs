@@ -124,7 +124,8 @@ impl Streams {
             return stream.check_error().map(|()| 0);
         }
         // After a failed send the socket may still hold what the peer sent before it closed.
-        if receiving && !stream.polled || !stream.behind && stream.error == 0 {
+        let may_have_input = stream.behind || stream.bulk > 0 || stream.error != 0;
+        if receiving && !stream.polled || !may_have_input {
             return Err(io::ErrorKind::WouldBlock.into());
         }
         // SAFETY: `buffer` has room for its length.
