@@ -54,6 +54,8 @@ pub(crate) enum Role {
     Peer,
     /// The same work with no loop.
     Floor,
+    /// A peer that is used against its own docs. It shows what that gains, and is no target's rival.
+    Bound,
 }
 
 type Start = dyn Fn(&Context) -> Result<Box<dyn Session>>;

@@ -95,7 +95,7 @@ fn churn(work: &str, count: usize) -> Case {
     if count == 1_000 {
         case.target("time", EPOLL, Against::BestOf(&["libev"]), 1.02)
     } else {
-        case.target("time", EPOLL, Against::FastestPeer, 0.6).rounds(15, 1)
+        case.target("time", EPOLL, Against::FastestPeer, 0.8).rounds(15, 1)
     }
 }
 

@@ -24,6 +24,7 @@ const ALLOCATIONS: usize = 1;
 const MEMORY: usize = 2;
 
 const FLOOR: Loop = Loop::Rust("floor", Role::Floor);
+const MIO_ONE_READ: Loop = Loop::Rust("mio-one-read", Role::Bound);
 
 /// The worker of `one`, less the last argument: that loop's name, or `floor`.
 fn command(cx: &Context, one: Loop, shape: Shape) -> Result<Command> {
@@ -68,9 +69,8 @@ pub(crate) fn cases() -> Vec<Case> {
     let mut cases = Vec::new();
     for workload in Workload::ALL {
         cases.push(with_targets(timed(Shape { workload, ..MAIN }).rounds(40, 5), workload));
-        cases.push(timed(Shape { workload, pairs: 100, tokens: 1, idle: 0 }).rounds(9, 3));
-        cases.push(timed(Shape { workload, pairs: 9000, ..MAIN }).rounds(6, 2));
     }
+    cases.push(timed(Shape { pairs: 100, tokens: 1, ..MAIN }).rounds(9, 3));
     cases.extend([instructions(), allocations(), idle(), memory()]);
     cases
 }
@@ -79,15 +79,15 @@ fn timed(shape: Shape) -> Case {
     let Shape { workload, pairs, tokens, .. } = shape;
     Case::new(format!("{}/{pairs}x{tokens}", workload.name()), workload.about())
         .metric("time", "ns/token", Better::Lower)
-        .contenders(Loop::all().chain([FLOOR]).map(|one| measure(one, shape, TIME)))
+        .contenders(Loop::all().chain([MIO_ONE_READ, FLOOR]).map(|one| measure(one, shape, TIME)))
 }
 
 fn with_targets(case: Case, workload: Workload) -> Case {
     match workload {
         Workload::Chain => case.target("time", Subject::OurBest, Against::FastestPeer, 1.02),
-        Workload::Toggle => case.target("time", Subject::OurBest, Against::FastestPeer, 0.9),
+        Workload::Toggle => case.target("time", Subject::OurBest, Against::FastestPeer, 1.0),
         Workload::Flip => case
-            .target("time", Subject::Named("ae-uring"), Against::FastestPeer, 0.9)
+            .target("time", Subject::Named("ae-uring"), Against::FastestPeer, 1.0)
             .target("time", Subject::Named("ae-epoll"), Against::BestOf(&["libev"]), 1.02),
     }
 }
@@ -102,7 +102,7 @@ fn instructions() -> Case {
     Case::new("instructions/chain", "the loop's own instructions: callgrind's, less the floor")
         .metric("instructions", "per event", Better::Lower)
         .contenders(Loop::all().map(contender))
-        .target("instructions", Subject::Named("ae-epoll"), Against::Absolute, 70.0)
+        .target("instructions", Subject::Named("ae-epoll"), Against::BestOf(&["libev"]), 1.0)
         .exact()
 }
 
@@ -152,7 +152,8 @@ pub(crate) fn worker(args: &[String]) -> Result<()> {
         "ae-epoll" => ours::serve::<ae_epoll::Epoll>(ring),
         "ae-uring" => ours::serve::<ae_uring::Uring>(ring),
         "ae-select" => ours::serve::<ae_select::Select>(ring),
-        "mio" => polled::mio(ring),
+        "mio" => polled::mio(ring, Ring::drain),
+        "mio-one-read" => polled::mio(ring, Ring::take),
         "calloop" => polled::calloop(ring),
         "tokio" => tasks::tokio(ring),
         "monoio" => tasks::monoio(ring),

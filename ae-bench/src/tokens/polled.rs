@@ -9,7 +9,9 @@ use mio::unix::SourceFd;
 
 use super::ring::{Node, Ring, Workload};
 
-pub(super) fn mio(ring: &'static Ring) -> Result<()> {
+/// `read` is [`Ring::drain`], since mio promises another event only after a read that would block.
+/// For the bound it is [`Ring::take`], which relies on how epoll treats a short read of a stream.
+pub(super) fn mio(ring: &'static Ring, read: impl Fn(&Ring, &Node)) -> Result<()> {
     use mio::{Events, Interest, Poll, Token};
 
     let mut poll = Poll::new()?;
@@ -29,12 +31,12 @@ pub(super) fn mio(ring: &'static Ring) -> Result<()> {
             for event in &events {
                 let node = &ring.nodes[event.token().0];
                 let Some(mut interest) = holding else {
-                    ring.take(node);
+                    read(ring, node);
                     ring.give(node);
                     continue;
                 };
                 if event.is_readable() {
-                    ring.take(node);
+                    read(ring, node);
                 }
                 if event.is_writable() {
                     ring.give(node);

@@ -15,8 +15,7 @@ use crate::{allocations, usage, worker};
 /// How many times a token is written and read in the timed part of a slice.
 const HOPS: usize = 6000;
 
-/// More than all the tokens. Every read is thus short, which tells an edge-triggered loop that the
-/// stream is drained without a second read.
+/// More than all the tokens. One read thus takes all that a socket holds.
 const BUFFER: usize = 128;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -135,6 +134,17 @@ impl Ring {
         assert!(got > 0, "a read found no token");
         node.held.set(node.held.get() + got as usize);
         self.reads.set(self.reads.get() + 1);
+    }
+
+    /// Reads from `node` until a read would block. That is the second, as the first takes all.
+    #[inline]
+    pub(super) fn drain(&self, node: &Node) {
+        self.take(node);
+        let mut byte = 0_u8;
+        // SAFETY: the buffer has one byte.
+        let got = unsafe { libc::read(node.fd.as_raw_fd(), (&raw mut byte).cast(), 1) };
+        let would_block = got < 0 && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
+        assert!(would_block, "a short read left a token behind");
     }
 
     /// Passes on what `node` holds.
