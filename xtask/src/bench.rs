@@ -8,6 +8,17 @@ use xshell::{Shell, cmd};
 use crate::interop::build;
 use crate::{debian, hand_over};
 
+/// The examples of ae-net that are measured, each after the prefix of the cases that need it.
+const EXAMPLES: [(&str, &str); 4] =
+    [("kv/", "kv"), ("proxy/relay", "proxy"), ("files/", "files"), ("wrk", "hello")];
+
+/// Debian's servers: the prefix of the cases that need one, its name, its path and its packages.
+const SERVERS: [(&str, &str, &str, &[&str]); 3] = [
+    ("kv/", "redis", "usr/bin/redis-server", &["redis-server", "redis-tools"]),
+    ("proxy/", "haproxy", "usr/sbin/haproxy", &["haproxy"]),
+    ("files/", "nginx", "usr/sbin/nginx", &["nginx"]),
+];
+
 pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
     ensure!(cfg!(target_os = "linux"), "the benchmarks run on Linux only");
     let target = crate::root().join("target");
@@ -20,14 +31,23 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
     let cases = cmd!(sh, "{bench} --list {args...}").read()?;
     let is_chosen = |prefix| cases.lines().any(|case| case.starts_with(prefix));
 
-    let redis = source(sh, "redis");
+    let redis = or_warn(debian::source(sh, "redis"));
     let mut built = Vec::new();
     built.extend(redis.as_ref().map(|top| format!("--redis-source={}", top.display())));
     let redis = redis.filter(|_| is_chosen("redis-"));
-    let wrk = is_chosen("wrk").then(|| source(sh, "wrk")).flatten();
+    let wrk = is_chosen("wrk").then(|| or_warn(debian::source(sh, "wrk"))).flatten();
     let mut program = |name: &str, path: PathBuf| {
         built.push(format!("--program={name}={}", path.display()));
     };
+    for (_, name) in EXAMPLES.into_iter().filter(|(prefix, _)| is_chosen(prefix)) {
+        cmd!(sh, "cargo build --release -p ae-net --example {name} --target-dir {target}").run()?;
+        program(name, target.join("release/examples").join(name));
+    }
+    for (_, name, path, packages) in SERVERS.into_iter().filter(|(prefix, ..)| is_chosen(prefix)) {
+        if let Some(launcher) = or_warn(debian::program(sh, path, packages)) {
+            program(name, launcher);
+        }
+    }
     // Held to the end, so that nothing is relinked while it is measured.
     let lock = (redis.is_some() || wrk.is_some()).then(|| build::lock(sh)).transpose()?;
     if lock.is_some() {
@@ -43,15 +63,12 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
             let trees = build::wrk(sh, &source, &libae)?;
             program("stock/wrk", trees.stock.join("wrk"));
             program("relinked/wrk", trees.relinked.join("wrk"));
-            cmd!(sh, "cargo build --release -p ae-net --example hello --target-dir {target}")
-                .run()?;
-            program("hello", target.join("release/examples/hello"));
         }
     }
     hand_over(cmd!(sh, "{bench} {built...} {args...}"), "ae-bench")
 }
 
-/// Without a source, the contenders that are built from it are reported as skipped.
-fn source(sh: &Shell, package: &str) -> Option<PathBuf> {
-    debian::source(sh, package).inspect_err(|error| eprintln!("warning: {error:#}")).ok()
+/// Without a package, the contenders that come from it are reported as skipped.
+fn or_warn(fetched: anyhow::Result<PathBuf>) -> Option<PathBuf> {
+    fetched.inspect_err(|error| eprintln!("warning: {error:#}")).ok()
 }

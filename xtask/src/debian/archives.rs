@@ -2,8 +2,8 @@
 
 use xshell::Shell;
 
-/// A `deb-src` line for each.
-pub(super) fn source_lines(sh: &Shell) -> anyhow::Result<Vec<String>> {
+/// A line of `sources.list` for each. `kind` is `deb` or `deb-src`.
+pub(super) fn lines(sh: &Shell, kind: &str) -> anyhow::Result<Vec<String>> {
     let mut files = sh.read_dir("/etc/apt/sources.list.d").unwrap_or_default();
     files.push("/etc/apt/sources.list".into());
     let mut archives = Vec::new();
@@ -14,7 +14,7 @@ pub(super) fn source_lines(sh: &Shell) -> anyhow::Result<Vec<String>> {
             _ => {}
         }
     }
-    let mut lines: Vec<_> = archives.iter().filter_map(Archive::source_line).collect();
+    let mut lines: Vec<_> = archives.iter().filter_map(|archive| archive.line(kind)).collect();
     lines.sort();
     lines.dedup();
     Ok(lines)
@@ -29,8 +29,8 @@ struct Archive {
 }
 
 impl Archive {
-    /// Its `deb-src` line, if it is Debian's own or a mirror of it.
-    fn source_line(&self) -> Option<String> {
+    /// Its line of that `kind`, if it is Debian's own or a mirror of it.
+    fn line(&self, kind: &str) -> Option<String> {
         let Self { uri, suite, components, keyring } = self;
         let is_debian = match keyring {
             Some(keyring) => keyring.contains("/debian-archive-"),
@@ -44,7 +44,7 @@ impl Archive {
         };
         let has_main = components.split_whitespace().any(|component| component == "main");
         let signed = keyring.as_ref().map(|key| format!("[signed-by={key}] ")).unwrap_or_default();
-        (is_debian && has_main).then(|| format!("deb-src {signed}{uri} {suite} main\n"))
+        (is_debian && has_main).then(|| format!("{kind} {signed}{uri} {suite} main\n"))
     }
 }
 
@@ -94,7 +94,7 @@ mod tests {
     use super::*;
 
     fn lines(archives: &[Archive]) -> String {
-        archives.iter().filter_map(Archive::source_line).collect()
+        archives.iter().filter_map(|archive| archive.line("deb-src")).collect()
     }
 
     #[test]
