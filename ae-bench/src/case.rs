@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 
@@ -15,8 +16,16 @@ pub(crate) struct Context {
     pub(crate) cpu: usize,
     /// A processor for the other end, such as a load generator. It is `cpu` if there is only one.
     pub(crate) other_cpu: usize,
-    /// Programs that were built beforehand, by name.
+    /// Programs that were built or fetched beforehand, by name.
     pub(crate) programs: Vec<(String, PathBuf)>,
+}
+
+impl Context {
+    /// The command that runs one of the programs. Without it, the contender is skipped.
+    pub(crate) fn program(&self, name: &str) -> Result<Command> {
+        let found = self.programs.iter().find(|(known, _)| known == name);
+        Ok(Command::new(&found.ok_or_else(|| skip(format!("{name} was not built or fetched")))?.1))
+    }
 }
 
 /// The error of a contender that cannot run here. Any other error fails the run.

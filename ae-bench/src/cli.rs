@@ -16,10 +16,10 @@ use crate::{chart, json, machine, table};
 #[derive(Parser)]
 #[command(
     bin_name = "cargo xtask bench",
-    after_help = "With AE_BENCH_LOAD=epoll, the load on the echo servers does without io_uring."
+    after_help = "With AE_BENCH_LOAD=epoll, the load of 64-byte echoes does without io_uring."
 )]
 struct Options {
-    /// Only the cases whose names begin with one of these, such as chain or flip/1000.
+    /// Only the cases whose names begin with one of these, such as kv or echo/1000.
     #[arg(value_name = "CASE")]
     prefixes: Vec<String>,
     /// Fail unless every target of the chosen cases is judged and met.
@@ -40,7 +40,7 @@ struct Options {
     /// The top of Redis's source, for C ae. `cargo xtask` gives it.
     #[arg(long, hide = true, value_name = "DIR")]
     redis_source: Option<PathBuf>,
-    /// A program that is built already, such as stock/wrk. `cargo xtask` gives each.
+    /// A program that is built or fetched already, such as stock/wrk. `cargo xtask` gives each.
     #[arg(long, hide = true, value_name = "NAME=PATH", value_parser = named_path)]
     program: Vec<(String, PathBuf)>,
 }

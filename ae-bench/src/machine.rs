@@ -51,6 +51,7 @@ pub(crate) fn facts(cx: &Context) -> Facts {
         let text = read_to_string(top.join("src/version.h")).ok()?;
         Some(format!("Redis {}", text.split('"').nth(1)?))
     });
+    let server = |name| server_version(&mut cx.program(name).ok()?);
     let facts = [
         ("processor", field("/proc/cpuinfo", "model name")),
         ("processors", first_line(Command::new("getconf").arg("_NPROCESSORS_ONLN"))),
@@ -63,6 +64,9 @@ pub(crate) fn facts(cx: &Context) -> Facts {
         ("libev", package("libev-dev")),
         ("libevent", package("libevent-dev")),
         ("libuv", package("libuv1-dev")),
+        ("redis", server("redis")),
+        ("haproxy", server("haproxy")),
+        ("nginx", server("nginx")),
     ];
     let crates = ["mio", "calloop", "tokio", "monoio"].map(|name| (name, locked_version(name)));
     facts.into_iter().chain(crates).filter_map(|(name, fact)| Some((name, fact?))).collect()
@@ -71,6 +75,14 @@ pub(crate) fn facts(cx: &Context) -> Facts {
 fn first_line(command: &mut Command) -> Option<String> {
     let output = command.output().ok().filter(|output| output.status.success())?;
     String::from_utf8_lossy(&output.stdout).lines().next().map(String::from)
+}
+
+/// The first number that it prints for `-v`. nginx prints that on standard error.
+fn server_version(server: &mut Command) -> Option<String> {
+    let output = server.arg("-v").output().ok().filter(|output| output.status.success())?;
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).ok()?;
+    let from_number = &text[text.find(|letter: char| letter.is_ascii_digit())?..];
+    from_number.split_whitespace().next().map(String::from)
 }
 
 /// The lock file lists a crate's versions in rising order, and we use the newest.

@@ -12,12 +12,18 @@ linux! {
     mod chart;
     mod cli;
     mod echo;
+    mod files;
     mod json;
     mod judge;
+    mod kv;
+    mod listen;
+    mod load;
     mod loops;
     mod machine;
+    mod proxy;
     mod relinked;
     mod runner;
+    mod server;
     mod stats;
     mod table;
     mod timers;
@@ -28,7 +34,16 @@ linux! {
 
     /// Every case, in the order of the report. Nothing is built or started until one is chosen.
     fn cases() -> Vec<case::Case> {
-        let families = [tokens::cases, timers::cases, echo::cases, wake::cases, relinked::cases];
+        let families = [
+            echo::cases,
+            kv::cases,
+            proxy::cases,
+            files::cases,
+            tokens::cases,
+            timers::cases,
+            wake::cases,
+            relinked::cases,
+        ];
         families.iter().flat_map(|cases| cases()).collect()
     }
 
@@ -38,6 +53,8 @@ linux! {
             Some(("tokens", args)) => tokens::worker(args),
             Some(("timers", args)) => timers::worker(args),
             Some(("echo", args)) => echo::worker(args),
+            Some(("load", args)) => load::worker(args),
+            Some(("proxy", args)) => proxy::worker(args),
             Some(("wake", args)) => wake::worker(args),
             _ => anyhow::bail!("no such worker: {args:?}"),
         }

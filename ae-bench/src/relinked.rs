@@ -60,8 +60,7 @@ fn program(cx: &Context, name: &str) -> Result<Command> {
     if cx.cpu == cx.other_cpu {
         return Err(skip("the client and the server need a processor each"));
     }
-    let found = cx.programs.iter().find(|(known, _)| known == name);
-    Ok(Command::new(&found.ok_or_else(|| skip(format!("{name} was not built")))?.1))
+    cx.program(name)
 }
 
 fn build(cx: &Context, name: &str, backend: Backend) -> Result<Command> {

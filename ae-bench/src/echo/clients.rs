@@ -1,11 +1,10 @@
 //! What the load's connections say, what they must hear, and how long that took.
 
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, TcpStream};
-use std::time::{Duration, Instant};
+use std::net::TcpStream;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use socket2::SockRef;
 
 pub(super) const SIZE: usize = 64;
 
@@ -18,14 +17,6 @@ fn message(serial: u64) -> [u8; SIZE] {
         );
     }
     bytes
-}
-
-/// A blocking connection. Closing it sends a reset, which leaves no port in `TIME_WAIT`.
-pub(super) fn connect(port: u16) -> Result<TcpStream> {
-    let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
-    stream.set_nodelay(true)?;
-    SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-    Ok(stream)
 }
 
 pub(super) fn ask(mut stream: &TcpStream, serial: u64) -> Result<()> {

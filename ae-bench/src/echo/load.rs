@@ -1,22 +1,25 @@
-//! The load on an echo server, in its three shapes, and the figures that it takes.
+//! The load of small messages on an echo server, in its three shapes, and the figures that it takes.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 
-use super::clients::{Clients, SIZE, ask, connect, hear};
+use super::clients::{Clients, SIZE, ask, hear};
 use super::ring::Ring;
-use crate::usage::{cpu_time, resident};
+use crate::load::connect;
+use crate::load::meter::{self, let_the_server_sleep};
+use crate::usage::resident;
 use crate::worker::serve;
 
-/// The messages in a slice of steady load.
+/// The most messages in a slice of steady load, and the most on each connection.
 const MESSAGES: usize = 8_000;
+const MESSAGES_EACH: usize = 500;
 /// The connections in a slice of short ones.
 const CONNECTIONS: u64 = 600;
 
@@ -27,16 +30,6 @@ pub(super) fn run(shape: &str, connections: usize, port: u16, pid: u32) -> Resul
         "idle" => idle(connections, port, pid),
         _ => bail!("no load is called {shape}"),
     }
-}
-
-/// The processor time of the server and of this process.
-fn cpu_times(server: u32) -> Result<[f64; 2]> {
-    Ok([cpu_time(server)?, cpu_time(std::process::id())?])
-}
-
-/// The time of a process that is running on another processor is only as fresh as the last tick.
-fn let_the_server_sleep() {
-    std::thread::sleep(Duration::from_micros(300));
 }
 
 fn steady(connections: usize, port: u16, pid: u32) -> Result<()> {
@@ -101,25 +94,19 @@ fn measure(
     mut pass: impl FnMut(&mut Clients) -> Result<()>,
 ) -> Result<()> {
     let mut clients = Clients::new(connections);
+    let messages = MESSAGES.min(MESSAGES_EACH * connections);
     serve(|| {
         // The other contenders have had the caches since the last slice.
         clients.begin(connections);
         pass(&mut clients)?;
-        let_the_server_sleep();
 
-        clients.begin(MESSAGES);
-        let (before, began) = (cpu_times(pid)?, Instant::now());
-        pass(&mut clients)?;
-        let rate = MESSAGES as f64 / began.elapsed().as_secs_f64();
-        let_the_server_sleep();
-        let after = cpu_times(pid)?;
-
+        clients.begin(messages);
+        let mut figures = meter::measure(pid, messages, || pass(&mut clients))?;
         let latencies = &mut clients.latencies;
-        ensure!(latencies.len() == MESSAGES, "{} replies to {MESSAGES} messages", latencies.len());
+        ensure!(latencies.len() == messages, "{} replies to {messages} messages", latencies.len());
         latencies.sort_unstable();
-        let [median, p99] = [50, 99].map(|rank| latencies[MESSAGES * rank / 100] as f64 / 1e3);
-        let [server, load] = [0, 1].map(|who| (after[who] - before[who]) / MESSAGES as f64);
-        Ok(vec![rate, median, p99, server, load])
+        figures.push(latencies[messages * 99 / 100] as f64 / 1e3);
+        Ok(figures)
     })
 }
 
@@ -135,8 +122,8 @@ fn short(window: usize, port: u16, pid: u32) -> Result<()> {
     hear(&first, 0)?;
     let at_rest = descriptors(pid)?;
     let mut open = VecDeque::new();
-    serve(|| {
-        let (before, began) = (cpu_times(pid)?, Instant::now());
+    let mut pass = || {
+        let began = Instant::now();
         for serial in 0..CONNECTIONS {
             if open.len() == window {
                 open.pop_front().map_or(Ok(()), |(stream, serial)| hear(&stream, serial))?;
@@ -146,16 +133,13 @@ fn short(window: usize, port: u16, pid: u32) -> Result<()> {
             open.push_back((stream, serial));
         }
         open.drain(..).try_for_each(|(stream, serial)| hear(&stream, serial))?;
-        let rate = CONNECTIONS as f64 / began.elapsed().as_secs_f64();
-        let_the_server_sleep();
         while descriptors(pid)? > at_rest {
             ensure!(began.elapsed().as_secs() < 10, "the server keeps closed connections");
             let_the_server_sleep();
         }
-        let after = cpu_times(pid)?;
-        let [server, load] = [0, 1].map(|who| (after[who] - before[who]) / CONNECTIONS as f64);
-        Ok(vec![rate, server, load])
-    })
+        Ok(())
+    };
+    serve(|| meter::measure(pid, CONNECTIONS as usize, &mut pass))
 }
 
 fn idle(connections: usize, port: u16, pid: u32) -> Result<()> {

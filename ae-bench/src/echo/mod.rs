@@ -1,7 +1,7 @@
 //! TCP echo on loopback.
 //!
-//! An echo contender is two processes: its server on one processor, and on the other a load that
-//! is the same for all. The load verifies every reply, and takes all the figures.
+//! Messages of 64 bytes have a load of their own here, which is light enough to keep a server busy.
+//! Larger ones use [`crate::load`].
 
 mod clients;
 mod load;
@@ -10,71 +10,86 @@ mod servers;
 
 use anyhow::{Result, bail};
 
-use crate::case::Better::{Higher, Lower};
-use crate::case::{Against, Case, Contender, Session, Subject};
+use self::clients::SIZE;
+use crate::case::Better::Lower;
+use crate::case::{Against, Case, Contender, Context, Subject};
+use crate::load::meter::{self, CPU};
+use crate::load::{Load, Loaded, Protocol};
 use crate::loops::Loop;
-use crate::worker::{self, Worker};
+use crate::server::Server;
+use crate::worker;
 
 const EPOLL_PEERS: &[&str] = &["c-ae", "libev", "libevent", "libuv", "mio", "calloop", "tokio"];
 
-struct Pair {
-    /// First, so that it ends first and never sees its server go.
-    load: Worker,
-    _server: Worker,
+/// The servers that cope with a full socket, as large messages need.
+const QUEUEING: [&str; 4] = ["ae-epoll", "ae-uring", "tokio", "monoio"];
+
+pub(crate) fn cases() -> Vec<Case> {
+    let sweep = [
+        steady("echo/64B", 50),
+        large("2 KiB", 2 << 10, 50),
+        large("16 KiB", 16 << 10, 50),
+        large("128 KiB", 128 << 10, 8),
+        large("1 MiB", 1 << 20, 8),
+    ];
+    let sweep = sweep.map(|case| {
+        case.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["ae-epoll"]), 1.05)
+    });
+    sweep.into_iter().chain([crowd(), short(), idle()]).collect()
 }
 
-impl Session for Pair {
-    fn slice(&mut self) -> Result<Vec<f64>> {
-        self.load.slice()
-    }
+/// Starts the server of `one` on `cpu`, for messages of `size` bytes.
+pub(crate) fn server(cx: &Context, one: Loop, size: usize, cpu: usize) -> Result<Server> {
+    Server::worker(one.command(cx, "echo")?.args([&size.to_string(), one.name()]), cpu)
 }
 
-/// Every server, under the load that [`load::run`] knows as `shape`.
-fn servers(shape: &'static str, connections: usize) -> impl Iterator<Item = Contender> {
-    Loop::all().map(move |one| {
-        Contender::new(one.name(), one.role(), move |cx| {
-            let server = Worker::start(one.command(cx, "echo")?.arg(one.name()), cx.cpu)?;
-            let mut load = worker::rust("echo")?;
-            load.args(["load", shape, &connections.to_string(), &server.greeting]);
-            load.arg(server.process.0.id().to_string());
-            Ok(Pair { load: Worker::start(&mut load, cx.other_cpu)?, _server: server })
-        })
+/// The server of `one`, under the load that [`load::run`] knows as `shape`.
+fn contender(one: Loop, shape: &'static str, connections: usize) -> Contender {
+    Contender::new(one.name(), one.role(), move |cx| {
+        let mut load = worker::rust("echo")?;
+        load.args(["load", shape, &connections.to_string()]);
+        Loaded::start(cx, server(cx, one, SIZE, cx.cpu)?, &mut load)
     })
 }
 
-fn echo(connections: usize) -> Case {
-    let about = format!("64-byte TCP echo on {connections} connections, one message on each");
-    Case::new(format!("echo/{connections}"), about)
-        .metric("rate", "messages/s", Higher)
-        .metric("median", "µs", Lower)
+fn steady(name: &str, connections: usize) -> Case {
+    meter::metrics(Case::new(name, format!("echo of 64 B, on {connections} connections")))
         .metric("p99", "µs", Lower)
-        .metric("server CPU", "ns/message", Lower)
-        .metric("load CPU", "ns/message", Lower)
-        .contenders(servers("steady", connections))
+        .contenders(Loop::all().map(|one| contender(one, "steady", connections)))
         .rounds(15, 3)
-        .target("rate", Subject::OurBest, Against::BestOf(EPOLL_PEERS), 1.2)
-        .target("rate", Subject::OurBest, Against::BestOf(&["monoio"]), 1.0)
 }
 
-pub(crate) fn cases() -> Vec<Case> {
-    vec![
-        echo(50),
-        echo(1000),
-        Case::new("echo/short", "connect, one echo and a reset, 32 at a time")
-            .metric("rate", "connections/s", Higher)
-            .metric("server CPU", "ns/connection", Lower)
-            .metric("load CPU", "ns/connection", Lower)
-            .contenders(servers("short", 32)),
-        Case::new("echo/idle", "the server's growth for 1,000 connections that each had one echo")
-            .metric("memory", "bytes/connection", Lower)
-            .contenders(servers("idle", 1000))
-            .exact(),
-    ]
+fn large(label: &str, size: usize, connections: usize) -> Case {
+    let load = Load { protocol: Protocol::Echo, size, connections };
+    let loops = Loop::all().filter(|one| QUEUEING.contains(&one.name()));
+    let start =
+        |one: Loop| load.on(one.name(), one.role(), move |cx| server(cx, one, size, cx.cpu));
+    load.case(format!("echo/{}", label.replace(' ', "")), &format!("echo of {label}"))
+        .contenders(loops.map(start))
+}
+
+fn crowd() -> Case {
+    steady("echo/1000", 1000)
+        .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(EPOLL_PEERS), 1.02)
+        .target(CPU, Subject::Named("ae-uring"), Against::BestOf(EPOLL_PEERS), 0.85)
+}
+
+fn short() -> Case {
+    meter::metrics(Case::new("echo/short", "connect, one echo and a reset, 32 at a time"))
+        .contenders(Loop::all().map(|one| contender(one, "short", 32)))
+        .rounds(15, 3)
+}
+
+fn idle() -> Case {
+    Case::new("echo/idle", "the server's growth for 1,000 connections that each had one echo")
+        .metric("memory", "bytes/connection", Lower)
+        .contenders(Loop::all().map(|one| contender(one, "idle", 1000)))
+        .exact()
 }
 
 pub(crate) fn worker(args: &[String]) -> Result<()> {
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [name] => servers::run(name),
+        [size, name] => servers::run(name, size.parse()?),
         ["load", shape, connections, port, pid] => {
             load::run(shape, connections.parse()?, port.parse()?, pid.parse()?)
         }

@@ -4,54 +4,44 @@
 //! their user are spared it: a short write ends the connection, and the load reports that.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::TcpStream;
 
 use ae_core::{ApiState, EventLoop};
 use ae_net::Net;
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use calloop::generic::Generic;
 use calloop::{Mode, PostAction};
 use mio::{Events, Interest, Poll, Token};
-use socket2::{Domain, Socket, Type};
 
 use crate::case::skip;
+use crate::listen;
 
 /// The size of a read. A task has a buffer of its own, and the other peers share one.
 const BUFFER: usize = 1024;
+/// For larger messages a task's buffer holds a whole one, up to this size.
+const LARGEST_BUFFER: usize = 256 << 10;
 
-pub(super) fn run(name: &str) -> Result<()> {
+pub(super) fn run(name: &str, size: usize) -> Result<()> {
+    let buffer = size.clamp(BUFFER, LARGEST_BUFFER);
     match name {
         "ae-uring" => ours::<ae_uring::Uring>(),
         "ae-epoll" => ours::<ae_epoll::Epoll>(),
         "ae-select" => ours::<ae_select::Select>(),
         "mio" => mio(),
         "calloop" => calloop(),
-        "tokio" => tokio(),
-        "monoio" => monoio(),
+        "tokio" => tokio(buffer),
+        "monoio" => monoio(buffer),
         _ => bail!("no server is called {name}"),
     }
 }
 
 fn ours<B: ApiState>() -> Result<()> {
-    let mut el = EventLoop::<(), B>::new().map_err(skip)?;
+    let el = EventLoop::<(), B>::new().map_err(skip)?;
     let echo = el.service().on_data(|el, _, conn, data| {
         _ = el.write(conn, data);
         data.len()
     });
-    let listener = el.listen((Ipv4Addr::LOCALHOST, 0), echo)?;
-    println!("ready {}", el.listener_address(listener)?.tcp().context("it is TCP")?.port());
-    Ok(el.run(&mut ())?)
-}
-
-/// Listens and says so. Connections inherit `TCP_NODELAY`, as they do in ae-net.
-fn listen() -> Result<TcpListener> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
-    socket.set_tcp_nodelay(true)?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
-    socket.listen(65_535)?;
-    let listener = TcpListener::from(socket);
-    println!("ready {}", listener.local_addr()?.port());
-    Ok(listener)
+    listen::with_ae(el, echo)
 }
 
 /// One read and one write. The end of input is an error like any other.
@@ -73,7 +63,7 @@ fn ready<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 fn mio() -> Result<()> {
     const LISTENER: Token = Token(usize::MAX);
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1024));
-    let mut listener = mio::net::TcpListener::from_std(listen()?);
+    let mut listener = mio::net::TcpListener::from_std(listen::socket()?);
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
     let (mut streams, mut buffer) = (Vec::new(), [0; BUFFER]);
     loop {
@@ -102,7 +92,7 @@ fn mio() -> Result<()> {
 fn calloop() -> Result<()> {
     let mut el = calloop::EventLoop::<[u8; BUFFER]>::try_new()?;
     let handle = el.handle();
-    let source = Generic::new(listen()?, calloop::Interest::READ, Mode::Level);
+    let source = Generic::new(listen::socket()?, calloop::Interest::READ, Mode::Level);
     let inserted = el.handle().insert_source(source, move |_, listener, _| {
         let listener = socket2::SockRef::from(&**listener);
         while let Some((socket, _)) = ready(listener.accept4(libc::SOCK_NONBLOCK))? {
@@ -120,38 +110,31 @@ fn calloop() -> Result<()> {
     Ok(el.run(None, &mut [0; BUFFER], |_| {})?)
 }
 
-fn tokio() -> Result<()> {
+fn tokio(buffer: usize) -> Result<()> {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    runtime.block_on(async {
-        let listener = tokio::net::TcpListener::from_std(listen()?)?;
-        loop {
-            let (mut stream, _) = listener.accept().await?;
-            tokio::spawn(async move {
-                let mut buffer = [0; BUFFER];
-                while let Ok(len @ 1..) = stream.read(&mut buffer).await {
-                    if stream.write_all(&buffer[..len]).await.is_err() {
-                        break;
-                    }
-                }
-            });
+    listen::with_tokio(|mut stream| async move {
+        let mut buffer = vec![0; buffer];
+        while let Ok(len @ 1..) = stream.read(&mut buffer).await {
+            if stream.write_all(&buffer[..len]).await.is_err() {
+                break;
+            }
         }
     })
 }
 
-fn monoio() -> Result<()> {
+fn monoio(buffer: usize) -> Result<()> {
     use monoio::io::{AsyncReadRent, AsyncWriteRentExt};
     let builder = monoio::RuntimeBuilder::<monoio::IoUringDriver>::new().with_entries(4096);
     let mut runtime = builder.build().map_err(|error| skip(format!("no io_uring: {error}")))?;
     runtime.block_on(async {
-        let listener = listen()?;
+        let listener = listen::socket()?;
         // As monoio's own listeners are on io_uring.
         listener.set_nonblocking(false)?;
         let listener = monoio::net::TcpListener::from_std(listener)?;
         loop {
             let (mut stream, _) = listener.accept().await?;
             monoio::spawn(async move {
-                let mut buffer = Vec::with_capacity(BUFFER);
+                let mut buffer = Vec::with_capacity(buffer);
                 while let (Ok(1..), filled) = stream.read(buffer).await {
                     let (Ok(_), sent) = stream.write_all(filled).await else { break };
                     buffer = sent;
