@@ -136,6 +136,8 @@ pub(crate) struct Case {
     pub(crate) name: String,
     /// One line on what is done.
     pub(crate) about: String,
+    /// Its label in the chart and in the summary table, which show only the cases that have one.
+    pub(crate) headline: Option<String>,
     pub(crate) metrics: Vec<Metric>,
     pub(crate) contenders: Vec<Contender>,
     pub(crate) targets: Vec<Target>,
@@ -153,6 +155,7 @@ impl Case {
         Self {
             name: name.into(),
             about: about.into(),
+            headline: None,
             metrics: Vec::new(),
             contenders: Vec::new(),
             targets: Vec::new(),
@@ -162,7 +165,11 @@ impl Case {
         }
     }
 
-    /// Adds a metric. The first is the one in the chart.
+    pub(crate) fn headline(self, label: impl Into<String>) -> Self {
+        Self { headline: Some(label.into()), ..self }
+    }
+
+    /// Adds a metric. The first decides which peer a headline is compared with.
     pub(crate) fn metric(mut self, name: &'static str, unit: &'static str, better: Better) -> Self {
         self.metrics.push(Metric { name, unit, better });
         self

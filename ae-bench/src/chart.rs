@@ -1,91 +1,122 @@
-//! The first metric of every run, as panels of bars in SVG.
+//! The headlines as a chart in SVG. Each bar grows from the peer's line, to the left where ae costs
+//! less and to the right where it costs more.
 
-use crate::case::{Better, Role};
-use crate::machine::Facts;
-use crate::runner::Run;
-use crate::stats::short;
+use crate::headline::{Headline, Ratios};
+use crate::server::BACKENDS;
 
-const COLUMNS: usize = 3;
-const PANEL_WIDTH: usize = 320;
-const ROW: usize = 16;
-const HEADING: usize = 44;
-const NAME_WIDTH: usize = 112;
-const BAR_WIDTH: f64 = 140.0;
+const WIDTH: usize = 800;
+const MARGIN: usize = 14;
+/// The room above the first row, and below the last.
+const TOP: usize = 76;
+const BOTTOM: usize = 44;
+const ROW: usize = 32;
+const BAR: usize = 11;
+
+/// The place of the ratio 1. The scale is logarithmic, so half and double are equally far from it.
+const PARITY: f64 = 510.0;
+const DOUBLING: f64 = 85.0;
+/// The ratios that have a line. A bar ends at the outer ones, and its figure tells the rest.
+const TICKS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 
 /// It has its own background, so it can be read even on a page of the other theme.
-const STYLE: &str = "text{font:11px sans-serif;fill:#1f2328}.title{font-weight:bold;font-size:13px}\
-    .page{fill:#fff}.Ours{fill:#0969da}.Peer{fill:#8c959f}.Floor{fill:#d0d7de}line{stroke:#1f2328}\
-    @media(prefers-color-scheme:dark){text{fill:#e6edf3}.page{fill:#0d1117}.Ours{fill:#4493f8}\
-    .Peer{fill:#6e7681}.Floor{fill:#3d444d}line{stroke:#e6edf3}}";
+const STYLE: &str = "text{font-family:sans-serif;font-size:12px;fill:#1f2328}\
+    .title{font-weight:bold;font-size:15px}.small{font-size:11px}.note{font-size:11px;fill:#59636e}\
+    .page{fill:#fff}.band{fill:#f6f8fa}.grid{stroke:#d1d9e0}.ink{stroke:#1f2328}\
+    .epoll{fill:#218bff}.uring{fill:#e16f24}\
+    @media(prefers-color-scheme:dark){text{fill:#e6edf3}.note{fill:#9198a1}.page{fill:#0d1117}\
+    .band{fill:#151b23}.grid{stroke:#3d444d}.ink{stroke:#e6edf3}}";
 
-pub(crate) fn draw(facts: &Facts, runs: &[Run<'_>]) -> String {
-    let runs: Vec<_> = runs.iter().filter(|run| run.measured().next().is_some()).collect();
-    let mut body = String::new();
-    let mut top = 12;
-    for line in runs.chunks(COLUMNS) {
-        for (column, run) in line.iter().enumerate() {
-            let left = 12 + column * PANEL_WIDTH;
-            body += &format!("<g transform='translate({left} {top})'>\n{}</g>\n", panel(run));
-        }
-        let rows = line.iter().map(|run| run.measured().count()).max().unwrap_or(0);
-        top += HEADING + (rows + 1) * ROW;
-    }
-    let facts: Vec<_> = facts.iter().map(|(name, fact)| format!("{name}: {fact}")).collect();
-    let key = "Bars are medians and lines span the quartiles. A torn bar runs off the scale.";
-    for note in [key.to_owned()].into_iter().chain(facts.chunks(4).map(|some| some.join("; "))) {
-        top += ROW;
-        body += &format!("<text x='12' y='{top}'>{}</text>\n", escape(&note));
-    }
-    let (width, height) = (COLUMNS * PANEL_WIDTH + 24, top + 12);
+pub(crate) fn draw(headlines: &[Headline<'_>]) -> String {
+    let bottom = TOP + headlines.len() * ROW;
+    let height = bottom + BOTTOM;
+    let top = |index| TOP + index * ROW;
+    let bands: String = (0..headlines.len())
+        .step_by(2)
+        .map(|index| {
+            format!("<rect class='band' y='{}' width='{WIDTH}' height='{ROW}'/>\n", top(index))
+        })
+        .collect();
+    let rows: String =
+        headlines.iter().enumerate().map(|(index, headline)| row(headline, top(index))).collect();
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' \
-         viewBox='0 0 {width} {height}' role='img'>\n<title>ae beside its peers</title>\n\
-         <style>{STYLE}</style>\n<rect class='page' width='100%' height='100%'/>\n{body}</svg>\n"
+        "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height}' \
+         viewBox='0 0 {WIDTH} {height}' role='img'>\n<title>ae beside its peers</title>\n\
+         <style>{STYLE}</style>\n<rect class='page' width='100%' height='100%'/>\n{}{bands}{}{rows}\
+         <text class='note' x='{MARGIN}' y='{}'>Bars are medians, and their lines span the \
+         quartiles. The rate is also over the peer's, and higher is better.</text>\n</svg>\n",
+        heading(),
+        scale(bottom),
+        height - 10,
     )
 }
 
-fn panel(run: &Run<'_>) -> String {
-    let metric = &run.case.metrics[0];
-    let mut bars: Vec<_> = run.measured().map(|entry| (entry.contender, entry.figure(0))).collect();
-    bars.sort_by(|a, b| a.1.median.total_cmp(&b.1.median));
-    // One contender that is far behind must not flatten the rest.
-    let cap = 4.0 * bars[bars.len() / 2].1.median;
-    let within = bars.iter().map(|(_, figure)| figure).filter(|f| cap <= 0.0 || f.median <= cap);
-    let full = within.map(|figure| figure.high).fold(f64::MIN_POSITIVE, f64::max);
-    let length = |figure: f64| (figure / full).clamp(0.0, 1.0) * BAR_WIDTH;
-    let direction = match metric.better {
-        Better::Lower => "lower",
-        Better::Higher => {
-            bars.reverse();
-            "higher"
-        }
-    };
+fn place(ratio: f64) -> f64 {
+    PARITY + DOUBLING * ratio.clamp(TICKS[0], TICKS[TICKS.len() - 1]).log2()
+}
+
+/// The title, the key to the colours, and what each side means.
+fn heading() -> String {
     let mut svg = format!(
-        "<text class='title' y='14'>{}</text><text y='30'>{} ({}), {direction} is better</text>\n",
-        escape(&run.case.name),
-        escape(metric.name),
-        escape(metric.unit),
+        "<text class='title' x='{MARGIN}' y='26'>CPU time of ae, as a multiple of the best \
+         peer's</text>\n"
     );
-    for (row, (contender, figure)) in bars.iter().enumerate() {
-        let [low, median, high] = [figure.low, figure.median, figure.high].map(length);
-        let weight = if contender.role == Role::Ours { " style='font-weight:bold'" } else { "" };
-        let mark = if figure.median > full {
-            format!("<path class='page' d='M{} 12l4-12h4l-4 12z'/>", BAR_WIDTH - 20.0)
-        } else {
-            format!("<line x1='{low:.1}' x2='{high:.1}' y1='6' y2='6'/>")
-        };
+    for (index, (name, class)) in BACKENDS.into_iter().enumerate() {
+        let x = MARGIN + 90 * index;
         svg += &format!(
-            "<g transform='translate({NAME_WIDTH} {})'><text x='-6' y='10' text-anchor='end'{weight}>\
-             {}</text><rect class='{:?}' width='{median:.1}' height='12'/>{mark}\
-             <text x='{:.1}' y='10'>{}</text></g>\n",
-            HEADING - 4 + row * ROW,
-            escape(&contender.name),
-            contender.role,
-            high + 4.0,
-            short(figure.median),
+            "<rect class='{class}' x='{x}' y='38' width='{BAR}' height='{BAR}'/>\
+             <text x='{}' y='48'>{name}</text>\n",
+            x + BAR + 5,
         );
     }
+    let (left, right, y) = (PARITY - 10.0, PARITY + 10.0, TOP - 8);
+    svg + &format!(
+        "<text x='{left}' y='{y}' text-anchor='end'>← ae costs less</text>\
+         <text x='{right}' y='{y}'>the peer costs less →</text>\n"
+    )
+}
+
+fn scale(bottom: usize) -> String {
+    let tick = |ratio: f64| {
+        let (x, class) = (place(ratio), if ratio == 1.0 { "ink" } else { "grid" });
+        format!(
+            "<line class='{class}' x1='{x}' x2='{x}' y1='{TOP}' y2='{bottom}'/>\
+             <text class='small' x='{x}' y='{}' text-anchor='middle'>{ratio}×</text>\n",
+            bottom + 14,
+        )
+    };
+    TICKS.map(tick).concat()
+}
+
+fn row(headline: &Headline<'_>, top: usize) -> String {
+    let mut svg = format!(
+        "<text x='{MARGIN}' y='{}'>{}</text><text class='note' x='{MARGIN}' y='{}'>against {}</text>\n",
+        top + 14,
+        escape(headline.label),
+        top + 27,
+        escape(headline.peer),
+    );
+    for (index, ((_, class), ratios)) in BACKENDS.into_iter().zip(headline.ratios).enumerate() {
+        svg.extend(ratios.map(|ratios| bar(ratios, class, top + 4 + index * (BAR + 2))));
+    }
     svg
+}
+
+fn bar(Ratios { cost, rate }: Ratios, class: &str, top: usize) -> String {
+    let [low, median, high] = [cost.low, cost.median, cost.high].map(place);
+    let (left, width) = (median.min(PARITY), (median - PARITY).abs());
+    let (x, anchor) = if median < PARITY { (low - 5.0, "end") } else { (high + 5.0, "start") };
+    let (middle, base) = (top as f64 + BAR as f64 / 2.0, top + BAR - 1);
+    let mut svg = format!(
+        "<rect class='{class}' x='{left:.1}' y='{top}' width='{width:.1}' height='{BAR}'/>\
+         <line class='ink' x1='{low:.1}' x2='{high:.1}' y1='{middle}' y2='{middle}'/>\
+         <text class='small' x='{x:.1}' y='{base}' text-anchor='{anchor}'>{:.2}</text>",
+        cost.median,
+    );
+    svg.extend(rate.map(|rate| {
+        let x = WIDTH - MARGIN;
+        format!("<text class='note' x='{x}' y='{base}' text-anchor='end'>rate {rate:.2}</text>")
+    }));
+    svg + "\n"
 }
 
 fn escape(text: &str) -> String {

@@ -10,7 +10,7 @@ use clap::Parser;
 use crate::case::{Case, Context};
 use crate::judge::{self, Verdict};
 use crate::runner::{self, Absence};
-use crate::{chart, json, machine, table};
+use crate::{chart, headline, json, machine, summary, table};
 
 /// Measure each backend beside its peers.
 #[derive(Parser)]
@@ -93,9 +93,13 @@ pub(crate) fn main() -> Result<()> {
         table::print(&run);
         runs.push(run);
     }
-    let (results, picture) = (cx.out.join("results.json"), cx.out.join("chart.svg"));
-    std::fs::write(&results, format!("{:#}\n", json::report(&facts, &runs)))?;
-    std::fs::write(&picture, chart::draw(&facts, &runs))?;
+    let headlines = headline::all(&runs);
+    let reports = [
+        ("results.json", format!("{:#}\n", json::report(&facts, &runs))),
+        ("summary.md", summary::table(&headlines)),
+        ("chart.svg", chart::draw(&headlines)),
+    ];
+    reports.iter().try_for_each(|(name, text)| std::fs::write(cx.out.join(name), text))?;
 
     let mut judgements = Vec::new();
     println!();
@@ -109,7 +113,7 @@ pub(crate) fn main() -> Result<()> {
         .map(|verdict| judgements.iter().filter(|found| **found == verdict).count());
     let seconds = began.elapsed().as_secs();
     println!("targets: {met} met, {missed} missed, {skipped} skipped, in {seconds} s");
-    println!("wrote {} and {}", results.display(), picture.display());
+    println!("wrote {} in {}", reports.map(|(name, _)| name).join(", "), cx.out.display());
 
     let entries = runs.iter().flat_map(|run| &run.entries);
     let failed = entries.filter(|entry| matches!(entry.absence, Some(Absence::Failed(_)))).count();

@@ -20,6 +20,7 @@ pub(crate) fn cases() -> Vec<Case> {
     });
     let case = LOAD
         .case("files/1MiB", "a file of 1 MiB over HTTP with keep-alive")
+        .headline("a file of 1 MiB over HTTP")
         .contenders(ours)
         .contenders([LOAD.on("nginx", Role::Peer, nginx)]);
     vec![load::at_most_the_best_peer(case)]

@@ -20,6 +20,7 @@ fn case((label, size): (&str, usize)) -> Case {
     });
     let case = load
         .case(format!("kv/{}", label.replace(' ', "")), &format!("SET and GET of {label} by turns"))
+        .headline(format!("kv, SET and GET of {label}"))
         .contenders(ours)
         .contenders([load.on("redis", Role::Peer, redis)]);
     load::at_most_the_best_peer(case)

@@ -13,6 +13,7 @@ linux! {
     mod cli;
     mod echo;
     mod files;
+    mod headline;
     mod json;
     mod judge;
     mod kv;
@@ -25,6 +26,7 @@ linux! {
     mod runner;
     mod server;
     mod stats;
+    mod summary;
     mod table;
     mod timers;
     mod tokens;

@@ -30,7 +30,7 @@ pub(crate) fn cases() -> Vec<Case> {
         large("2 KiB", 2 << 10, 50),
         large("16 KiB", 16 << 10, 50),
         large("128 KiB", 128 << 10, 8),
-        large("1 MiB", 1 << 20, 8),
+        large("1 MiB", 1 << 20, 8).headline("echo of 1 MiB"),
     ];
     let sweep = sweep.map(|case| {
         case.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["ae-epoll"]), 1.05)
@@ -70,6 +70,7 @@ fn large(label: &str, size: usize, connections: usize) -> Case {
 
 fn crowd() -> Case {
     steady("echo/1000", 1000)
+        .headline("echo of 64 B, 1,000 connections")
         .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(EPOLL_PEERS), 1.02)
         .target(CPU, Subject::Named("ae-uring"), Against::BestOf(EPOLL_PEERS), 0.85)
 }

@@ -20,6 +20,7 @@ pub(crate) fn cases() -> Vec<Case> {
 
 fn copy() -> Case {
     LOAD.case("proxy/copy", "1 MiB each way through on_data and write")
+        .headline("bulk proxy that sees the bytes")
         .contenders(BACKENDS.map(|(name, _)| rust(name, Role::Ours)))
         .contenders([haproxy("haproxy", "tune.bufsize 65536", &[])])
 }
@@ -33,6 +34,7 @@ fn relay() -> Case {
     });
     let splicing = ["splice-request", "splice-response"];
     LOAD.case("proxy/relay", "1 MiB each way through the proxy example")
+        .headline("bulk proxy with relay")
         .contenders(ours)
         .contenders([haproxy("haproxy-splice", "tune.pipesize 1048576", &splicing)])
         .contenders(["tokio", "tokio-64k"].map(|name| rust(name, Role::Peer)))

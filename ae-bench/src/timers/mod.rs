@@ -92,6 +92,10 @@ fn churn(work: &str, count: usize) -> Case {
     let case = Case::new(format!("timers/{work}/{count}"), about)
         .metric("time", "ns", Better::Lower)
         .contenders(holders(work, count));
+    let case = match (work, count) {
+        ("reset", 100_000) => case.headline("reset a timer among 100,000, cached clock"),
+        _ => case,
+    };
     if count == 1_000 {
         case.target("time", EPOLL, Against::BestOf(&["libev"]), 1.02)
     } else {

@@ -84,9 +84,15 @@ fn timed(shape: Shape) -> Case {
 
 fn with_targets(case: Case, workload: Workload) -> Case {
     match workload {
-        Workload::Chain => case.target("time", Subject::OurBest, Against::FastestPeer, 1.02),
+        Workload::Chain => case.headline("bare loop, read and write").target(
+            "time",
+            Subject::OurBest,
+            Against::FastestPeer,
+            1.02,
+        ),
         Workload::Toggle => case.target("time", Subject::OurBest, Against::FastestPeer, 1.0),
         Workload::Flip => case
+            .headline("bare loop, changing interest")
             .target("time", Subject::Named("ae-uring"), Against::FastestPeer, 1.0)
             .target("time", Subject::Named("ae-epoll"), Against::BestOf(&["libev"]), 1.02),
     }
