@@ -169,7 +169,7 @@ impl Case {
         Self { headline: Some(label.into()), ..self }
     }
 
-    /// Adds a metric. The first decides which peer a headline is compared with.
+    /// Adds a metric. The first is the one in the chart.
     pub(crate) fn metric(mut self, name: &'static str, unit: &'static str, better: Better) -> Self {
         self.metrics.push(Metric { name, unit, better });
         self

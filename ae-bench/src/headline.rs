@@ -1,12 +1,12 @@
 //! The few ratios that sum a run up. The chart and the summary table both show these.
 
-use crate::case::{Better, Role};
+use crate::case::Role;
 use crate::load::meter::RATE;
 use crate::runner::{Entry, Run};
 use crate::server::BACKENDS;
 use crate::stats::Spread;
 
-/// One workload, against the peer that is best at its first metric.
+/// One workload, against the peer that is best at the metric of its first target.
 pub(crate) struct Headline<'a> {
     pub(crate) label: &'a str,
     pub(crate) peer: &'a str,
@@ -16,7 +16,7 @@ pub(crate) struct Headline<'a> {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Ratios {
-    /// Of the first metric of which less is better. For a server that is its processor time.
+    /// Of the case's first metric, which is time. For a server that is its processor time.
     pub(crate) cost: Spread,
     /// Only servers have one.
     pub(crate) rate: Option<f64>,
@@ -28,13 +28,14 @@ pub(crate) fn all<'a>(runs: &'a [Run<'_>]) -> Vec<Headline<'a>> {
 }
 
 fn of<'a>(run: &'a Run<'_>) -> Option<Headline<'a>> {
-    let (label, peer) = (run.case.headline.as_deref()?, run.best_peer(0)?);
-    let cost = run.case.metrics.iter().position(|metric| metric.better == Better::Lower)?;
-    let rate = run.case.metrics.iter().position(|metric| metric.name == RATE);
+    let place = |name| run.case.metrics.iter().position(|metric| metric.name == name);
+    let judged = run.case.targets.first().and_then(|target| place(target.metric));
+    let (label, peer) = (run.case.headline.as_deref()?, run.best_peer(judged.unwrap_or(0))?);
+    let rate = place(RATE);
     let ratios = BACKENDS.map(|(backend, _)| {
         let ours = first_on(run, backend)?;
         let rate = rate.and_then(|rate| ours.ratio(peer, rate)).map(|ratio| ratio.median);
-        Some(Ratios { cost: ours.ratio(peer, cost)?, rate })
+        Some(Ratios { cost: ours.ratio(peer, 0)?, rate })
     });
     let is_measured = ratios.iter().any(Option::is_some);
     is_measured.then_some(Headline { label, peer: &peer.contender.name, ratios })

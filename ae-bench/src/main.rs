@@ -7,6 +7,7 @@ macro_rules! linux {
 
 linux! {
     mod allocations;
+    mod broadcast;
     mod case;
     mod cc;
     mod chart;
@@ -41,6 +42,7 @@ linux! {
             kv::cases,
             proxy::cases,
             files::cases,
+            broadcast::cases,
             tokens::cases,
             timers::cases,
             wake::cases,
@@ -57,6 +59,7 @@ linux! {
             Some(("echo", args)) => echo::worker(args),
             Some(("load", args)) => load::worker(args),
             Some(("proxy", args)) => proxy::worker(args),
+            Some(("broadcast", args)) => broadcast::worker(args),
             Some(("wake", args)) => wake::worker(args),
             _ => anyhow::bail!("no such worker: {args:?}"),
         }

@@ -18,9 +18,19 @@ pub(crate) fn cpu_time(pid: u32) -> Result<f64> {
 /// holds for it is not among them.
 pub(crate) fn resident(pid: u32) -> Result<f64> {
     // Unlike `status` and `statm`, this file is exact.
-    let text = std::fs::read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
-    let line = text.lines().find_map(|line| line.strip_prefix("Anonymous:"));
-    let kib = line.context("the kernel does not tell anonymous memory")?.trim_end_matches("kB");
+    bytes(pid, "smaps_rollup", "Anonymous:")
+}
+
+/// The most bytes that it has had resident, its code among them.
+pub(crate) fn peak_resident(pid: u32) -> Result<f64> {
+    bytes(pid, "status", "VmHWM:")
+}
+
+/// A `field` in one of the process's files under `/proc`.
+fn bytes(pid: u32, file: &str, field: &str) -> Result<f64> {
+    let text = std::fs::read_to_string(format!("/proc/{pid}/{file}"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix(field));
+    let kib = line.with_context(|| format!("{file} has no {field}"))?.trim_end_matches("kB");
     Ok(kib.trim().parse::<f64>()? * 1024.0)
 }
 

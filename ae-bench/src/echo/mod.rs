@@ -12,8 +12,8 @@ use anyhow::{Result, bail};
 
 use self::clients::SIZE;
 use crate::case::Better::Lower;
-use crate::case::{Against, Case, Contender, Context, Subject};
-use crate::load::meter::{self, CPU};
+use crate::case::{Against, Case, Contender, Context, Role, Subject};
+use crate::load::meter::{self, CPU, RATE};
 use crate::load::{Load, Loaded, Protocol};
 use crate::loops::Loop;
 use crate::server::Server;
@@ -26,7 +26,7 @@ const QUEUEING: [&str; 4] = ["ae-epoll", "ae-uring", "tokio", "monoio"];
 
 pub(crate) fn cases() -> Vec<Case> {
     let sweep = [
-        steady("echo/64B", 50),
+        steady("echo/64B", 50, Loop::all()),
         large("2 KiB", 2 << 10, 50),
         large("16 KiB", 16 << 10, 50),
         large("128 KiB", 128 << 10, 8),
@@ -35,7 +35,7 @@ pub(crate) fn cases() -> Vec<Case> {
     let sweep = sweep.map(|case| {
         case.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["ae-epoll"]), 1.05)
     });
-    sweep.into_iter().chain([crowd(), short(), idle()]).collect()
+    sweep.into_iter().chain([crowd(), round_trip(), short(), idle()]).collect()
 }
 
 /// Starts the server of `one` on `cpu`, for messages of `size` bytes.
@@ -52,10 +52,11 @@ fn contender(one: Loop, shape: &'static str, connections: usize) -> Contender {
     })
 }
 
-fn steady(name: &str, connections: usize) -> Case {
-    meter::metrics(Case::new(name, format!("echo of 64 B, on {connections} connections")))
+fn steady(name: &str, connections: usize, loops: impl Iterator<Item = Loop>) -> Case {
+    let about = format!("echo of 64 B, with {connections} in flight, each on its own connection");
+    meter::metrics(Case::new(name, about))
         .metric("p99", "µs", Lower)
-        .contenders(Loop::all().map(|one| contender(one, "steady", connections)))
+        .contenders(loops.map(|one| contender(one, "steady", connections)))
         .rounds(15, 3)
 }
 
@@ -69,10 +70,20 @@ fn large(label: &str, size: usize, connections: usize) -> Case {
 }
 
 fn crowd() -> Case {
-    steady("echo/1000", 1000)
+    steady("echo/1000", 1000, Loop::all())
         .headline("echo of 64 B, 1,000 connections")
         .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(EPOLL_PEERS), 1.02)
         .target(CPU, Subject::Named("ae-uring"), Against::BestOf(EPOLL_PEERS), 0.85)
+}
+
+/// Polling spends processor time to save a wake-up, so this is the one server case that the rate decides.
+fn round_trip() -> Case {
+    let polling = ["ae-epoll-polling", "ae-uring-polling"];
+    let loops = polling.map(|name| Loop::Rust(name, Role::Ours)).into_iter().chain(Loop::all());
+    let case = steady("echo/round-trip", 1, loops).headline("round trips, polling for 50 µs");
+    polling
+        .into_iter()
+        .fold(case, |case, name| case.target(RATE, Subject::Named(name), Against::FastestPeer, 1.2))
 }
 
 fn short() -> Case {

@@ -5,6 +5,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop};
 use ae_net::Net;
@@ -21,12 +22,17 @@ const BUFFER: usize = 1024;
 /// For larger messages a task's buffer holds a whole one, up to this size.
 const LARGEST_BUFFER: usize = 256 << 10;
 
+/// How long the polling variants of ae look for events before they sleep.
+const BUSY_POLL: Duration = Duration::from_micros(50);
+
 pub(super) fn run(name: &str, size: usize) -> Result<()> {
     let buffer = size.clamp(BUFFER, LARGEST_BUFFER);
     match name {
-        "ae-uring" => ours::<ae_uring::Uring>(),
-        "ae-epoll" => ours::<ae_epoll::Epoll>(),
-        "ae-select" => ours::<ae_select::Select>(),
+        "ae-uring" => ours::<ae_uring::Uring>(Duration::ZERO),
+        "ae-uring-polling" => ours::<ae_uring::Uring>(BUSY_POLL),
+        "ae-epoll" => ours::<ae_epoll::Epoll>(Duration::ZERO),
+        "ae-epoll-polling" => ours::<ae_epoll::Epoll>(BUSY_POLL),
+        "ae-select" => ours::<ae_select::Select>(Duration::ZERO),
         "mio" => mio(),
         "calloop" => calloop(),
         "tokio" => tokio(buffer),
@@ -35,8 +41,9 @@ pub(super) fn run(name: &str, size: usize) -> Result<()> {
     }
 }
 
-fn ours<B: ApiState>() -> Result<()> {
-    let el = EventLoop::<(), B>::new().map_err(skip)?;
+fn ours<B: ApiState>(busy_poll: Duration) -> Result<()> {
+    let mut el = EventLoop::<(), B>::new().map_err(skip)?;
+    el.set_busy_poll(busy_poll);
     let echo = el.service().on_data(|el, _, conn, data| {
         _ = el.write(conn, data);
         data.len()

@@ -23,7 +23,7 @@ use crate::server::{BACKENDS, Server};
 use crate::worker::{self, Worker};
 
 /// A slice ends after this many bytes of payload or this many messages, whichever comes first.
-const SLICE_BYTES: usize = 96 << 20;
+const SLICE_BYTES: usize = 48 << 20;
 const SLICE_MESSAGES: usize = 4_000;
 
 /// Connections that each keep one request in flight.
@@ -67,9 +67,9 @@ pub(crate) fn at_most_the_best_peer(case: Case) -> Case {
 
 /// A server, and the worker that loads it.
 pub(crate) struct Loaded {
-    /// It is declared first, so that it ends first and never sees its server go.
-    load: Worker,
+    /// It is declared first, so that it ends first and does not log the resets of the load's end.
     _server: Server,
+    load: Worker,
 }
 
 impl Loaded {
