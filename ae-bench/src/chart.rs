@@ -14,9 +14,9 @@ const BAR: usize = 11;
 
 /// The place of the ratio 1. The scale is logarithmic, so half and double are equally far from it.
 const PARITY: f64 = 510.0;
-const DOUBLING: f64 = 85.0;
+const DOUBLING: f64 = 170.0;
 /// The ratios that have a line. A bar ends at the outer ones, and its figure tells the rest.
-const TICKS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
+const TICKS: [f64; 5] = [0.5, 0.75, 1.0, 1.5, 2.0];
 
 /// It has its own background, so it can be read even on a page of the other theme.
 const STYLE: &str = "text{font-family:sans-serif;font-size:12px;fill:#1f2328}\
