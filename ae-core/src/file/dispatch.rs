@@ -16,29 +16,21 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let Batch { ref fired, horizon } = *batch;
         self.stats.events += fired.len() as u64;
         self.files.warm(fired);
-        // Two loops, so that the usual one is compiled without the timing: 4 instructions an event.
-        if self.measuring {
-            fired.iter().for_each(|(fd, ready)| self.serve(state, fd, ready, horizon, true));
-        } else {
-            fired.iter().for_each(|(fd, ready)| self.serve(state, fd, ready, horizon, false));
+        for (fd, ready) in fired.iter() {
+            if ready == Mask::BOTH {
+                self.call_both(state, fd, horizon);
+            } else {
+                self.call(state, fd, ready, ready, horizon);
+            }
         }
         fired.len()
-    }
-
-    #[inline(always)]
-    fn serve(&mut self, state: &mut S, fd: RawFd, ready: Mask, horizon: Serial, timed: bool) {
-        if ready == Mask::BOTH {
-            self.call_both(state, fd, horizon, timed);
-        } else {
-            self.call(state, fd, ready, ready, horizon, timed);
-        }
     }
 
     /// The barrier. Read normally runs first, so that a reply can leave in the turn that got the
     /// request. The barrier turns that round: the reply then waits for the next turn, and so for
     /// the before-sleep hook, where a server makes durable what it is about to acknowledge.
     #[inline(never)]
-    fn call_both(&mut self, state: &mut S, fd: RawFd, horizon: Serial, timed: bool) {
+    fn call_both(&mut self, state: &mut S, fd: RawFd, horizon: Serial) {
         let Some(file) = self.polled_file(fd, horizon) else {
             return;
         };
@@ -46,11 +38,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
             false => (Mask::READABLE, Mask::WRITABLE),
             true => (Mask::WRITABLE, Mask::READABLE),
         };
-        let called = self.call(state, fd, first, Mask::BOTH, horizon, timed);
+        let called = self.call(state, fd, first, Mask::BOTH, horizon);
         // A handler for both directions has been told of both already.
         let file = self.polled_file(fd, horizon);
         if !(called && file.is_some_and(|file| file.serves.contains(&Mask::BOTH))) {
-            self.call(state, fd, second, Mask::BOTH, horizon, timed);
+            self.call(state, fd, second, Mask::BOTH, horizon);
         }
     }
 
@@ -63,7 +55,6 @@ impl<S, B: ApiState> EventLoop<S, B> {
         direction: Mask,
         ready: Mask,
         horizon: Serial,
-        timed: bool,
     ) -> bool {
         let file = self.polled_file(fd, horizon);
         let Some(file) = file.filter(|file| file.wanted.intersects(direction)) else {
@@ -75,14 +66,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
             return false;
         };
         let (serial, ready) = (file.serial, ready & file.wanted);
-        (self.files.last_called, self.files.undisturbed) = (fd, serial);
+        self.files.last_called = fd;
         // Unlike a guard with a `Drop`, catching costs no instructions until there is a panic.
-        let result = panic::catch_unwind(AssertUnwindSafe(|| match timed {
+        let result = panic::catch_unwind(AssertUnwindSafe(|| match self.measuring {
             false => handler.call(self, state, fd, serial, ready),
             true => self.call_timed(state, &mut *handler, fd, serial, ready),
         }));
         if let Err(payload) = result {
-            self.files.put_back_with_care(fd, serial, index, handler);
+            self.files.put_back(fd, serial, index, handler);
             panic::resume_unwind(payload);
         }
         self.files.put_back(fd, serial, index, handler);

@@ -66,8 +66,6 @@ pub(crate) struct Files<S, B> {
     always_ready: Vec<RawFd>,
     /// The descriptor whose handler was called last, and so may be running.
     pub(super) last_called: RawFd,
-    /// That descriptor's serial, until any handler is set or removed or a turn begins.
-    pub(super) undisturbed: Serial,
     pub(super) len: usize,
     wanted: usize,
     watched: usize,
@@ -80,7 +78,6 @@ impl<S, B: ApiState> Files<S, B> {
             changed: Vec::new(),
             always_ready: Vec::new(),
             last_called: -1,
-            undisturbed: VACANT,
             len: 0,
             wanted: 0,
             watched: 0,
@@ -118,7 +115,6 @@ impl<S, B: ApiState> Files<S, B> {
             self.queue(fd);
             return Err(Error::system("stop receiving on", Some(fd), error));
         }
-        self.undisturbed = VACANT;
         let slot = &mut self.slots[fd as usize];
         let file = mem::replace(slot, File::vacant());
         slot.queued = file.queued;
@@ -134,12 +130,12 @@ impl<S, B: ApiState> Files<S, B> {
         directions: Mask,
         handler: Box<dyn Handler<S, B>>,
     ) {
-        self.undisturbed = VACANT;
         let file = &mut self.slots[fd as usize];
         file.serves = file.serves.map(|serves| serves - directions);
         // Dropped last, when the slot is in order again, because a closure's drop can panic.
         let _replaced = [0, 1].map(|i| file.handlers[i].take_if(|_| file.serves[i].is_empty()));
         let index = usize::from(!file.serves[0].is_empty());
+        debug_assert!(file.serves[index].is_empty(), "both slots still serve a direction");
         file.serves[index] = directions;
         file.handlers[index] = Some(handler);
         file.suspended -= directions;
@@ -155,33 +151,17 @@ impl<S, B: ApiState> Files<S, B> {
         index: usize,
         handler: Box<dyn Handler<S, B>>,
     ) {
-        if self.undisturbed == serial {
-            // If this turn is nested, the handler outside it has been disturbed.
-            self.undisturbed = VACANT;
-            // The slot is still empty, so there is nothing to drop.
-            mem::forget(self.slots[fd as usize].handlers[index].replace(handler));
-        } else {
-            self.put_back_with_care(fd, serial, index, handler);
-        }
-    }
-
-    #[inline(never)]
-    pub(super) fn put_back_with_care(
-        &mut self,
-        fd: RawFd,
-        serial: Serial,
-        index: usize,
-        handler: Box<dyn Handler<S, B>>,
-    ) {
-        self.undisturbed = VACANT;
         if let Some(file) = self.slots.get_mut(fd as usize)
             && file.serial == serial
             && file.handlers[index].is_none()
             && !file.serves[index].is_empty()
         {
             file.handlers[index] = Some(handler);
-            file.suspended -= file.serves[index];
-            self.queue(fd);
+            // If a nested turn stopped watching for this handler, the watch starts again.
+            if !file.suspended.is_empty() {
+                file.suspended -= file.serves[index];
+                self.queue(fd);
+            }
         }
     }
 
@@ -257,7 +237,6 @@ impl<S, B: ApiState> Files<S, B> {
     /// Handlers further out were suspended by the turns that they started.
     #[inline]
     pub(crate) fn suspend_running(&mut self) {
-        self.undisturbed = VACANT;
         let fd = mem::replace(&mut self.last_called, -1);
         if let Some(file) = self.slots.get_mut(fd as usize) {
             for (handler, serves) in file.handlers.iter().zip(file.serves) {
@@ -270,7 +249,8 @@ impl<S, B: ApiState> Files<S, B> {
     }
 
     /// Fetches a batch's slots and closures into the cache side by side. Between handlers each
-    /// would be a miss of its own, which was 8% of the time of a read and a write on 1,000 sockets.
+    /// would be a miss of its own, which adds up to 2% to the time of a read and a write on 1,000
+    /// sockets, and 2% to 4% on 9,000.
     #[inline]
     pub(crate) fn warm(&self, fired: &Fired) {
         for (fd, _) in fired.iter() {
