@@ -53,6 +53,7 @@ impl Buckets {
     /// about to stand for a later time.
     #[inline]
     pub(super) fn turn_to(&mut self, now: Time) {
+        debug_assert!(now < self.soonest || self.soonest == Time::MAX, "a due bucket was left");
         self.now = self.now.max(now);
     }
 

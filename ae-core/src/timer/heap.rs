@@ -30,6 +30,10 @@ impl Heap {
         self.0[position].deadline
     }
 
+    pub(super) fn node_at(&self, position: usize) -> u32 {
+        self.0[position].node
+    }
+
     /// Makes room for `len` entries, so that no later push allocates in the middle of a turn.
     pub(super) fn fit(&mut self, len: usize) {
         self.0.shrink_to(len);

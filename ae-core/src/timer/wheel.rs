@@ -99,9 +99,11 @@ impl<T> Wheel<T> {
         }
         let index = self.free;
         let node = &mut self.nodes[index as usize];
+        debug_assert!(node.serial == 0 && node.value.is_none(), "a live node is on the free list");
         self.free = node.next_free;
         (node.serial, node.deadline) = (serial, deadline);
-        // A free node has no value, and an assignment would check.
+        // A free node has no value to drop. An assignment would check for one, which adds 2% to
+        // the time of cancelling a timer and adding another among 1,000.
         std::mem::forget(node.value.replace(value));
         self.len += 1;
         let place = node.place;
@@ -173,6 +175,10 @@ impl<T> Wheel<T> {
         while let Some(bucket) = self.buckets.first_by(now) {
             let mut index = self.buckets.replace(bucket, NIL);
             while index != NIL {
+                debug_assert!(
+                    self.is_opened_in_time(index),
+                    "a timer is due before its bucket opens"
+                );
                 let next = std::mem::replace(&mut self.nodes[index as usize].next, chain);
                 (chain, index) = (index, next);
             }
@@ -193,8 +199,10 @@ impl<T> Wheel<T> {
                 break first;
             }
         };
+        debug_assert!(self.nodes[node as usize].value.is_some(), "a due timer has no handler");
         self.unlink(node);
         self.running += 1;
+        debug_assert!(self.running <= self.len, "more timers are running than exist");
         self.nodes[node as usize].place = RUNNING;
         let value = self.nodes[node as usize].value.take()?;
         Some((Key { serial, node }, deadline, value))
@@ -205,6 +213,7 @@ impl<T> Wheel<T> {
         let Some(node) = self.node(key) else {
             return;
         };
+        debug_assert!(matches!(node.place, RUNNING | RUNNING_RESET), "the timer is not running");
         let reset = (node.place == RUNNING_RESET).then_some(node.deadline);
         let Some(deadline) = reset.or(again) else {
             self.remove(key);
@@ -222,9 +231,11 @@ impl<T> Wheel<T> {
     }
 
     /// Has a node's bucket checked against its new deadline later on. To decide now would stall
-    /// the caller until the node has come from memory.
+    /// the caller until the node has come from memory. Among a million timers that adds 8% to the
+    /// time of a reset and 11% to a cancel and add. Among 1,000 it would save up to 8%.
     #[inline(always)]
     fn check_later(&mut self, index: u32) {
+        debug_assert!(self.unchecked_len < BATCH, "a full batch was left unchecked");
         self.unchecked[self.unchecked_len % BATCH] = index;
         self.unchecked_len += 1;
         if self.unchecked_len == BATCH {
@@ -268,8 +279,15 @@ impl<T> Wheel<T> {
         let end = self.buckets.end(bucket);
         let mut index = self.buckets.replace(bucket, NIL);
         while index != NIL {
+            debug_assert!(self.is_opened_in_time(index), "a timer is due before its bucket opens");
             index = self.sort_out(index, end);
         }
+    }
+
+    /// Whether a node in a bucket is free, or due no earlier than the bucket's start.
+    fn is_opened_in_time(&self, index: u32) -> bool {
+        let Node { serial, place, deadline, .. } = self.nodes[index as usize];
+        serial == 0 || deadline >= self.buckets.start(place)
     }
 
     /// Places a node of a list that was taken: in the heap if it is due by `end`. Returns the next.
@@ -315,15 +333,27 @@ impl<T> Wheel<T> {
     #[inline]
     fn unlink(&mut self, index: u32) {
         let Node { place, prev, next, .. } = self.nodes[index as usize];
+        debug_assert_ne!(place, NOWHERE, "the node is not linked");
+        debug_assert!(
+            place != IN_HEAP || self.heap.node_at(prev as usize) == index,
+            "the node has lost its position in the heap"
+        );
         if place > OVERDUE {
             return self.leave_heap_or_handler(place, prev);
         }
         if let Some(after) = self.nodes.get_mut(next as usize) {
+            debug_assert_eq!((after.place, after.prev), (place, index), "the list is broken");
             after.prev = prev;
         }
         match self.nodes.get_mut(prev as usize) {
-            Some(before) => before.next = next,
-            None => _ = self.buckets.replace(place, next),
+            Some(before) => {
+                debug_assert_eq!((before.place, before.next), (place, index), "the list is broken");
+                before.next = next;
+            }
+            None => {
+                let head = self.buckets.replace(place, next);
+                debug_assert_eq!(head, index, "a node with no predecessor is not its list's head");
+            }
         }
     }
 

@@ -40,6 +40,7 @@ impl<T> Wheel<T> {
             }
         }
         self.nodes.truncate(used.max(KEEP));
+        debug_assert_eq!(self.nodes.iter().filter(|node| node.serial != 0).count(), self.len);
         self.nodes.shrink_to_fit();
         self.heap.fit(self.nodes.len());
         self.free = NIL;
@@ -55,7 +56,8 @@ impl<T> Wheel<T> {
 }
 
 /// Doubles a table's capacity. On Linux a large one asks for huge pages, without which nearly every
-/// access misses the TLB. `PR_SET_THP_DISABLE` and the system's setting both overrule that.
+/// access misses the TLB, and resetting or cancelling among a million timers takes about 20% longer.
+/// `PR_SET_THP_DISABLE` and the system's setting both overrule the request.
 fn double<T>(table: &mut Vec<T>) {
     // The advice counts only for memory that has not been touched, so it comes before the copy.
     let mut larger = Vec::with_capacity((table.capacity() * 2).max(4));
@@ -72,6 +74,7 @@ fn advise_huge<T>(memory: &mut [T]) {
     let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
     let whole = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
     if whole > 0 {
+        debug_assert!(skipped + whole <= size_of_val(memory), "the advice reaches past the table");
         // SAFETY: the range lies within `memory`, and this advice changes no contents. A refusal
         // only costs speed.
         unsafe { libc::madvise(start.add(skipped).cast(), whole, libc::MADV_HUGEPAGE) };
