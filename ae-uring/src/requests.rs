@@ -263,8 +263,14 @@ impl Uring {
             count += 1;
             let (fd, kind) = ((completion.user_data() >> 8) as RawFd, completion.user_data() as u8);
             match kind {
-                CANCEL => self.owed -= 1,
-                PARKED => (self.parked.armed, parked_ready) = (false, true),
+                CANCEL => {
+                    debug_assert!(self.owed > 0, "a cancellation completed that was not counted");
+                    self.owed -= 1;
+                }
+                PARKED => {
+                    debug_assert!(self.parked.armed, "the inner epoll set had no request pending");
+                    (self.parked.armed, parked_ready) = (false, true);
+                }
                 SEND => {
                     self.streams().send_failed(fd, completion.result());
                     self.queue(fd);
@@ -296,6 +302,12 @@ impl Uring {
     fn complete(&mut self, fd: RawFd, direction: Mask, completion: &cqueue::Entry) -> bool {
         let (result, flags) = (completion.result(), completion.flags());
         let slot = &mut self.slots[fd as usize];
+        debug_assert!(slot.armed.contains(direction), "a request completed that was not pending");
+        debug_assert!(slot.armed.contains(slot.cancelled), "a finished request is being cancelled");
+        debug_assert!(
+            self.owed >= slot.cancelled.bits().count_ones(),
+            "a cancelled request was not counted"
+        );
         slot.queue(fd, &mut self.changed);
         if !cqueue::more(flags) {
             self.owed -= u32::from(slot.cancelled.contains(direction));
