@@ -4,13 +4,16 @@
 
 #[macro_use]
 mod variants;
+mod intercept;
 mod link;
 mod rig;
 #[path = "../support/skip.rs"]
 mod skip;
+mod ways;
 
 mod adopting;
 mod bounds;
+mod bulk;
 mod closing;
 mod commit;
 mod connecting;
@@ -18,6 +21,7 @@ mod cuts;
 mod dead_peers;
 mod deadlock;
 mod farewell;
+mod files;
 mod flow;
 mod half_close;
 mod last_words;
@@ -25,12 +29,19 @@ mod lifecycle;
 mod lingering;
 mod matrix;
 mod memory;
+mod mixing;
+mod pool;
 mod process;
 mod progress;
 mod property;
 mod reentry;
+mod relay;
 mod replacing;
+mod sharing;
 mod shortage;
+mod sigpipe;
 mod silence;
 mod timeouts;
+mod uncopied;
 mod unsent;
+mod vectored;

@@ -26,6 +26,8 @@ pub(crate) struct Seen {
     pub(crate) closed: Vec<Reason>,
     /// What `unsent` said in each `on_close` of a [`crate::link::tally`].
     pub(crate) unsent: Vec<u64>,
+    /// Who closed and what `relayed` said, in each `on_close` of a [`crate::relay::leg`].
+    pub(crate) relayed: Vec<(Conn, u64)>,
     /// How much of a download has been written.
     pub(crate) fed: usize,
 }

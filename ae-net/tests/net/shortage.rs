@@ -2,41 +2,25 @@
 #![cfg(target_os = "linux")]
 
 use std::net::Shutdown;
-use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::Relaxed;
 
 use ae_net::Net;
-use libc::{c_int, c_void};
 use socket2::SockRef;
 
+use crate::intercept::{SEND, SENDFILE, SPLICE};
 use crate::rig::*;
+use crate::ways::*;
 
-suite! { a_send_without_memory_is_tried_again, a_send_that_waited_for_room_is_tried_again }
-
-/// What every `send` of this process fails with, unless it is zero.
-static FAILURE: AtomicI32 = AtomicI32::new(0);
-
-/// Takes the place of the C library's, for the whole suite.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn send(fd: c_int, data: *const c_void, len: usize, flags: c_int) -> isize {
-    // SAFETY: this is the caller's own call by another name, and `errno` is this thread's.
-    unsafe {
-        match FAILURE.load(Relaxed) {
-            0 => libc::sendto(fd, data, len, flags, std::ptr::null(), 0),
-            errno => {
-                *libc::__errno_location() = errno;
-                -1
-            }
-        }
-    }
+suite! {
+    a_send_without_memory_is_tried_again, a_send_that_waited_for_room_is_tried_again,
+    segments_and_files_are_tried_again, relayed_bytes_are_tried_again,
 }
 
 fn a_send_without_memory_is_tried_again(mut rig: Rig) {
     let (conn, peer) = rig.unix(recorder());
-    // Too long for io_uring's outbox, so that every variant calls `send`.
+    // Too long for io_uring's outbox, so that every variant calls `send` or `sendmsg`.
     let data = pattern(100_000);
     for errno in [libc::ENOBUFS, libc::ENOMEM] {
-        FAILURE.store(errno, Relaxed);
+        SEND.fail_with(errno);
         rig.el.write(conn, &data[..99_990]).unwrap();
         for byte in &data[99_990..] {
             rig.step();
@@ -45,7 +29,7 @@ fn a_send_without_memory_is_tried_again(mut rig: Rig) {
         rig.assert_rests();
         assert!(rig.el.timer_count() <= 1, "each write has a retry of its own");
         assert_eq!(rig.el.queued(conn).unwrap(), data.len());
-        FAILURE.store(0, Relaxed);
+        SEND.fail_with(0);
         assert!(rig.hear(&peer, data.len()) == data);
     }
 }
@@ -60,13 +44,50 @@ fn a_send_that_waited_for_room_is_tried_again(mut rig: Rig) {
         while SockRef::from(&rig.el.socket(conn).unwrap()).send(&[0; 1000]).is_ok() {}
         rig.el.write(conn, b"small").unwrap();
         (0..5).for_each(|_| rig.step());
-        FAILURE.store(libc::ENOBUFS, Relaxed);
+        SEND.fail_with(libc::ENOBUFS);
         drain(&peer, &mut Vec::new()).unwrap();
         rig.assert_rests();
         if given_up {
             rig.el.abort(conn).unwrap();
         }
-        FAILURE.store(0, Relaxed);
+        SEND.fail_with(0);
         assert_eq!(rig.hear(&peer, 5), if given_up { &b""[..] } else { b"small" });
     }
+}
+
+fn fail_all_with(errno: i32) {
+    [&SEND, &SENDFILE, &SPLICE].iter().for_each(|call| call.fail_with(errno));
+}
+
+fn segments_and_files_are_tried_again(rig: Rig) {
+    rig.each_kind(|rig, kind| {
+        let (conn, peer) = rig.link(kind, recorder());
+        let data = pattern(100_000);
+        for (way, errno) in [(Way::Shared, libc::ENOBUFS), (Way::File, libc::ENOMEM)] {
+            fail_all_with(errno);
+            for part in data.chunks(25_000) {
+                way.put(&mut rig.el, conn, part).unwrap();
+            }
+            rig.assert_rests();
+            assert_eq!(rig.el.queued(conn).unwrap(), data.len());
+            fail_all_with(0);
+            assert!(rig.hear(&peer, data.len()) == data);
+        }
+    });
+}
+
+/// The shortage begins while the relay holds bytes for a reader that had stalled.
+fn relayed_bytes_are_tried_again(rig: Rig) {
+    rig.each_kind(|rig, kind| {
+        let relay = rig.relay(kind);
+        let data = pattern(LARGE);
+        let sent = rig.clog(&relay.left, &data);
+        fail_all_with(libc::ENOMEM);
+        let mut heard = Vec::new();
+        drain(&relay.right, &mut heard).unwrap();
+        rig.assert_rests();
+        fail_all_with(0);
+        heard.extend(rig.hear(&relay.right, sent - heard.len()));
+        assert!(heard == data[..sent] && rig.seen.closed.is_empty());
+    });
 }
