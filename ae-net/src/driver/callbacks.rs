@@ -50,6 +50,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Notice::End => callbacks.on_end.as_ref().map(|f| f(el, state, key, &rest)),
             _ => callbacks.on_close.as_ref().zip(reason).map(|(f, why)| f(el, state, key, why)),
         };
+        if !rest.is_empty() && self.machine().is_relayed() {
+            self.pass_on_rest(call.el, mem::take(&mut rest));
+        }
         rest.clear(&self.hub().pool);
     }
 

@@ -77,6 +77,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let step = self.machine().step_on_wake(now);
         if let Some(step) = step {
             self.take_step(el, step);
+            self.check_on_partner(el);
         }
         let timeout = self.machine_mut().time_passed(now);
         self.apply(el);

@@ -10,13 +10,15 @@ use ae_core::{ApiState, EventLoop};
 
 use super::Hub;
 use super::connection::Connection;
-use crate::machine::Notice;
-use crate::memory::Segment;
+use crate::machine::{Notice, Step};
+use crate::memory::{Buffer, Segment};
 use crate::transport::SigpipeGuard;
 use crate::{Conn, error};
 
 /// Below this a copy is cheaper than a splice.
-const SPLICE_FROM: usize = 16 << 10;
+const SPLICE_FROM: u64 = 16 << 10;
+/// This many short reads in a row end the splicing. One alone is often the tail of a long message.
+const SHORT_READS: u8 = 4;
 
 /// What the hub keeps for each side of a relay.
 #[derive(Clone, Copy)]
@@ -25,8 +27,8 @@ pub(super) struct Link {
     /// How many bytes have been read from this side and passed on.
     relayed: u64,
     readable: bool,
-    /// Whether the last read was large enough to splice the next.
-    bulk: bool,
+    /// While this is above zero, reads are spliced. Each short one takes one off.
+    bulk: u8,
 }
 
 pub(crate) fn relay<S: 'static, B: ApiState>(
@@ -45,7 +47,7 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
         return Err(error::cannot_relay());
     }
     for (side, other) in [(&sides[0], &sides[1]), (&sides[1], &sides[0])] {
-        let link = Link { partner: other.key, relayed: 0, readable: false, bulk: false };
+        let link = Link { partner: other.key, relayed: 0, readable: false, bulk: 0 };
         side.set_link(link);
         side.machine_mut().partner_is(other.machine().as_partner());
     }
@@ -79,6 +81,25 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
     }
 
+    /// Finds out whether the other side is getting on, if this one is waiting for it.
+    pub(super) fn check_on_partner(&self, el: &mut EventLoop<S, B>) {
+        let Some(partner) = self.partner().filter(|_| self.machine().waits_for_partner()) else {
+            return;
+        };
+        partner.take_step(el, Step::Probe);
+        if partner.machine_mut().take_progress() {
+            self.machine_mut().partner_progressed();
+        }
+        partner.apply(el);
+    }
+
+    /// For a relay that was started in `on_end`, which had been given the last of the input.
+    pub(super) fn pass_on_rest(&self, el: &mut EventLoop<S, B>, rest: Buffer) {
+        let (Some(link), Some(sink)) = (self.link(), self.partner()) else { return };
+        self.set_link(Link { relayed: link.relayed + rest.len() as u64, ..link });
+        sink.update(el, |machine| machine.relay_in(Segment::Copied(rest)));
+    }
+
     pub(super) fn relay_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         if let Some(link) = self.link().filter(|_| self.machine().wants_input()) {
             self.set_link(Link { readable: true, ..link });
@@ -96,13 +117,18 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let readable = std::mem::take(&mut link.readable) && self.machine().wants_input();
         let segment = if self.machine().is_pending(Notice::Input) {
             Some(Segment::Copied(self.machine_mut().take_input()))
+        } else if readable && !self.machine().takes_input() {
+            // A failed side that is held back only looks whether it has any input to keep.
+            self.read(el, usize::MAX);
+            None
         } else if readable {
-            self.read_segment(el, link.bulk && sink.machine().queue().is_empty())
+            self.read_segment(el, link.bulk > 0 && sink.machine().queue().is_empty())
         } else {
             None
         };
         if let Some(len) = segment.as_ref().map(Segment::len) {
-            (link.relayed, link.bulk) = (link.relayed + len, len >= SPLICE_FROM as u64);
+            link.relayed += len;
+            link.bulk = if len < SPLICE_FROM { link.bulk.saturating_sub(1) } else { SHORT_READS };
         }
         self.set_link(link);
         if self.machine().is_pending(Notice::End) {

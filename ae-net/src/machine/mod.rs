@@ -74,6 +74,8 @@ pub(crate) struct Machine {
     credit: Option<i32>,
     /// The other side, if this is a relay.
     partner: Option<Partner>,
+    /// For the other side of a relay: the output has got on since that side last asked.
+    progressed: bool,
     input: Input,
     output: Output,
     clock: Clock,
@@ -91,6 +93,7 @@ impl Machine {
             writers: 0,
             credit: None,
             partner: None,
+            progressed: false,
             input: Input::default(),
             output: Output::default(),
             clock: Clock::new(),
@@ -191,6 +194,7 @@ impl Machine {
     }
 
     fn note_progress(&mut self) {
+        self.progressed = true;
         self.clock.restart_idle();
         // Nothing is read from a full connection, so taking output is its only sign of life.
         if self.is_held_by_output() {

@@ -62,7 +62,7 @@ impl Machine {
 
     /// Whether the user, or the other side of a relay, has asked for no input.
     pub(super) fn is_paused(&self) -> bool {
-        self.input.is_paused() || self.partner == Some(Partner::Busy)
+        self.input.is_paused() || self.waits_for_partner()
     }
 
     /// Whether `on_data` may be called.
@@ -73,7 +73,7 @@ impl Machine {
 
     /// Whether input has somewhere to go.
     #[inline]
-    pub(super) fn takes_input(&self) -> bool {
+    pub(crate) fn takes_input(&self) -> bool {
         let held_back = self.is_paused() || self.is_held_by_output() || self.is_out_of_credit();
         self.stage == Stage::Open && !self.is_closing() && !held_back
     }
@@ -83,7 +83,7 @@ impl Machine {
     pub(crate) fn wants_input(&self) -> bool {
         // A closing connection reads on, to see the end and to leave nothing unread. A failed one
         // reads once even if it is paused, because it stays open only if there is input to keep.
-        let peeks = self.has_failed() && self.input.is_empty() && !self.is_relayed();
+        let peeks = self.has_failed() && self.input.is_empty();
         let regardless = self.is_closing() || peeks;
         let welcome = self.takes_input() && self.input.may_grow(self.limits().max_input);
         (welcome || regardless && self.stage == Stage::Open)

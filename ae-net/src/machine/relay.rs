@@ -17,8 +17,10 @@ pub(crate) enum Partner {
     Ready,
     /// It is connecting, or has bytes queued.
     Busy,
-    /// It can send no more, and its input goes on. This side's input has nowhere to go.
+    /// Its output has ended, and its input goes on.
     Deaf,
+    /// It can send no more, and is passing on its last input. This side will be cut after that.
+    Failed,
     Closing,
     /// It has ended badly. This side delivers what it has, and is then reset.
     Cut,
@@ -41,18 +43,20 @@ impl Machine {
             Some(Reason::Aborted) => Partner::Aborted,
             Some(reason) if reason.is_clean() => Partner::Closing,
             _ if self.has_finished() => Partner::Cut,
+            Some(_) => Partner::Failed,
             None if self.output.is_flowing() => {
                 let ready = self.stage == Stage::Open && self.queue().is_empty();
                 if ready { Partner::Ready } else { Partner::Busy }
             }
-            _ => Partner::Deaf,
+            None => Partner::Deaf,
         };
-        (partner, self.input.has_ended())
+        // While `on_end` runs it has the last of the input, which has yet to be passed on.
+        (partner, self.input.has_ended() && self.writers == 0)
     }
 
     /// Returns whether that was news. The first call starts the relay.
     pub(crate) fn partner_is(&mut self, (partner, input_ended): (Partner, bool)) -> bool {
-        let ends = input_ended && self.output.is_flowing();
+        let ends = input_ended && self.output.is_flowing() && partner != Partner::Failed;
         if self.has_finished() || self.partner == Some(partner) && !ends {
             return false;
         }
@@ -69,10 +73,25 @@ impl Machine {
                 self.begin_closing(if ended { Reason::PeerClosed } else { Reason::Closed });
                 self.output.end();
             }
+            Partner::Failed => self.clock.restart_idle(),
             _ if ends => self.output.end(),
             _ => {}
         }
         true
+    }
+
+    /// Whether it has sent, or its peer has taken, anything since this was last asked.
+    pub(crate) fn take_progress(&mut self) -> bool {
+        std::mem::take(&mut self.progressed)
+    }
+
+    /// A side that waits for the other is not idle while that one gets on.
+    pub(crate) fn partner_progressed(&mut self) {
+        self.clock.restart_idle();
+    }
+
+    pub(crate) fn waits_for_partner(&self) -> bool {
+        self.partner == Some(Partner::Busy)
     }
 
     /// The transport has input, which the next flush will pass on.

@@ -6,6 +6,7 @@ use ae_core::Time;
 
 use super::clock::{Clock, Expiry};
 use super::output::Sink;
+use super::relay::Partner;
 use super::{Machine, Probe, Sent, Stage, saturate};
 use crate::Reason;
 use crate::error::{is_shortage, try_later};
@@ -125,6 +126,7 @@ impl Machine {
 
     /// The result of [`Step::Probe`].
     pub(crate) fn probed(&mut self, result: io::Result<Probe>) {
+        self.clock.note_check();
         if self.stage != Stage::Open || self.has_failed() {
             return;
         }
@@ -132,7 +134,6 @@ impl Machine {
             Ok(probe) => probe,
             Err(error) => return self.fail(error),
         };
-        self.clock.note_check();
         if self.output.observe(probe.send_queue) {
             self.note_progress();
         }
@@ -173,7 +174,9 @@ impl Machine {
                 self.connect_failed(io::ErrorKind::TimedOut.into());
                 return None;
             }
-            _ if self.is_closing() => {
+            _ if self.is_closing()
+                || self.partner == Some(Partner::Failed) && !self.has_failed() =>
+            {
                 self.cut_off();
                 return None;
             }

@@ -48,6 +48,9 @@ impl Machine {
             let wait = if self.is_delivered() { limits.linger } else { limits.close_timeout };
             return Waits { idle: Some(wait), ..Waits::default() };
         }
+        if self.partner == Some(Partner::Failed) && !self.queue().is_empty() {
+            return Waits { idle: Some(limits.close_timeout), ..Waits::default() };
+        }
         // Nothing is read during a turn that is nested in `on_data`, which is not the peer's fault.
         if self.input.is_offering() {
             return Waits::default();
@@ -59,10 +62,7 @@ impl Machine {
         };
         let may_be_a_client = self.origin == Origin::Adopted && limits.pause_when_full.is_none();
         let stalls = may_be_a_client && self.is_held_by_output() && self.credit.is_none();
-        // While a relay waits for its other side, it is that side's peer which has to show life.
-        let waits_for_partner = self.partner == Some(Partner::Busy) && self.queue().is_empty();
-        let idle = limits.idle_timeout.filter(|_| !waits_for_partner);
-        Waits { idle, read, stall: stalls.then_some(STALL), check: None }
+        Waits { idle: limits.idle_timeout, read, stall: stalls.then_some(STALL), check: None }
     }
 
     #[inline]
@@ -72,7 +72,7 @@ impl Machine {
         }
         let read = timeouts.read.filter(|_| self.is_held_by_output());
         let shortest = [timeouts.idle, read, timeouts.stall].into_iter().flatten().min();
-        match shortest.filter(|_| !self.output.send_queue_is_empty()) {
+        match shortest.filter(|_| !self.output.send_queue_is_empty() || self.waits_for_partner()) {
             Some(_) if self.is_closing() && self.output.is_complete() => {
                 Some(if self.peer_is_done() { LAST_ACK } else { LINGERING })
             }

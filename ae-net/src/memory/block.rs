@@ -3,9 +3,17 @@
 use std::cell::Cell;
 use std::ops::Range;
 
+/// Large blocks start on a page. The allocator puts them 16 bytes past one, and the kernel copies
+/// from the starts of pages. On AMD processors that small distance makes the copy several times
+/// slower, which was a third of the time of a bulk proxy.
+const PAGE: usize = 4096;
+const ALIGN_FROM: usize = 16 << 10;
+
 pub(crate) struct Block {
     /// It is zeroed when it is made, so that a read needs no `unsafe` to fill it.
-    pub(super) bytes: Box<[u8]>,
+    memory: Box<[u8]>,
+    /// The part of `memory` that is used.
+    usable: Range<usize>,
     /// The buffer that owns the block holds `start..end`. It can consume while the block is shared.
     pub(super) start: Cell<usize>,
     pub(super) end: usize,
@@ -13,12 +21,30 @@ pub(crate) struct Block {
 
 impl Block {
     pub(super) fn new(capacity: usize) -> Block {
-        Block { bytes: vec![0; capacity].into(), start: Cell::new(0), end: 0 }
+        let alignment = if capacity < ALIGN_FROM { 1 } else { PAGE };
+        let memory: Box<[u8]> = vec![0; capacity + alignment - 1].into();
+        let first = memory.as_ptr().addr().wrapping_neg() % alignment;
+        Block { memory, usable: first..first + capacity, start: Cell::new(0), end: 0 }
+    }
+
+    #[inline]
+    pub(super) fn capacity(&self) -> usize {
+        self.usable.len()
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.memory[self.usable.clone()]
+    }
+
+    #[inline]
+    pub(super) fn spare(&mut self) -> &mut [u8] {
+        &mut self.memory[self.usable.start + self.end..self.usable.end]
     }
 
     /// Where `data` is, if it is a part of this block.
     pub(super) fn locate(&self, data: &[u8]) -> Option<Range<usize>> {
-        let start = data.as_ptr().addr().checked_sub(self.bytes.as_ptr().addr())?;
+        let start = data.as_ptr().addr().checked_sub(self.bytes().as_ptr().addr())?;
         (start + data.len() <= self.end).then_some(start..start + data.len())
     }
 }

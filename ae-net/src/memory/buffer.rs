@@ -16,13 +16,13 @@ impl Buffer {
 
     #[inline]
     pub(crate) fn capacity(&self) -> usize {
-        self.0.as_ref().map_or(0, |block| block.bytes.len())
+        self.0.as_ref().map_or(0, |block| block.capacity())
     }
 
     /// The space after the bytes. There is none while the block is shared.
     #[inline]
     pub(crate) fn spare(&mut self) -> &mut [u8] {
-        self.0.as_mut().and_then(Rc::get_mut).map_or(&mut [], |block| &mut block.bytes[block.end..])
+        self.0.as_mut().and_then(Rc::get_mut).map_or(&mut [], Block::spare)
     }
 
     /// Adds the first `count` bytes of the [spare](Self::spare) space.
@@ -30,7 +30,7 @@ impl Buffer {
     pub(crate) fn advance(&mut self, count: usize) {
         if let Some(block) = self.0.as_mut().and_then(Rc::get_mut) {
             block.end += count;
-            debug_assert!(block.end <= block.bytes.len());
+            debug_assert!(block.end <= block.capacity());
         }
     }
 
@@ -88,6 +88,6 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |block| &block.bytes[block.start.get()..block.end])
+        self.0.as_ref().map_or(&[], |block| &block.bytes()[block.start.get()..block.end])
     }
 }

@@ -78,7 +78,7 @@ impl Pool {
     /// A block that is shared comes here once for each holder, and is kept the last time.
     #[inline]
     pub(super) fn give_block(&self, mut block: Rc<Block>) {
-        let (free, capacity) = (&mut *self.0.borrow_mut(), block.bytes.len());
+        let (free, capacity) = (&mut *self.0.borrow_mut(), block.capacity());
         if let Some(own) = Rc::get_mut(&mut block)
             && capacity <= LARGEST.min(MAX_BYTES - free.bytes)
         {

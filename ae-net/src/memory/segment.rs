@@ -31,7 +31,7 @@ impl Segment {
     /// `data` without a copy, if it is a large part of `block`. A small one would pin too much.
     #[inline]
     pub(crate) fn lent(block: &Rc<Block>, data: &[u8]) -> Option<Segment> {
-        let range = block.locate(data).filter(|range| range.len() >= block.bytes.len() / 4)?;
+        let range = block.locate(data).filter(|range| range.len() >= block.capacity() / 4)?;
         Some(Segment::Lent(Rc::clone(block), range))
     }
 
@@ -39,7 +39,7 @@ impl Segment {
     pub(crate) fn as_slice(&self) -> Option<&[u8]> {
         match self {
             Segment::Copied(buffer) => Some(buffer),
-            Segment::Lent(block, range) => Some(&block.bytes[range.clone()]),
+            Segment::Lent(block, range) => Some(&block.bytes()[range.clone()]),
             Segment::Shared(bytes) => Some(bytes),
             Segment::File(..) | Segment::Piped(..) => None,
         }

@@ -1,4 +1,4 @@
-//! Shared buffers and files obey the rules of `write`: group commit, the marks, timeouts and closing.
+//! Shared buffers and files obey the rules of `write` on commit, the marks, timeouts and closing.
 
 use std::cell::{Cell, RefCell};
 use std::net::Shutdown;

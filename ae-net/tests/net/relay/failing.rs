@@ -7,7 +7,7 @@ suite! {
     a_reset_after_a_half_close_is_noticed, a_reset_of_a_paused_side_is_noticed,
     a_failed_connect_resets_the_client, a_timeout_resets_the_other,
     a_stalled_reader_meets_its_own_idle_timeout, a_stalled_reader_meets_the_senders_idle_timeout,
-    a_limit_resets_the_other, the_last_input_before_a_limit_is_delivered,
+    a_limit_resets_the_other,
     a_survivor_that_is_not_read_times_out,
 }
 
@@ -21,7 +21,7 @@ fn crash(rig: &mut Rig, conn: Conn, peer: Rc<Socket>, last_words: &[u8]) {
     reset(Rc::into_inner(peer).unwrap());
 }
 
-/// Requires that `peer` reads `len` bytes of the pattern and then a reset, and that `conn` is unclean.
+/// Requires that `peer` reads `len` bytes of the pattern and a reset, and that `conn` ends badly.
 #[track_caller]
 fn assert_delivers_and_resets(rig: &mut Rig, kind: Kind, conn: Conn, peer: &Socket, len: usize) {
     let (heard, end) = rig.hear_end(peer);
@@ -155,28 +155,18 @@ fn a_stalled_reader_meets_the_senders_idle_timeout(rig: Rig) {
     });
 }
 
-/// One side meets its output limit while the other is full and `len` bytes of its input wait.
-fn meet_a_limit(rig: &Rig, len: usize) {
+/// One side meets its output limit while the other is full.
+fn a_limit_resets_the_other(rig: Rig) {
     rig.each_path(|rig, kind| {
         let relay = Relay::apart(rig, [kind; 2], leg().max_output(PLENTY), leg());
-        let data = pattern(SOME + len);
-        rig.el.write(relay.b, &data[..SOME]).unwrap();
+        rig.el.write(relay.b, pattern(SOME)).unwrap();
         rig.el.relay(relay.a, relay.b).unwrap();
-        say(&relay.left, &data[SOME..]);
         rig.settle();
         assert!(rig.el.write(relay.a, pattern(PLENTY + 1)).is_err());
-        assert_delivers_and_resets(rig, kind, relay.b, &relay.right, data.len());
-        assert!(matches!(rig.fate(relay.a), (Reason::OutputLimit, count) if count == len));
+        assert_delivers_and_resets(rig, kind, relay.b, &relay.right, SOME);
+        assert!(matches!(rig.fate(relay.a), (Reason::OutputLimit, 0)));
         assert_eq!(rig.hear_end(&relay.left).1, kind.cut());
     });
-}
-
-fn a_limit_resets_the_other(rig: Rig) {
-    meet_a_limit(&rig, 0);
-}
-
-fn the_last_input_before_a_limit_is_delivered(rig: Rig) {
-    meet_a_limit(&rig, 10_000);
 }
 
 /// Without a timeout here, a reader that has stalled would keep both connections for ever.

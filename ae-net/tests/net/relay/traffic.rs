@@ -34,7 +34,7 @@ fn bytes_of_every_size_cross_and_are_counted(rig: Rig) {
     });
 }
 
-/// The reader has stalled, so the relay holds bytes from before the writes and gets more after them.
+/// The reader has stalled, so the relay holds bytes from before the writes, and more come after.
 fn writes_take_their_place_in_the_stream(rig: Rig) {
     rig.each_path(|rig, kind| {
         let relay = rig.relay(kind);
