@@ -116,7 +116,9 @@ impl<S: 'static, B: ApiState> Drop for Offer<'_, S, B> {
             hub.on_offer.take();
         }
         self.input.consume(self.used, &hub.pool);
-        self.input.shrink(&hub.pool);
+        if !self.input.is_empty() {
+            self.input.shrink(&hub.pool);
+        }
         self.connection.machine_mut().end_offer(mem::take(&mut self.input), self.declined);
         self.connection.apply(self.el);
     }

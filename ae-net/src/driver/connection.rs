@@ -161,17 +161,34 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             if !self.machine().queue().is_empty() {
                 self.hub().flush_later(self);
             }
-        } else if self.hub().is_in(el) {
-            self.apply_effects(el);
+            if self.machine().has_timeouts() {
+                self.apply_effects(el, true);
+            }
         } else {
-            // A callback has put another loop in the place of this one, which may yet run again.
-            self.steady.set(false);
-            self.hub().flush_later(self);
+            self.apply_effects(el, false);
         }
     }
 
+    /// Whether the machine was steady when its effects were last applied.
+    #[inline]
+    pub(super) fn is_steady(&self) -> bool {
+        self.steady.get()
+    }
+
     #[inline(never)]
-    fn apply_effects(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+    fn apply_effects(self: &Rc<Self>, el: &mut EventLoop<S, B>, only_the_timer: bool) {
+        // A callback may have put another loop in the place of this one, which may yet run again.
+        if !self.hub().is_in(el) {
+            self.steady.set(false);
+            if !self.machine().has_finished() {
+                self.hub().flush_later(self);
+            }
+            return;
+        }
+        if only_the_timer {
+            let wake = self.machine_mut().wake(|| el.now());
+            return self.set_timer(el, wake);
+        }
         let effects = self.machine_mut().effects(|| el.now());
         self.set_timer(el, effects.wake);
         if let Some(close) = effects.close {

@@ -22,15 +22,18 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return self.relay_later(el);
         }
         let (mut total, mut most) = (0, READ_PER_TURN);
-        while self.machine().wants_input() {
+        while self.machine().is_steady() || self.machine().wants_input() {
             let (len, filled) = self.read(el, most - total);
             if len == 0 {
                 break;
             }
             self.offer(el, state);
+            if !filled {
+                return;
+            }
             total += len;
             most = if self.machine().kept() >= total { MESSAGE_PER_TURN } else { READ_PER_TURN };
-            if !filled || total >= most || !self.hub().is_in(el) {
+            if total >= most || !self.hub().is_in(el) {
                 return;
             }
         }
@@ -88,33 +91,43 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[inline]
     pub(super) fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
-        self.send(el, guard);
-        if self.machine().is_relayed() {
+        // A steady connection has no step but sending, and one send nearly always takes everything.
+        let is_small =
+            (1..SEND_PER_TURN).contains(&self.machine().queue().as_slice().map_or(0, <[u8]>::len));
+        if self.is_steady() && is_small {
+            self.send_once(el, SEND_PER_TURN, guard);
+        } else {
+            self.send(el, guard);
             self.pass_on(el, guard);
         }
         self.apply(el);
     }
 
-    /// Sends what the turn has queued, and takes the steps of a close.
+    /// Returns how many bytes were sent.
     #[inline]
+    fn send_once(&self, el: &mut EventLoop<S, B>, most: usize, guard: &mut SigpipeGuard) -> usize {
+        let Some(transport) = self.transport() else { return most };
+        let sent = transport.send(el, (self.machine().queue(), &self.hub().pool), most, guard);
+        let count = if let Sent::Took { count, .. } = sent { count } else { 0 };
+        self.machine_mut().sent(sent);
+        count
+    }
+
+    /// Sends what the turn has queued, and takes the steps of a close.
+    #[inline(never)]
     pub(super) fn send(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
         let mut budget = SEND_PER_TURN;
         while let Some(step) = { self.machine().next_step() } {
-            if step != Step::Send {
-                self.take_step(el, step);
-                continue;
+            match step {
+                Step::Send if budget == 0 => break,
+                Step::Send => budget = budget.saturating_sub(self.send_once(el, budget, guard)),
+                _ => self.take_step(el, step),
             }
-            let Some(transport) = self.transport().filter(|_| budget > 0) else { break };
-            let sent =
-                transport.send(el, (self.machine().queue(), &self.hub().pool), budget, guard);
-            if let Sent::Took { count, .. } = sent {
-                budget = budget.saturating_sub(count);
-            }
-            self.machine_mut().sent(sent);
         }
     }
 
     /// Makes a call other than a send on the transport, and gives the machine its result.
+    #[inline(never)]
     pub(super) fn take_step(&self, el: &mut EventLoop<S, B>, step: Step) {
         let Some(mut transport) = self.transport() else { return };
         match step {

@@ -205,8 +205,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
 impl<S: 'static, B: ApiState> Hub<S, B> {
     #[inline]
     pub(super) fn flush_later(&self, connection: &Shared<S, B>) {
-        // Once the loop is dropped nobody would take it off the list.
-        if !connection.machine().has_finished() && !connection.awaits_flush.replace(true) {
+        if !connection.awaits_flush.replace(true) {
             self.to_flush.borrow_mut().push_back(Rc::clone(connection));
         }
     }
@@ -233,7 +232,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     }
 
     fn trim_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if !self.pool.is_empty() && !self.trim_timer_is_set.replace(true) {
+        if self.pool.needs_trimming() && !self.trim_timer_is_set.replace(true) {
             let hub = Rc::clone(self);
             el.call_in_background(el.now() + TRIM_INTERVAL, move |_, _| {
                 hub.pool.trim();

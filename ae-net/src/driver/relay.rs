@@ -110,6 +110,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     }
 
     /// Passes on kept input, one read, or the end. The caller has to apply this side's effects.
+    #[inline(never)]
     pub(super) fn pass_on(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
         let (Some(mut link), Some(sink)) = (self.link(), self.partner()) else {
             return;

@@ -88,21 +88,24 @@ impl Input {
     /// Where the next read goes: behind the kept bytes, so that a long message is not copied.
     #[inline]
     pub(super) fn spare(&mut self, max_input: usize, pool: &Pool) -> &mut [u8] {
-        let len = self.len();
+        if self.kept.capacity() == 0 && self.doublings == 0 {
+            self.kept = Buffer::with_capacity(FIRST_READ, pool);
+            return self.kept.spare();
+        }
         if self.kept.spare().len() < FIRST_READ / 4 {
-            let growth = if len < LARGEST_READ { 8 } else { 2 };
-            let wanted = (FIRST_READ << self.doublings).max(len.saturating_mul(growth));
-            self.kept.move_to(
-                wanted
-                    .min(max_input.saturating_add(FIRST_READ / 2))
-                    .max(len + FIRST_READ / 2)
-                    .max(FIRST_READ),
-                pool,
-            );
+            self.make_room(max_input, pool);
         }
         let spare = self.kept.spare();
         let most = spare.len().min(max_input.max(FIRST_READ));
         &mut spare[..most]
+    }
+
+    fn make_room(&mut self, max_input: usize, pool: &Pool) {
+        let len = self.len();
+        let growth = if len < LARGEST_READ { 8 } else { 2 };
+        let wanted = (FIRST_READ << self.doublings).max(len.saturating_mul(growth));
+        let least = FIRST_READ.max(len + FIRST_READ / 2);
+        self.kept.move_to(wanted.min(max_input.saturating_add(FIRST_READ / 2)).max(least), pool);
     }
 
     /// `count` bytes have been read into the [spare](Self::spare) space.
@@ -113,10 +116,14 @@ impl Input {
             return self.kept.shrink(pool);
         }
         (self.declined, self.due) = (false, true);
-        // A read that fills its block has left more behind.
-        let len = self.len();
-        let next = if len < LARGEST_READ { len + 1 } else { len.min(LARGEST_GUESS) };
-        self.doublings = next.div_ceil(FIRST_READ).next_power_of_two().trailing_zeros() as u8;
+        self.doublings = match self.len() {
+            ..FIRST_READ => 0,
+            // A read that fills its block has left more behind.
+            len => {
+                let next = if len < LARGEST_READ { len + 1 } else { len.min(LARGEST_GUESS) };
+                next.div_ceil(FIRST_READ).next_power_of_two().trailing_zeros() as u8
+            }
+        };
     }
 
     pub(super) fn offer_again(&mut self) {
@@ -131,6 +138,7 @@ impl Input {
 
     /// `held_back` says that the connection was paused or became full meanwhile. Declining may then
     /// have meant "not now", so the bytes are offered again later.
+    #[inline]
     pub(super) fn end_offer(&mut self, rest: Buffer, declined: bool, held_back: bool) {
         (self.kept, self.offering, self.declined) = (rest, false, declined);
         self.due = !self.is_empty() && (!declined || held_back);

@@ -106,19 +106,24 @@ impl Machine {
         if self.reason.is_some() || self.input.has_ended() {
             self.move_towards_the_end();
         }
-        let waits = self.waits();
-        let at = self.clock.schedule(&waits, now);
         let blocked = self.stage == Stage::Open && self.output.sink() == Sink::Blocked;
-        let background = waits.idle.or(waits.read).or(waits.stall).is_none()
-            && self.output.sink() != Sink::Starved;
         Effects {
             watch_readable: self.wants_input(),
             watch_writable: blocked || self.is_connecting(),
             flush: self.next_step().is_some() || self.has_input_to_relay(),
             notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
-            wake: (at < Time::MAX).then_some(Wake { at, background }),
+            wake: self.wake(now),
             close: if let Stage::Finished(close) = self.stage { Some(close) } else { None },
         }
+    }
+
+    /// The one of the effects that activity changes in a steady machine.
+    pub(crate) fn wake(&mut self, now: impl FnOnce() -> Time) -> Option<Wake> {
+        let waits = self.waits();
+        let at = self.clock.schedule(&waits, now);
+        let is_timeout = waits.idle.or(waits.read).or(waits.stall).is_some();
+        let background = !is_timeout && self.output.sink() != Sink::Starved;
+        (at < Time::MAX).then_some(Wake { at, background })
     }
 
     /// The changes that follow from several conditions together, whichever came last.
@@ -158,6 +163,7 @@ impl Machine {
     }
 
     /// Ends the connection now, for a reason that is not clean.
+    #[cold]
     fn give_up(&mut self, reason: Reason, reset: bool) {
         if !self.has_finished() {
             self.reason = Some(reason.into());
@@ -182,6 +188,7 @@ impl Machine {
     }
 
     /// Nothing more can be sent. The input goes on until the kernel has none left.
+    #[cold]
     fn fail(&mut self, error: io::Error) {
         match self.reason.as_deref() {
             _ if self.has_finished() => return,

@@ -45,8 +45,11 @@ impl Machine {
     /// `declined` says that the last call of `on_data` consumed nothing of `rest`.
     #[inline]
     pub(crate) fn end_offer(&mut self, rest: Buffer, declined: bool) {
-        let welcome = self.offers_input();
+        let welcome = rest.is_empty() || self.offers_input();
         self.input.end_offer(rest, declined, !welcome);
+        if self.input.is_empty() {
+            return;
+        }
         if self.is_closing() || self.has_finished() {
             self.input.discard(&self.policy.pool);
         } else if declined && welcome && self.input.len() > self.limits().max_input {

@@ -42,17 +42,25 @@ impl Machine {
             && self.credit.is_none_or(|credit| credit <= 0)
     }
 
-    /// Whether the connection only waits for input, with no timeout, as a busy one nearly always
-    /// does. Its effects are then to watch for input, and to flush if anything is queued.
+    /// Whether the connection only waits for input, as a busy one nearly always does. Its effects are
+    /// then to watch for input, to flush if anything is queued, and to [wake](Self::wake).
     #[inline]
     pub(crate) fn is_steady(&self) -> bool {
-        let Limits { idle_timeout, read_timeout, .. } = self.limits();
-        (self.stage == Stage::Open
-            && self.reason.is_none()
+        self.is_plain()
             && self.shutdown == Shutdown::No
-            && !self.is_relayed())
-            && (idle_timeout.is_none() && read_timeout.is_none())
-            && (self.input.is_steady() && self.output.is_steady())
+            && self.input.is_steady()
+            && self.output.is_steady()
+    }
+
+    /// Whether it is open, and neither closing, failed nor relayed.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        self.stage == Stage::Open && self.reason.is_none() && self.partner.is_none()
+    }
+
+    #[inline]
+    pub(crate) fn has_timeouts(&self) -> bool {
+        self.limits().idle_timeout.is_some() || self.limits().read_timeout.is_some()
     }
 
     /// Whether a failed connection has had its share of this turn.
@@ -68,11 +76,12 @@ impl Machine {
     /// Whether `on_data` may be called.
     #[inline]
     pub(crate) fn offers_input(&self) -> bool {
-        self.takes_input() && !self.is_relayed()
+        let is_usual = self.is_plain() && !self.input.is_paused() && !self.output.is_full();
+        is_usual || self.takes_input() && !self.is_relayed()
     }
 
     /// Whether input has somewhere to go.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn takes_input(&self) -> bool {
         let held_back = self.is_paused() || self.is_held_by_output() || self.is_out_of_credit();
         self.stage == Stage::Open && !self.is_closing() && !held_back

@@ -63,25 +63,33 @@ impl Machine {
     #[inline]
     pub(crate) fn note_read(&mut self, result: io::Result<usize>) -> usize {
         match result {
-            Ok(1..) if self.is_closing() => {}
+            Ok(len @ 1..) if !self.is_closing() => {
+                self.clock.restart_idle();
+                self.clock.restart_read();
+                len
+            }
+            other => {
+                self.note_empty_read(other);
+                0
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn note_empty_read(&mut self, result: io::Result<usize>) {
+        match result {
             Ok(0) => {
                 self.input.exhaust();
                 self.input.offer_again();
                 self.output.doubt_send_queue();
                 self.clock = Clock::new();
             }
-            Ok(len) => {
-                self.clock.restart_idle();
-                self.clock.restart_read();
-                return len;
-            }
-            Err(error) if try_later(&error) => {}
-            Err(error) => {
+            Err(error) if !try_later(&error) => {
                 self.input.exhaust();
                 self.fail(error);
             }
+            _ => {}
         }
-        0
     }
 
     /// The result of [`Step::Send`].

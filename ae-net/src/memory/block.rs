@@ -29,12 +29,12 @@ impl Block {
 
     #[inline]
     pub(super) fn capacity(&self) -> usize {
-        self.usable.len()
+        self.usable.end - self.usable.start
     }
 
     #[inline]
-    pub(super) fn bytes(&self) -> &[u8] {
-        &self.memory[self.usable.clone()]
+    pub(super) fn slice(&self, range: Range<usize>) -> &[u8] {
+        &self.memory[self.usable.start + range.start..self.usable.start + range.end]
     }
 
     #[inline]
@@ -44,7 +44,7 @@ impl Block {
 
     /// Where `data` is, if it is a part of this block.
     pub(super) fn locate(&self, data: &[u8]) -> Option<Range<usize>> {
-        let start = data.as_ptr().addr().checked_sub(self.bytes().as_ptr().addr())?;
+        let start = data.as_ptr().addr().checked_sub(self.slice(0..0).as_ptr().addr())?;
         (start + data.len() <= self.end).then_some(start..start + data.len())
     }
 }

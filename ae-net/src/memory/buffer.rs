@@ -9,6 +9,22 @@ use super::{Block, Pool};
 pub(crate) struct Buffer(Option<Rc<Block>>);
 
 impl Buffer {
+    /// An empty buffer with room for at least `capacity` bytes.
+    #[inline]
+    pub(crate) fn with_capacity(capacity: usize, pool: &Pool) -> Buffer {
+        Buffer(Some(pool.take_block(capacity)))
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |block| block.end - block.start.get())
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     #[inline]
     pub(crate) fn block(&self) -> Option<&Rc<Block>> {
         self.0.as_ref()
@@ -37,22 +53,20 @@ impl Buffer {
     /// Appends as much of `data` as there is room for, and returns the rest.
     #[inline]
     pub(crate) fn fill<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
-        let spare = self.spare();
+        let Some(block) = self.0.as_mut().and_then(Rc::get_mut) else { return data };
+        let spare = block.spare();
         let (fits, rest) = data.split_at(data.len().min(spare.len()));
         spare[..fits.len()].copy_from_slice(fits);
-        self.advance(fits.len());
+        block.end += fits.len();
         rest
     }
 
     /// Moves the bytes to a block of at least `capacity`.
-    #[inline]
     pub(crate) fn move_to(&mut self, capacity: usize, pool: &Pool) {
         debug_assert!(capacity >= self.len());
-        let mut moved = Buffer(Some(pool.take_block(capacity)));
-        if self.0.is_some() {
-            moved.fill(self);
-            self.clear(pool);
-        }
+        let mut moved = Buffer::with_capacity(capacity, pool);
+        moved.fill(self);
+        self.clear(pool);
         *self = moved;
     }
 
@@ -88,6 +102,6 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |block| &block.bytes()[block.start.get()..block.end])
+        self.0.as_ref().map_or(&[], |block| block.slice(block.start.get()..block.end))
     }
 }

@@ -12,6 +12,8 @@ const SIZES: usize = 15;
 const LARGEST: usize = SMALLEST << (SIZES - 1);
 /// The most bytes of free blocks that a loop keeps.
 const MAX_BYTES: usize = 32 << 20;
+/// An idle loop may keep this much.
+const NEGLIGIBLE: usize = 512 << 10;
 /// The most lists of segments that a loop keeps, and the longest of them.
 const MAX_LISTS: usize = 1024;
 const MAX_LIST_LENGTH: usize = 16;
@@ -63,16 +65,24 @@ fn size_class(capacity: usize) -> usize {
     (capacity / SMALLEST).trailing_zeros() as usize
 }
 
+#[cold]
+fn new_block(capacity: usize) -> Rc<Block> {
+    Rc::new(Block::new(capacity))
+}
+
 impl Pool {
     /// An empty block with room for at least `len` bytes.
     #[inline]
     pub(super) fn take_block(&self, len: usize) -> Rc<Block> {
-        if len > LARGEST {
-            return Rc::new(Block::new(len));
+        let (free, capacity) =
+            (&mut *self.0.borrow_mut(), len.clamp(SMALLEST, 2 * LARGEST).next_power_of_two());
+        match free.blocks.get_mut(size_class(capacity)).and_then(FreeList::pop) {
+            Some(block) => {
+                free.bytes -= capacity;
+                block
+            }
+            None => new_block(if len > LARGEST { len } else { capacity }),
         }
-        let (free, capacity) = (&mut *self.0.borrow_mut(), len.max(SMALLEST).next_power_of_two());
-        let block = free.blocks[size_class(capacity)].pop().inspect(|_| free.bytes -= capacity);
-        block.unwrap_or_else(|| Rc::new(Block::new(capacity)))
     }
 
     /// A block that is shared comes here once for each holder, and is kept the last time.
@@ -116,10 +126,11 @@ impl Pool {
         }
     }
 
+    /// Whether it holds enough to be worth a timer, which makes every sleep of the loop dearer.
     #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(crate) fn needs_trimming(&self) -> bool {
         let free = self.0.borrow();
-        free.bytes == 0 && free.lists.items.is_empty() && free.pipes.items.is_empty()
+        free.bytes > NEGLIGIBLE || !free.pipes.items.is_empty()
     }
 
     /// Gives back to the allocator whatever has not been needed since the last call.
@@ -148,6 +159,6 @@ mod tests {
         pool.trim();
         assert_eq!(pool.0.borrow().bytes, 1 << 20);
         pool.trim();
-        assert!(pool.is_empty());
+        assert_eq!(pool.0.borrow().bytes, 0);
     }
 }

@@ -63,14 +63,25 @@ impl Queue {
 
     #[inline]
     pub(crate) fn copy_in(&mut self, data: &[u8], pool: &Pool) {
+        if self.is_empty() && !data.is_empty() {
+            self.last = Buffer::with_capacity(data.len(), pool);
+        }
         let rest = self.last.fill(data);
         if !rest.is_empty() {
-            // Blocks grow with the queue, so many small writes make few segments.
-            let grown = (4 * self.last.len()).min(64 << 10).max(self.weight() / 4);
-            self.seal(pool);
-            self.last.move_to(rest.len().max(if self.is_empty() { 0 } else { grown }), pool);
-            self.last.fill(rest);
+            self.copy_to_new_block(rest, pool);
         }
+    }
+
+    /// Blocks grow with the queue, so many small writes make few segments.
+    fn copy_to_new_block(&mut self, data: &[u8], pool: &Pool) {
+        let grown = (4 * self.last.len()).min(64 << 10).max(if self.last.is_empty() {
+            0
+        } else {
+            self.weight() / 4
+        });
+        self.seal(pool);
+        self.last = Buffer::with_capacity(data.len().max(grown), pool);
+        self.last.fill(data);
     }
 
     pub(crate) fn push(&mut self, segment: Segment, pool: &Pool) {
@@ -119,7 +130,14 @@ impl Queue {
 
     /// Takes off `count` bytes that have been sent.
     #[inline]
-    pub(crate) fn consume(&mut self, mut count: usize, pool: &Pool) {
+    pub(crate) fn consume(&mut self, count: usize, pool: &Pool) {
+        match self.earlier {
+            None => self.last.consume(count, pool),
+            Some(_) => self.consume_segments(count, pool),
+        }
+    }
+
+    fn consume_segments(&mut self, mut count: usize, pool: &Pool) {
         while let Some(earlier) = &mut self.earlier {
             match earlier.pop_front() {
                 Some(first) if first.len() <= count as u64 => {

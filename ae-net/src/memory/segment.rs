@@ -39,7 +39,7 @@ impl Segment {
     pub(crate) fn as_slice(&self) -> Option<&[u8]> {
         match self {
             Segment::Copied(buffer) => Some(buffer),
-            Segment::Lent(block, range) => Some(&block.bytes()[range.clone()]),
+            Segment::Lent(block, range) => Some(block.slice(range.clone())),
             Segment::Shared(bytes) => Some(bytes),
             Segment::File(..) | Segment::Piped(..) => None,
         }

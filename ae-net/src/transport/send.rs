@@ -37,6 +37,18 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
                 None => send_bytes(self.socket(el), data),
             };
         }
+        self.send_segments(el, (queue, pool), most, guard)
+    }
+
+    /// Not inlined, so that a small reply does not pay for this function's large stack frame.
+    #[inline(never)]
+    fn send_segments<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        (queue, pool): (&Queue, &Pool),
+        most: usize,
+        guard: &mut SigpipeGuard,
+    ) -> Sent {
         // A plain call must not overtake what the backend holds.
         if let Err(error) = self.flush(el) {
             return Sent::of(0, Err(error));
@@ -60,6 +72,7 @@ fn send_bytes(socket: &Socket, data: &[u8]) -> Sent {
     Sent::of(data.len(), socket.send_with_flags(data, libc::MSG_NOSIGNAL))
 }
 
+#[inline(never)]
 fn send_slices<const N: usize>(socket: &Socket, queue: &Queue, most: usize) -> Sent {
     let (mut slices, mut count, mut len) = ([IoSlice::new(&[]); N], 0, 0);
     for slice in queue.slices().take(N) {
@@ -91,8 +104,7 @@ fn send_file(
         // Copying either works, or tells a fault of the file from one of the socket.
         _ => {}
     }
-    let mut buffer = Buffer::default();
-    buffer.move_to(len.min(COPY_CHUNK), pool);
+    let mut buffer = Buffer::with_capacity(len.min(COPY_CHUNK), pool);
     let chunk = &mut buffer.spare()[..len.min(COPY_CHUNK)];
     let sent = match file.read_exact_at(chunk, range.start) {
         Ok(()) => send_bytes(socket, chunk),
@@ -117,8 +129,7 @@ fn send_piped(
 ) -> Sent {
     match zero_copy::splice_out(pipe, socket, len, guard) {
         Err(error) if !is_about_the_socket(&error) => {
-            let mut buffer = Buffer::default();
-            buffer.move_to(len, pool);
+            let mut buffer = Buffer::with_capacity(len, pool);
             let read = (&pipe.reader).read_exact(&mut buffer.spare()[..len]);
             buffer.advance(len);
             read.map_or_else(Sent::Unreadable, |()| Sent::Unpiped(buffer))

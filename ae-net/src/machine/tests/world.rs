@@ -324,7 +324,8 @@ impl World {
             "rule 6: output grows"
         );
         if self.machine.is_steady() {
-            let (flush, wake, close) = (!self.machine.queue().is_empty(), None, None);
+            let (flush, wake, close) = (!self.machine.queue().is_empty(), effects.wake, None);
+            assert!(wake.is_none() || self.machine.has_timeouts());
             let (watch_readable, watch_writable, notify) = (true, false, false);
             assert_eq!(
                 effects,
