@@ -15,7 +15,7 @@ use crate::case::{Against, Better, Case, Contender, Context, Role, Session, Subj
 use crate::usage::cpu_time;
 use crate::worker::Process;
 
-const REQUESTS: u64 = 20_000;
+const REQUESTS: u64 = 10_000;
 
 /// A backend of libae, or `None` for the stock build.
 type Backend = Option<&'static str>;
@@ -32,12 +32,12 @@ pub(crate) fn cases() -> Vec<Case> {
         client("redis-benchmark", "GET on 50 connections to a stock server")
             .contenders(builds(|cx, backend| Redis::start(cx, Side::Client, backend)))
             .target("rate", Subject::Named("ae-uring"), Against::FastestPeer, 1.4)
-            .rounds(10, 2),
+            .rounds(40, 4),
         Case::new("redis-server", "GET on 50 connections from a stock redis-benchmark")
             .metric("CPU", "ns/request", Better::Lower)
             .contenders(builds(|cx, backend| Redis::start(cx, Side::Server, backend)))
             .target("CPU", Subject::Named("ae-epoll"), Against::FastestPeer, 1.02)
-            .rounds(15, 3),
+            .rounds(30, 3),
         // wrk cannot run for less than a second.
         client("wrk", "50 connections to the hello example")
             .contenders(builds(Wrk::start))
