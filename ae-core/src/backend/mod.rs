@@ -5,6 +5,7 @@
 
 mod boxed;
 mod completions;
+mod descriptor;
 mod fired;
 mod timeout;
 
@@ -13,6 +14,7 @@ use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
 
 pub use completions::Completions;
+pub use descriptor::above_stdio;
 pub use fired::Fired;
 pub(crate) use timeout::timespec;
 pub use timeout::{MAX_WAIT, timeout_millis};
@@ -25,7 +27,7 @@ use crate::{Mask, Time};
 /// # What every backend promises
 ///
 /// - A call that fails changes nothing.
-/// - Its own descriptors are close-on-exec.
+/// - Its own descriptors are close-on-exec, and [above 2](above_stdio).
 /// - Dropping it releases everything, without a `del_event` for what is still watched. Dropping it
 ///   in a forked child does not affect the parent.
 ///
