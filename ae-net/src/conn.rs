@@ -5,18 +5,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The key of a connection. Once that has closed the key is stale, and never reaches another one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// Without its padding it fits beside the flags of the connection that holds it.
-#[repr(Rust, packed(4))]
 pub struct Conn {
-    /// Unique in the process, so that a key reaches nothing in another loop either.
-    serial: u64,
+    /// Unique in the process, so that a key reaches nothing in another loop either. As bytes it needs
+    /// no padding, so the key fits beside the flags of the connection that holds it.
+    serial: [u8; 8],
     slot: u32,
 }
 
 impl Conn {
     pub(crate) fn new(slot: u32) -> Conn {
         static SERIAL: AtomicU64 = AtomicU64::new(1);
-        Conn { serial: SERIAL.fetch_add(1, Ordering::Relaxed), slot }
+        Conn { serial: SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes(), slot }
     }
 
     /// Its place in the loop's table of connections.
@@ -28,7 +27,7 @@ impl Conn {
 
 impl fmt::Debug for Conn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Conn(#{})", { self.serial })
+        write!(f, "Conn(#{})", u64::from_be_bytes(self.serial))
     }
 }
 

@@ -38,6 +38,8 @@ fn relay() -> Case {
         .contenders(ours)
         .contenders([haproxy("haproxy-splice", "tune.pipesize 1048576", &splicing)])
         .contenders(["tokio", "tokio-64k"].map(|name| rust(name, Role::Peer)))
+        // Those that splice are within a few percent of each other, and a round varies by a tenth.
+        .rounds(80, 8)
 }
 
 /// `start` gets the port of an echo server of its own.
