@@ -27,7 +27,10 @@ fn wide_relay(rig: &mut Rig, kind: Kind) -> Relay {
 
 fn bulk_is_spliced(rig: Rig) {
     rig.each_kind(|rig, kind| {
-        let (relay, before) = (wide_relay(rig, kind), SPLICE.bytes());
+        let relay = wide_relay(rig, kind);
+        // Until a connection has turned out to carry bulk, io_uring copies as much as its buffers hold.
+        relay.assert_carries(rig, 2 << 20);
+        let before = SPLICE.bytes();
         relay.assert_carries(rig, 2 << 20);
         // A spliced byte counts twice, on its way into a pipe and on its way out.
         let spliced = (SPLICE.bytes() - before) / 2;
