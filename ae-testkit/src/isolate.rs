@@ -6,7 +6,7 @@
 //! status.
 
 use std::io::{self, PipeReader, Read};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::process::ExitStatus;
@@ -15,6 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use ae_core::Mask;
+use nix::sys::signal::{self, SIGKILL};
+use nix::unistd::{self, ForkResult, Pid, SysconfVar};
 
 use crate::Outcome;
 
@@ -45,11 +47,9 @@ fn supervise(limit: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
     drop(writer);
     let mut message = Vec::new();
     let ended = read_until(Instant::now() + limit, reader, &mut message);
-    // SAFETY: the child is not reaped yet, so the number is still its own and its group's.
-    unsafe {
-        libc::kill(-pid, libc::SIGKILL);
-        libc::kill(pid, libc::SIGKILL);
-    }
+    // The child is not reaped yet, so the number is still its own and its group's.
+    _ = signal::killpg(Pid::from_raw(pid), SIGKILL);
+    _ = signal::kill(Pid::from_raw(pid), SIGKILL);
     let status = reap(pid)?;
     let message = String::from_utf8_lossy(&message).trim().to_owned();
     let ended = ended?;
@@ -90,26 +90,30 @@ fn report_panics_of_children() {
 /// Leaves the child with its own process group, the standard streams and the report pipe.
 fn detach(report_fd: RawFd) {
     IN_CHILD.store(true, Relaxed);
+    _ = unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
+    // The `dup2_raw` of nix does not fit, because it wraps a failure's -1 in an `OwnedFd`.
     // SAFETY: the owners of these descriptors never run again in this process.
     unsafe {
-        libc::setpgid(0, 0);
         libc::dup2(report_fd, REPORT_FD);
+        // There is no `close_range` in nix.
         #[cfg(target_os = "linux")]
         if libc::syscall(libc::SYS_close_range, REPORT_FD + 1, u32::MAX, 0) == 0 {
             return;
         }
-        for fd in REPORT_FD + 1..libc::sysconf(libc::_SC_OPEN_MAX).clamp(256, 1 << 16) as RawFd {
-            libc::close(fd);
-        }
+    }
+    let limit = unistd::sysconf(SysconfVar::OPEN_MAX).ok().flatten().unwrap_or(0);
+    for fd in REPORT_FD + 1..limit.clamp(256, 1 << 16) as RawFd {
+        _ = unistd::close(fd);
     }
 }
 
 fn report(message: &str) {
-    // SAFETY: the pointer and the length are the string's.
-    unsafe { libc::write(REPORT_FD, message.as_ptr().cast(), message.len()) };
+    // SAFETY: only a child reports, and it keeps the pipe open until it exits.
+    _ = unistd::write(unsafe { BorrowedFd::borrow_raw(REPORT_FD) }, message.as_bytes());
 }
 
 fn exit(status: i32) -> ! {
+    // There is no `_exit` in nix.
     // SAFETY: this runs none of the exit handlers that were inherited from the parent.
     unsafe { libc::_exit(status) }
 }
@@ -124,19 +128,18 @@ pub(crate) fn skip(reason: &str) -> ! {
 pub(crate) fn spawn(limit: Duration, body: impl FnOnce()) -> io::Result<libc::pid_t> {
     // SAFETY: the child never returns from here, and of the parent's locks it needs only the
     // allocator's, which the C library hands over unlocked.
-    match unsafe { libc::fork() } {
-        -1 => Err(io::Error::last_os_error()),
-        0 => {
-            // SAFETY: the call takes no pointer.
-            unsafe { libc::alarm(limit.as_secs() as u32 + 5) };
+    match unsafe { unistd::fork() }? {
+        ForkResult::Child => {
+            unistd::alarm::set(limit.as_secs() as u32 + 5);
             exit(if panic::catch_unwind(AssertUnwindSafe(body)).is_ok() { PASSED } else { FAILED })
         }
-        pid => Ok(pid),
+        ForkResult::Parent { child } => Ok(child.as_raw()),
     }
 }
 
 pub(crate) fn reap(pid: libc::pid_t) -> io::Result<ExitStatus> {
     let mut status = 0;
+    // The `waitpid` of nix does not give the raw status, which an `ExitStatus` is made from.
     // SAFETY: `status` is a valid place for the result.
     while unsafe { libc::waitpid(pid, &mut status, 0) } < 0 {
         let error = io::Error::last_os_error();

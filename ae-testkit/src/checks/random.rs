@@ -17,7 +17,8 @@ pub(super) fn scripts_agree_with_the_model(kit: &Kit) {
     machine::explore(&|| kit.backend(), seed, cases).unwrap_or_else(|failure| panic!("{failure}"));
 }
 
-/// `std::env` takes a lock, which a thread of the parent may have held at the fork.
+/// `std::env` takes a lock, which a thread of the parent may have held at the fork, and nix has no
+/// `getenv`.
 fn setting(name: &CStr, default: u64) -> u64 {
     // SAFETY: the name is a C string, and this process has no other thread to change the value.
     let value = unsafe {

@@ -8,8 +8,7 @@ use ae_core::{ChildId, Signal, SignalId};
 use crate::support::*;
 
 fn raise(signal: Signal) {
-    // SAFETY: the call takes no pointer.
-    assert_eq!(unsafe { libc::raise(signal.as_raw()) }, 0);
+    nix::sys::signal::raise(signal.as_raw().try_into().unwrap()).unwrap();
 }
 
 fn on(el: &mut El, signal: Signal, word: &'static str) -> SignalId {
@@ -30,6 +29,7 @@ fn shell(code: i32) -> process::Child {
 fn zombie(code: i32) -> process::Child {
     let mut child = shell(code);
     child.stdin = None;
+    // There is no `waitid` in nix on macOS and illumos.
     // SAFETY: zeroes are a valid `siginfo_t`, which is a valid place for the result.
     while unsafe {
         let mut info = std::mem::zeroed();

@@ -141,8 +141,7 @@ pub(super) fn a_panic_loses_no_other_message(kit: &Kit) {
 }
 
 pub(super) fn senders_outlive_the_loop(kit: &Kit) {
-    // SAFETY: the call takes no pointer. A SIGPIPE now ends the check.
-    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+    die_of_sigpipe();
     let mut el = kit.el();
     let handle = el.handle().unwrap();
     let sender = el.channel(1, |_, _, _: Arc<u8>| {}).unwrap();

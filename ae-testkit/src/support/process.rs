@@ -1,9 +1,13 @@
 //! Children, signals, limits and descriptor numbers.
 
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::fd::{FromRawFd, RawFd};
 use std::time::Duration;
-use std::{mem, ptr, thread};
+use std::{mem, thread};
 
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, Signal, kill};
+use nix::unistd::{Pid, getpid, getppid};
 use socket2::Socket;
 
 use super::NAP;
@@ -15,8 +19,8 @@ pub(crate) struct Child(libc::pid_t);
 
 impl Child {
     pub(crate) fn signal(&self, signal: libc::c_int) {
-        // SAFETY: the child is not reaped yet, so the number is still its own.
-        unsafe { libc::kill(self.0, signal) };
+        // The child is not reaped yet, so the number is still its own.
+        _ = kill(Pid::from_raw(self.0), Signal::try_from(signal).unwrap());
     }
 
     /// Waits for it, and fails if it did.
@@ -58,50 +62,43 @@ pub(crate) fn one_signal(delay: Duration) -> Child {
 
 fn signal_after(delays: impl Iterator<Item = Duration>) -> Child {
     extern "C" fn ignore(_: libc::c_int) {}
-    // SAFETY: zeroes are a valid `sigaction`, and the handler does nothing.
-    let target = unsafe {
-        let mut action: libc::sigaction = mem::zeroed();
-        action.sa_sigaction = ignore as extern "C" fn(libc::c_int) as usize;
-        assert_eq!(libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut()), 0);
-        libc::getpid()
-    };
+    let action = SigAction::new(SigHandler::Handler(ignore), SaFlags::empty(), SigSet::empty());
+    // SAFETY: the handler does nothing, and the one that it replaces is not looked at.
+    unsafe { signal::sigaction(Signal::SIGUSR1, &action) }.unwrap();
+    let target = getpid();
     fork(|| {
         for delay in delays {
             thread::sleep(delay);
-            // SAFETY: the calls take no pointer.
-            if unsafe { libc::getppid() != target || libc::kill(target, libc::SIGUSR1) != 0 } {
+            if getppid() != target || kill(target, Signal::SIGUSR1).is_err() {
                 break;
             }
         }
     })
 }
 
+/// Makes a `SIGPIPE` end the check. Rust's runtime ignores that signal.
+pub(crate) fn die_of_sigpipe() {
+    // SAFETY: the default action is no handler, and the one that it replaces is not looked at.
+    unsafe { signal::signal(Signal::SIGPIPE, SigHandler::SigDfl) }.unwrap();
+}
+
 pub(crate) fn cpu_time() -> Duration {
-    // SAFETY: zeroes are a valid timespec, which is a valid place for the result.
-    let time = unsafe {
-        let mut time: libc::timespec = mem::zeroed();
-        assert_eq!(libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time), 0);
-        time
-    };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    // The constant is libc's, because nix does not name this clock on illumos.
+    let clock = nix::time::ClockId::from_raw(libc::CLOCK_PROCESS_CPUTIME_ID);
+    clock.now().unwrap().into()
 }
 
 /// Raises the limit on descriptors to `count`, or skips the check.
 pub(crate) fn allow_descriptors(count: usize) {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for both calls.
-    let raised = unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-        limit.rlim_cur = limit.rlim_cur.max(count as _);
-        libc::setrlimit(libc::RLIMIT_NOFILE, &limit) == 0
-    };
-    if !raised {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    if setrlimit(Resource::RLIMIT_NOFILE, soft.max(count as _), hard).is_err() {
         isolate::skip(&format!("the hard limit on descriptors is below {count}"));
     }
 }
 
 /// The low descriptors that are open, each with whether it is close-on-exec.
 pub(crate) fn open_descriptors() -> Vec<(RawFd, bool)> {
+    // The `fcntl` of nix takes only a descriptor that is known to be open.
     // SAFETY: F_GETFD takes no argument and changes nothing.
     let flags = (0..1024).map(|fd| (fd, unsafe { libc::fcntl(fd, libc::F_GETFD) }));
     flags.filter(|(_, f)| *f >= 0).map(|(fd, f)| (fd, f & libc::FD_CLOEXEC != 0)).collect()
@@ -109,8 +106,7 @@ pub(crate) fn open_descriptors() -> Vec<(RawFd, bool)> {
 
 /// Moves a socket to the number `fd`, which is free.
 pub(crate) fn renumber(socket: Socket, fd: RawFd) -> Socket {
-    // SAFETY: F_DUPFD takes a number.
-    let copy = unsafe { libc::fcntl(socket.as_raw_fd(), libc::F_DUPFD_CLOEXEC, fd) };
+    let copy = fcntl(&socket, FcntlArg::F_DUPFD_CLOEXEC(fd)).unwrap();
     assert_eq!(copy, fd, "the number is not free");
     // SAFETY: nothing else owns the new descriptor.
     unsafe { Socket::from_raw_fd(copy) }

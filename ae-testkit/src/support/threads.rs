@@ -1,4 +1,4 @@
-//! Threads in a check's process.
+//! Threads in a check's process. They are made with libc, because nix cannot start or join one.
 
 use std::ffi::c_void;
 use std::panic::{self, AssertUnwindSafe};
