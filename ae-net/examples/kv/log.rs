@@ -1,11 +1,13 @@
 //! The append-only log: a file of RESP commands.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg};
+use nix::sys::signal::{SigSet, Signal};
 
 use crate::report;
 use crate::resp::{Parser, Word};
@@ -14,7 +16,7 @@ use crate::resp::{Parser, Word};
 const CHUNK: usize = 256 << 10;
 
 pub(crate) struct Log {
-    file: File,
+    file: Flock<File>,
     path: PathBuf,
     /// How much of the file is on disk.
     synced: u64,
@@ -28,12 +30,11 @@ impl Log {
     ) -> Result<Log> {
         let file = File::options().read(true).append(true).create(true).open(path)?;
         ensure!(file.metadata()?.is_file(), "it is not a regular file");
-        // SAFETY: `flock` takes no pointer, and the descriptor is open.
-        if unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } != 0 {
-            let error = io::Error::last_os_error();
-            ensure!(error.kind() != io::ErrorKind::WouldBlock, "another kv is using it");
-            return Err(error).context("cannot lock it");
-        }
+        let file = match Flock::lock(file, FlockArg::LockExclusiveNonblock) {
+            Ok(locked) => locked,
+            Err((_, Errno::EWOULDBLOCK)) => bail!("another kv is using it"),
+            Err((_, error)) => return Err(error).context("cannot lock it"),
+        };
         // A new file can vanish in a power cut until its directory is on disk too.
         let directory = File::open(path.canonicalize()?.with_file_name("."));
         directory
@@ -41,10 +42,9 @@ impl Log {
             .context("cannot sync its directory")?;
 
         // Past a limit on file size, a write should fail with a message and not kill us silently.
-        // SAFETY: ignoring a signal installs no handler.
-        unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+        SigSet::from(Signal::SIGXFSZ).thread_block().context("cannot block SIGXFSZ")?;
 
-        let whole = replay(&file, apply)?;
+        let whole = replay(&*file, apply)?;
         let torn = file.metadata()?.len() - whole;
         if torn > 0 {
             file.set_len(whole)?;

@@ -7,10 +7,10 @@
 //! Read `server.rs` first: it is the only file that uses the loop or a connection. `resp.rs` is the
 //! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes them last.
 
+#![forbid(unsafe_code)]
+
 mod commands;
 mod log;
-#[cfg(test)]
-mod properties;
 mod resp;
 mod server;
 mod store;
@@ -20,6 +20,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// A small Redis on the ae event loop.
 #[derive(Parser)]
@@ -57,12 +58,7 @@ fn report(message: std::fmt::Arguments<'_>) {
 
 /// The usual soft limit of 1024 is too few. If this fails, fewer clients are served at a time.
 fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls get a pointer to a live `rlimit`.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-        }
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
 }

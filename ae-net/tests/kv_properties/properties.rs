@@ -1,8 +1,6 @@
 //! Properties of the parser and of replay, on good, damaged and arbitrary input, and what requests
 //! allocate.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::io::{self, Read};
 
 use proptest::collection::vec;
@@ -11,6 +9,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use crate::commands::{Activity, Database, Replies, Session};
+use crate::heap::{HELD, most_held};
 use crate::log::replay;
 use crate::resp::{self, MAX_ARGUMENT, Parser, Word};
 
@@ -23,48 +22,6 @@ const PER_BYTE: usize = 8;
 const PER_INLINE_BYTE: usize = 28;
 /// Replay adds a buffer that doubles, and may look for records inside it.
 const PER_LOG_BYTE: usize = PER_BYTE + 2;
-
-thread_local! {
-    /// The bytes that this thread holds, and the most that it has held.
-    static HELD: Cell<(isize, isize)> = const { Cell::new((0, 0)) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-fn count(change: isize) {
-    let (held, most) = HELD.get();
-    HELD.set((held + change, most.max(held + change)));
-}
-
-// SAFETY: every call is passed on as it is, and counting allocates nothing.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: the caller's promise is passed on.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-(layout.size() as isize));
-        // SAFETY: the caller's promise is passed on.
-        unsafe { System.dealloc(block, layout) }
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        count(size as isize - layout.size() as isize);
-        // SAFETY: the caller's promise is passed on.
-        unsafe { System.realloc(block, layout, size) }
-    }
-}
-
-fn most_held<T>(work: impl FnOnce() -> T) -> usize {
-    HELD.set((0, 0));
-    drop(work());
-    HELD.get().1 as usize
-}
 
 /// Where the pieces of an input end.
 fn ends(input: &[u8], cuts: &[Index]) -> Vec<usize> {

@@ -1,0 +1,22 @@
+//! The parts of the `kv` example that need no server, compiled with an allocator that counts.
+
+mod heap;
+mod properties;
+
+#[allow(dead_code, reason = "the server uses the rest")]
+#[path = "../../examples/kv/commands.rs"]
+mod commands;
+#[allow(dead_code, reason = "the server uses the rest")]
+#[path = "../../examples/kv/log.rs"]
+mod log;
+#[allow(dead_code, reason = "the server uses the rest")]
+#[path = "../../examples/kv/resp.rs"]
+mod resp;
+#[allow(dead_code, reason = "the server uses the rest")]
+#[path = "../../examples/kv/store.rs"]
+mod store;
+
+/// Stands in for the example's own, which `log` calls.
+fn report(message: std::fmt::Arguments<'_>) {
+    eprintln!("kv: {message}");
+}
