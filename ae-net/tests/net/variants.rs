@@ -1,5 +1,6 @@
 //! Making named tests of each function, and running each alone with a deadline.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::process::Command;
 
@@ -66,10 +67,23 @@ pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
     }
 }
 
+/// Asks this program for its list of tests, which is what the macros really made.
 #[test]
 fn every_backend_has_a_variant() {
-    let native: &[&str] = if cfg!(target_os = "linux") { &["epoll", "uring"] } else { &["kqueue"] };
-    for name in Auto::names() {
-        assert!(name == "select" || native.contains(&name), "{name} is not tested");
+    let listing = Command::new(std::env::current_exe().unwrap()).arg("--list").output().unwrap();
+    assert!(listing.status.success(), "{listing:?}");
+    let listing = String::from_utf8(listing.stdout).unwrap();
+    let mut variants = BTreeMap::<&str, Vec<&str>>::new();
+    for line in listing.lines().filter_map(|line| line.strip_suffix(": test")) {
+        let (test, variant) = line.rsplit_once("::").unwrap_or_default();
+        variants.entry(test).or_default().push(variant);
+    }
+    // A test that was not made by `suite!` is named after no backend.
+    variants.retain(|_, made| Auto::names().any(|name| made.contains(&name)));
+    assert!(!variants.is_empty(), "no test runs on any backend");
+    for (test, made) in variants {
+        for name in Auto::names() {
+            assert!(made.contains(&name), "{test} is not run on {name}, only on {made:?}");
+        }
     }
 }

@@ -190,10 +190,25 @@ __with_checks!(table);
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+    use std::io::{self, Write};
+    use std::path::Path;
+
     #[test]
     fn every_rule_has_a_check() {
-        for rule in 1..=38 {
-            assert!(super::CHECKS.iter().any(|check| check.rule == rule), "rule {rule}");
+        let package = Path::new(env!("CARGO_MANIFEST_DIR"));
+        if package.join("Cargo.toml.orig").exists() {
+            // `eprintln!` would be captured, and the skip would look like a pass.
+            let line = "SKIPPED every_rule_has_a_check: a packaged crate has no docs/rules.md\n";
+            return io::stderr().write_all(line.as_bytes()).unwrap();
         }
+        let page = std::fs::read_to_string(package.join("../docs/rules.md")).unwrap();
+        let rules: Vec<u8> =
+            page.lines().filter_map(|line| line.split_once(". ")?.0.parse().ok()).collect();
+        assert!(rules.iter().copied().eq(1..=rules.len() as u8), "misnumbered rules: {rules:?}");
+        let rules = BTreeSet::from_iter(rules);
+        let checked: BTreeSet<u8> = super::CHECKS.iter().map(|check| check.rule).collect();
+        assert!(rules.is_subset(&checked), "rules without a check: {:?}", &rules - &checked);
+        assert!(checked.is_subset(&rules), "checks of unknown rules: {:?}", &checked - &rules);
     }
 }
