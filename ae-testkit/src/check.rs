@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ae_core::ApiState;
 
-use crate::checks::CHECKS;
+use crate::checks::{CHECKS, completions};
 use crate::isolate;
 use crate::support::Kit;
 
@@ -26,8 +26,8 @@ const DEADLINE: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug)]
 pub struct Check {
     pub(crate) name: &'static str,
-    /// Its number in `docs/rules.md`.
-    pub(crate) rule: u8,
+    /// Its number in `docs/rules.md`. The checks of completion I/O have none.
+    pub(crate) rule: Option<u8>,
     pub(crate) body: fn(&Kit),
 }
 
@@ -45,14 +45,15 @@ pub enum Outcome {
 }
 
 impl Check {
-    /// Every check. Their number and their order may change.
+    /// Every check that applies to all backends. Their number and their order may change.
     pub fn all() -> impl Iterator<Item = &'static Check> {
         CHECKS.iter()
     }
 
-    /// The check with this [name](Self::name), if there is one.
+    /// The check with this [name](Self::name), if there is one. This also finds those of
+    /// [`completions_conformance!`](crate::completions_conformance), whose topic is `completions`.
     pub fn named(name: &str) -> Option<&'static Check> {
-        Check::all().find(|check| check.name == name)
+        Check::all().chain(completions::CHECKS).find(|check| check.name == name)
     }
 
     /// Its topic and its own name, such as `"files::level_triggered"`.

@@ -7,6 +7,8 @@
 //! ae_testkit::conformance!(without_pwait2, Epoll::without_pwait2);
 //! ```
 //!
+//! A backend that has completion I/O adds [`completions_conformance!`].
+//!
 //! A program can also run each [`Check`] itself, and read the [`Outcome`]. A check runs in a process
 //! of its own with a deadline, so a hang or a crash fails that check alone.
 //!

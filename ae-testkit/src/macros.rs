@@ -57,12 +57,51 @@ macro_rules! __tests {
     )*};
 }
 
+/// Makes one `#[test]` per check of [`Completions`](ae_core::backend::Completions), named
+/// `name::completions::check`. [`conformance!`] makes none of these.
+///
+/// The constructor is a function or closure that returns `io::Result<impl ApiState>`. The checks are
+/// skipped, with the reason, where the backend offers no completion I/O or declines a stream socket.
+///
+/// ```text
+/// ae_testkit::completions_conformance!(default, Uring::create);
+/// ```
+#[macro_export]
+macro_rules! completions_conformance {
+    ($name:ident, $constructor:expr $(,)?) => {
+        mod $name {
+            #[allow(unused_imports)]
+            use super::*;
+            fn run_conformance_check(name: &str) {
+                $crate::__private::run_as_test(module_path!(), name, $constructor);
+            }
+            $crate::__with_completions_checks!($crate::__completions_tests);
+        }
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __completions_tests {
+    ($($file:ident { $($name:ident,)* })*) => {
+        mod completions {$($(
+            #[test]
+            fn $name() {
+                super::run_conformance_check(concat!("completions::", stringify!($name)));
+            }
+        )*)*}
+    };
+}
+
 /// The body of each generated `#[test]`.
 pub fn run_as_test<B: ApiState>(module: &str, name: &str, constructor: impl Fn() -> io::Result<B>) {
     let check = Check::named(name).expect("tests are made from the list of checks");
     match check.run(constructor) {
         Outcome::Passed => {}
-        Outcome::Failed(message) => panic!("{name} (rule {}) failed: {message}", check.rule),
+        Outcome::Failed(message) => match check.rule {
+            Some(rule) => panic!("{name} (rule {rule}) failed: {message}"),
+            None => panic!("{name} failed: {message}"),
+        },
         Outcome::Skipped(reason) => {
             // `eprintln!` would be captured, and the skip would look like a pass.
             let line = format!("SKIPPED {module}::{name}: {reason}\n");

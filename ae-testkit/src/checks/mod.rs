@@ -3,6 +3,7 @@
 //! Users pick checks by name, so a name that has been released stays.
 
 mod busy_poll;
+pub(crate) mod completions;
 mod cost;
 mod descriptors;
 mod embedding;
@@ -180,7 +181,7 @@ macro_rules! table {
         /// Every check, topic by topic.
         pub(crate) static CHECKS: &[Check] = &[$($(Check {
             name: concat!(stringify!($topic), "::", stringify!($name)),
-            rule: $rule,
+            rule: Some($rule),
             body: $topic::$name,
         },)*)*];
     };
@@ -207,7 +208,7 @@ mod tests {
             page.lines().filter_map(|line| line.split_once(". ")?.0.parse().ok()).collect();
         assert!(rules.iter().copied().eq(1..=rules.len() as u8), "misnumbered rules: {rules:?}");
         let rules = BTreeSet::from_iter(rules);
-        let checked: BTreeSet<u8> = super::CHECKS.iter().map(|check| check.rule).collect();
+        let checked: BTreeSet<u8> = super::CHECKS.iter().filter_map(|check| check.rule).collect();
         assert!(rules.is_subset(&checked), "rules without a check: {:?}", &rules - &checked);
         assert!(checked.is_subset(&rules), "checks of unknown rules: {:?}", &checked - &rules);
     }
