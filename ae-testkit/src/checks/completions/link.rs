@@ -266,6 +266,8 @@ impl Link {
     /// Watches for writing, and writes until the loop sleeps for want of room.
     #[track_caller]
     pub(super) fn fill(&mut self, el: &mut El) {
+        // The last third of a TCP buffer takes writes without being writable, at a nap for each.
+        el[self.io].set_send_buffer_size(128 << 10).unwrap();
         self.watch(el, Mask::WRITABLE);
         let (mut idle_turns, mut slept) = (0, false);
         loop {
