@@ -30,7 +30,8 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Resul
 
 fn accept<B: ApiState>(el: &mut Loop<B>, state: &mut State, io: Io<TcpListener>) -> io::Result<()> {
     state.maybe_panic();
-    let stream = match el[io].accept() {
+    // macOS closes a client that it has no descriptor for, so this first finds one free.
+    let stream = match el[io].try_clone().map(drop).and_then(|()| el[io].accept()) {
         Ok((stream, _)) => stream,
         Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {
             return Ok(());

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use ae_core::Mask;
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::random::Random;
 use crate::server::{Checksum, SEND_BUFFER};
@@ -28,7 +28,9 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn connect(to: SocketAddr, len: usize, mut random: Random) -> io::Result<Client> {
-        let stream = famine::outlast(|| TcpStream::connect(to))?;
+        let socket = famine::outlast(|| Socket::new(Domain::for_address(to), Type::STREAM, None))?;
+        socket.connect(&to.into())?;
+        let stream = TcpStream::from(socket);
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER)?;
@@ -94,6 +96,10 @@ pub(crate) fn churn(to: SocketAddr, mut random: Random) -> io::Result<()> {
         let (stall, reset) = (random.one_in(8), random.one_in(3));
         let len = if stall { LARGE } else { random.size(17) };
         let mut client = Client::connect(to, len, random.split())?;
+        if reset {
+            // This comes first, because macOS and illumos refuse options after a shutdown.
+            SockRef::from(&client.stream).set_linger(Some(Duration::ZERO))?;
+        }
         if stall {
             counts::STALLS.add(1);
             for _ in 0..6 {
@@ -104,7 +110,6 @@ pub(crate) fn churn(to: SocketAddr, mut random: Random) -> io::Result<()> {
         if reset {
             counts::RESETS.add(1);
             client.trade(random.within(0..len + 1))?;
-            SockRef::from(&client.stream).set_linger(Some(Duration::ZERO))?;
         } else {
             client.trade(usize::MAX)?;
         }

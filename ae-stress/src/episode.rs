@@ -10,7 +10,7 @@ use crate::client::{self, Client};
 use crate::download::client::Reader;
 use crate::download::server::DownloadServer;
 use crate::download::{self, Plan};
-use crate::famine::Famine;
+use crate::famine::{self, Famine};
 use crate::random::Random;
 use crate::server::{Layer, Loop, Server, State, turn};
 use crate::{counts, fork, racers};
@@ -44,7 +44,10 @@ pub(crate) fn run<B: ApiState>(
     let (handle, sender) = (el.handle()?, racers::channel(&mut el)?);
     racers::handle_signals(&mut el)?;
     el.before_sleep(|_, state| state.maybe_panic());
-    el.after_sleep(|_, state| state.maybe_panic());
+    el.after_sleep(|_, state| {
+        famine::begin_handlers();
+        state.maybe_panic();
+    });
 
     // Both layers draw this, so that one seed gives them the same faults otherwise.
     let for_downloads = random.split();

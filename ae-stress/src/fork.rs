@@ -1,46 +1,46 @@
 //! Forked children. They start no thread: one that the fork left behind may have held a lock.
 
 use std::io;
-use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
 
 use ae_core::{ApiState, Handle};
+use nix::errno::Errno;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult, Pid};
 
 use crate::client::Client;
 use crate::episode::finish;
 use crate::server::{Layer, Loop, Server, State, turn};
-use crate::{racers, worker};
+use crate::{famine, racers, worker};
 
-pub(crate) struct Child(libc::pid_t);
+pub(crate) struct Child(Pid);
 
 /// Returns `None` in the child, which must end with [`exit`].
 pub(crate) fn fork() -> io::Result<Option<Child>> {
-    // SAFETY: the child takes no lock but the allocator's, which the C library resets.
-    match unsafe { libc::fork() } {
-        -1 => Err(io::Error::last_os_error()),
-        0 => {
-            // SAFETY: this touches no memory. It stands in for the watchdog, which is a thread.
-            unsafe { libc::alarm(worker::HANG_SECONDS / 2) };
+    // The child would wait for ever for this lock, if a client held it.
+    let _opening = famine::lock_out_clients();
+    // SAFETY: the child takes no other lock but the allocator's, which the C library resets.
+    match unsafe { unistd::fork() }? {
+        ForkResult::Child => {
+            // This stands in for the watchdog, which is a thread.
+            unistd::alarm::set(worker::HANG_SECONDS / 2);
             Ok(None)
         }
-        pid => Ok(Some(Child(pid))),
+        ForkResult::Parent { child } => Ok(Some(Child(child))),
     }
 }
 
 pub(crate) fn exit(code: i32) -> ! {
-    // SAFETY: this touches no memory, and runs no exit handler.
+    // SAFETY: this touches no memory, and runs no exit handler. nix has no `_exit`.
     unsafe { libc::_exit(code) }
 }
 
 impl Child {
     pub(crate) fn expect_success(self) {
-        let mut status = 0;
-        // SAFETY: `status` is valid for writing.
-        while unsafe { libc::waitpid(self.0, &mut status, 0) } < 0 {
-            assert_eq!(io::Error::last_os_error().kind(), io::ErrorKind::Interrupted);
+        let mut status = waitpid(self.0, None);
+        while status == Err(Errno::EINTR) {
+            status = waitpid(self.0, None);
         }
-        let status = ExitStatus::from_raw(status);
-        assert!(status.success(), "a forked child failed or hung: {status}");
+        assert_eq!(status, Ok(WaitStatus::Exited(self.0, 0)), "a forked child failed or hung");
     }
 }
 

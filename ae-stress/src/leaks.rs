@@ -11,7 +11,7 @@ pub(crate) fn heap_bytes() -> usize {
 
 /// New descriptors take the lowest free number, so an episode stays far below 1024.
 pub(crate) fn descriptors() -> usize {
-    // SAFETY: `F_GETFD` only reads, and takes any number.
+    // SAFETY: `F_GETFD` only reads, and takes any number. nix takes only an open descriptor.
     (0..1024).filter(|&fd| unsafe { libc::fcntl(fd, libc::F_GETFD) } >= 0).count()
 }
 

@@ -3,6 +3,8 @@
 use std::{io, thread};
 
 use ae_core::{ApiState, Handle, Sender, Signal};
+use nix::sys::signal;
+use nix::unistd::Pid;
 
 use crate::counts;
 use crate::random::Random;
@@ -24,8 +26,8 @@ pub(crate) fn handle_signals<B: ApiState>(el: &mut Loop<B>) -> io::Result<()> {
 }
 
 pub(crate) fn signal_self(signal: Signal) {
-    // SAFETY: neither call touches memory, and the signal has a handler.
-    assert_eq!(unsafe { libc::kill(libc::getpid(), signal.as_raw()) }, 0);
+    let signal = signal::Signal::try_from(signal.as_raw()).expect("nix knows the signal");
+    signal::kill(Pid::this(), signal).expect("send a signal");
     counts::SIGNALS.add(1);
 }
 

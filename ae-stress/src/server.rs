@@ -9,7 +9,7 @@ use ae_net::{Conn, Listener, Net};
 
 use crate::download::server::Transfer;
 use crate::random::Random;
-use crate::{bare, counts, net};
+use crate::{bare, counts, famine, net};
 
 pub(crate) type Loop<B> = EventLoop<State, B>;
 
@@ -98,7 +98,9 @@ impl State {
 
 /// One turn, which may end in a planned panic.
 pub(crate) fn turn<B: ApiState>(el: &mut Loop<B>, state: &mut State) {
-    match panic::catch_unwind(panic::AssertUnwindSafe(|| el.turn(state, Turn::FULL))) {
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| el.turn(state, Turn::FULL)));
+    famine::end_turn();
+    match outcome {
         Ok(result) => _ = result.expect("the turn failed"),
         Err(payload) => assert!(payload.is::<PlannedPanic>(), "the panic's payload was changed"),
     }
