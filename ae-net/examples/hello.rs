@@ -20,6 +20,9 @@ const HELLO: &str =
     "HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nContent-Length: 6\r\n\r\nhello\n";
 const ONLY_GET: &str = "HTTP/1.1 405 Method Not Allowed\r\nAllow: GET\r\nContent-Length: 0\r\n\r\n";
 
+/// These systems allow one listener per port.
+const SHARES_PORT: bool = !cfg!(any(target_os = "illumos", target_os = "solaris"));
+
 /// Says hello over HTTP. AE_BACKEND picks the multiplexer.
 #[derive(Parser)]
 struct Options {
@@ -51,7 +54,7 @@ fn start(address: &Address) -> io::Result<(EventLoop, Listener)> {
     let mut el = EventLoop::new()?;
     let http =
         el.service().on_data(answer).max_input(16 << 10).idle_timeout(Duration::from_secs(60));
-    let listener = el.listen(address, http.reuse_port(true))?;
+    let listener = el.listen(address, http.reuse_port(SHARES_PORT))?;
     Ok((el, listener))
 }
 
@@ -60,6 +63,7 @@ fn main() -> anyhow::Result<()> {
     let (mut el, listener) = start(&Options::parse().listen.into())?;
     let address = el.listener_address(listener)?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let cores = if SHARES_PORT { cores } else { 1 };
     let (started, all_started) = mpsc::channel();
     for _ in 1..cores {
         let (address, started) = (address.clone(), started.clone());

@@ -161,7 +161,8 @@ impl<S, B> Service<S, B> {
     }
 
     /// Lets several listeners bind one TCP port (`SO_REUSEPORT`). Linux spreads the clients over
-    /// them, which is how to run a loop per core.
+    /// them, which is how to run a loop per core. On illumos and Solaris `listen` then fails with
+    /// `Unsupported`.
     pub fn reuse_port(mut self, reuse: bool) -> Self {
         self.limits.reuse_port = reuse;
         self

@@ -275,7 +275,8 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the connection is not open yet, has closed, or was reset.
+    /// If the connection is not open yet, has closed, or was reset. illumos also refuses once the
+    /// output has ended, and macOS once both directions have.
     fn peer_address(&self, conn: Conn) -> io::Result<Address>;
 
     /// Lends the socket, for options such as keep-alive. Do not read or write through it, and do

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop, Mask, Next};
-use socket2::Socket;
+use socket2::{Domain, Socket, Type};
 
 use super::hub::BoundService;
 use super::open;
@@ -34,7 +34,7 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         for _ in 0..ACCEPTS_PER_EVENT {
             // A callback may have closed the listener.
             let Ok(socket) = el.get(self.listener.0) else { return };
-            match accept_nonblocking(socket) {
+            match find_descriptor(socket).and_then(|()| accept_nonblocking(socket)) {
                 Ok(socket) => {
                     self.failing = false;
                     if let Err(error) = self.admit(el, state, socket) {
@@ -101,6 +101,22 @@ fn concerns_one_client(error: &io::Error) -> bool {
             | libc::EOPNOTSUPP,
         ) => true,
         _ => false,
+    }
+}
+
+/// Fails if there is no descriptor for a client. macOS's accept takes the client from the backlog
+/// before it looks for one, and closes the client if there is none.
+fn find_descriptor(listener: &Socket) -> io::Result<()> {
+    // A duplicate costs less, but only a new socket also meets the whole system's limit on files.
+    let trial = match cfg!(target_vendor = "apple") {
+        true => Socket::new_raw(Domain::UNIX, Type::DGRAM, None),
+        false => listener.try_clone(),
+    };
+    match trial {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+            Err(error)
+        }
+        _ => Ok(()),
     }
 }
 

@@ -6,7 +6,7 @@ use ae_core::{ApiState, EventLoop};
 
 use super::connection::Connection;
 use crate::machine::{Notice, Sent, Step};
-use crate::transport::{Progress, SigpipeGuard};
+use crate::transport::{Progress, SigpipeGuard, set_reset};
 
 /// The most that one connection reads in a turn. The loop is level-triggered, so it comes back for the
 /// rest once the others have had their go.
@@ -135,6 +135,11 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Step::Flush => self.machine_mut().flushed(transport.flush(el)),
             Step::Probe => self.machine_mut().probed(transport.probe(el)),
             Step::End => {
+                if self.hub().was_inherited() {
+                    // The parent may have asked for a reset when it dropped its copy of the loop.
+                    // macOS and illumos may not let that be taken back after the shutdown.
+                    set_reset(transport.socket(el), false);
+                }
                 transport.send_end(el);
                 self.machine_mut().end_sent();
             }

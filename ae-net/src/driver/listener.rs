@@ -6,13 +6,13 @@ use std::path::Path;
 use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop, Io};
-use socket2::{SockAddr, Socket, Type};
+use socket2::{SockAddr, Socket};
 
 use super::accept::Acceptor;
 use super::hub::{BoundService, Hub};
 use crate::Address;
 use crate::limits::Limits;
-use crate::transport::discard;
+use crate::transport::{discard, is_abandoned, new_socket};
 
 /// The kernel lowers this to the most that it allows.
 const BACKLOG: i32 = 65_535;
@@ -45,11 +45,12 @@ pub(crate) fn listen<S: 'static, B: ApiState>(
 }
 
 fn unbound(address: &SockAddr, limits: &Limits) -> io::Result<Socket> {
-    let socket = Socket::new(address.domain(), Type::STREAM, None)?;
-    socket.set_nonblocking(true)?;
+    let socket = new_socket(address)?;
     if !address.is_unix() {
         socket.set_reuse_address(true)?;
-        socket.set_reuse_port(limits.reuse_port)?;
+        if limits.reuse_port {
+            share_port(&socket)?;
+        }
         // Accepted sockets inherit this.
         socket.set_tcp_nodelay(limits.nodelay)?;
     }
@@ -60,15 +61,23 @@ fn unbound(address: &SockAddr, limits: &Limits) -> io::Result<Socket> {
     Ok(socket)
 }
 
+#[cfg(not(any(target_os = "illumos", target_os = "solaris")))]
+fn share_port(socket: &Socket) -> io::Result<()> {
+    socket.set_reuse_port(true)
+}
+
+#[cfg(any(target_os = "illumos", target_os = "solaris"))]
+fn share_port(_: &Socket) -> io::Result<()> {
+    let message = "`reuse_port` is not supported on this system: give the port one listener";
+    Err(io::Error::new(io::ErrorKind::Unsupported, message))
+}
+
 /// A Unix socket's file outlives its server, and would keep the next one from starting.
 fn remove_if_abandoned(path: &Path, address: &SockAddr) -> io::Result<()> {
     if !path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket()) {
         return Ok(());
     }
-    // A stream would also be refused by a server that has yet to listen, and on the BSDs by a full
-    // backlog. A datagram socket is told that it has the wrong type, and the server sees nothing.
-    let probe = Socket::new(address.domain(), Type::DGRAM, None)?;
-    if probe.connect(address).is_err_and(|e| e.kind() == io::ErrorKind::ConnectionRefused) {
+    if is_abandoned(address)? {
         // Another server that is starting may have been faster.
         let gone = |e: io::Error| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) };
         std::fs::remove_file(path).or_else(gone)?;

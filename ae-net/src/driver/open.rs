@@ -1,7 +1,6 @@
 //! The ways in which a connection begins.
 
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
@@ -12,7 +11,7 @@ use super::connection::Connection;
 use super::endpoint::Endpoint;
 use super::hub::BoundService;
 use crate::machine::{Machine, Origin};
-use crate::transport::{Transport, discard, start_connect};
+use crate::transport::{Transport, discard, has_stream, new_socket, start_connect};
 use crate::{Address, Conn};
 
 /// Makes a connection of a non-blocking socket. The caller has to apply its effects.
@@ -56,8 +55,7 @@ pub(crate) fn connect<S: 'static, B: ApiState>(
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Conn> {
     let target = address.to_system()?;
-    let socket = Socket::new(target.domain(), Type::STREAM, None)?;
-    socket.set_nonblocking(true)?;
+    let socket = new_socket(&target)?;
     if !target.is_unix() {
         socket.set_tcp_nodelay(service.policy.limits.nodelay)?;
     }
@@ -78,21 +76,18 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     socket: OwnedFd,
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Conn> {
-    const PEEK: i32 = libc::MSG_PEEK | libc::MSG_DONTWAIT;
     let socket = Socket::from(socket);
     if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) {
         let message = "only a stream socket can be adopted";
         return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
-    // One that has ended in both directions has no peer either, and may still hold its data.
-    if socket.peer_addr().is_err_and(|error| error.kind() == io::ErrorKind::NotConnected)
-        && !matches!(socket.recv_with_flags(&mut [MaybeUninit::uninit()], PEEK), Ok(1..))
-    {
+    let is_unix = socket.local_addr().is_ok_and(|address| address.as_socket().is_none());
+    if !has_stream(&socket, is_unix) {
         let message = "only a connected socket can be adopted";
         return Err(io::Error::new(io::ErrorKind::NotConnected, message));
     }
     socket.set_nonblocking(true)?;
-    // macOS refuses options once the peer has closed, and a Unix socket has no `TCP_NODELAY`.
+    // macOS and illumos refuse options after a shutdown, and a Unix socket has no `TCP_NODELAY`.
     #[cfg(target_vendor = "apple")]
     let _ = socket.set_nosigpipe(true);
     _ = socket.set_tcp_nodelay(service.policy.limits.nodelay);
@@ -100,7 +95,6 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     if socket.linger()?.is_some_and(|time| !time.is_zero()) {
         _ = socket.set_linger(None);
     }
-    let is_unix = socket.local_addr().is_ok_and(|address| address.as_socket().is_none());
     let connection = register(el, service, socket, is_unix, Origin::Adopted)?;
     connection.apply(el);
     Ok(connection.key)

@@ -14,6 +14,7 @@ const FILE_WEIGHT: usize = 4 << 10;
 
 pub(crate) struct Pipe {
     pub(crate) reader: PipeReader,
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "only Linux splices"))]
     pub(crate) writer: PipeWriter,
 }
 

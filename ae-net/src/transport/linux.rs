@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::{io, ptr};
 
+use ae_core::backend::above_stdio;
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use socket2::Socket;
@@ -79,6 +80,7 @@ pub(super) fn send_file(
 
 pub(super) fn new_pipe() -> io::Result<Pipe> {
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
+    let (reader, writer) = (above_stdio(reader)?, above_stdio(writer)?);
     // A user who is over the limit on pipe memory gets a pipe so small that copying is faster.
     if fcntl(&writer, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32)).is_err() {
         fcntl(&writer, FcntlArg::F_SETPIPE_SZ(64 << 10))?;

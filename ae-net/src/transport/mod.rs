@@ -18,6 +18,7 @@ use ae_core::{ApiState, EventLoop, Io, Mask, Next};
 use socket2::{SockAddr, Socket};
 
 pub(crate) use self::connect::{Progress, start_connect};
+pub(crate) use self::sys::{has_stream, is_abandoned, new_socket};
 pub(crate) use self::zero_copy::SigpipeGuard;
 use crate::error::{is_about_the_socket, is_shortage, try_later};
 use crate::machine::{Close, Probe};
@@ -132,8 +133,11 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
         let send_queue = self.send_queue(el);
         self.flush(el).or_else(|error| if try_later(&error) { Ok(()) } else { Err(error) })?;
         // A TCP socket that still has its peer can only hold a passing error, such as from ICMP.
-        let disconnected = !self.is_unix && self.socket(el).peer_addr().is_err();
-        if (self.is_unix || disconnected)
+        let no_peer = if self.is_unix { None } else { self.socket(el).peer_addr().err() };
+        let disconnected = no_peer.as_ref().is_some_and(|error| {
+            !sys::means_shut_down(error) || sys::has_closed(self.socket(el)) == Some(true)
+        });
+        if (self.is_unix || no_peer.is_some())
             && let Some(error) = self.socket(el).take_error()?
         {
             return Err(error);

@@ -10,7 +10,7 @@ use ae_core::{ApiState, EventLoop};
 use socket2::Socket;
 
 use super::{SigpipeGuard, Transport, zero_copy};
-use crate::error::is_about_the_socket;
+use crate::error::{is_about_the_socket, is_shortage};
 use crate::machine::Sent;
 use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
 
@@ -19,6 +19,15 @@ const MAX_SLICES: usize = 1024;
 /// How much of a file is sent at a time, and how much is read at a time where it has to be copied.
 const FILE_CHUNK: u64 = 1 << 20;
 const COPY_CHUNK: usize = 128 << 10;
+/// The longest send that is known to have taken nothing if it fails for want of memory. The BSDs
+/// take a longer one in pieces, and report the shortage without the count of those before it. One
+/// that is no longer than `SO_SNDLOWAT` is a single piece.
+const ALL_OR_NOTHING: usize =
+    if cfg!(any(target_os = "linux", target_os = "android", target_os = "illumos")) {
+        usize::MAX
+    } else {
+        1024
+    };
 
 impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
     /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of memory.
@@ -69,7 +78,19 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
 
 #[inline]
 fn send_bytes(socket: &Socket, data: &[u8]) -> Sent {
-    Sent::of(data.len(), socket.send_with_flags(data, libc::MSG_NOSIGNAL))
+    judge(data.len(), ALL_OR_NOTHING, socket.send_with_flags(data, libc::MSG_NOSIGNAL))
+}
+
+/// A shortage is tried again, unless that could give the peer some bytes twice.
+#[inline]
+fn judge(len: usize, all_or_nothing: usize, result: io::Result<usize>) -> Sent {
+    match result {
+        Err(error) if len > all_or_nothing && is_shortage(&error) => {
+            let message = format!("a send failed, and may have taken some of its bytes: {error}");
+            Sent::Failed(io::Error::new(ErrorKind::OutOfMemory, message))
+        }
+        result => Sent::of(len, result),
+    }
 }
 
 #[inline(never)]
@@ -84,10 +105,11 @@ fn send_slices<const N: usize>(socket: &Socket, queue: &Queue, most: usize) -> S
     }
     let file_follows = len < most && matches!(queue.segments().nth(count), Some(Segment::File(..)));
     let flags = libc::MSG_NOSIGNAL | if file_follows { zero_copy::MORE } else { 0 };
-    match &slices[..count] {
-        [only] => Sent::of(len, socket.send_with_flags(only, flags)),
-        slices => Sent::of(len, socket.send_vectored_with_flags(slices, flags)),
-    }
+    let result = match &slices[..count] {
+        [only] => socket.send_with_flags(only, flags),
+        slices => socket.send_vectored_with_flags(slices, flags),
+    };
+    judge(len, ALL_OR_NOTHING, result)
 }
 
 fn send_file(
@@ -135,5 +157,21 @@ fn send_piped(
             read.map_or_else(Sent::Unreadable, |()| Sent::Unpiped(buffer))
         }
         result => Sent::of(len, result),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_send_that_may_have_taken_a_part_is_not_tried_again() {
+        let is_tried_again = |len, all_or_nothing| {
+            let sent = judge(len, all_or_nothing, Err(io::Error::from_raw_os_error(libc::ENOBUFS)));
+            let Sent::Failed(error) = sent else { panic!("the failure was lost") };
+            is_shortage(&error)
+        };
+        assert!(is_tried_again(1024, 1024) && is_tried_again(100_000, usize::MAX));
+        assert!(!is_tried_again(100_000, 1024));
     }
 }

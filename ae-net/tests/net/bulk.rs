@@ -10,6 +10,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
+use crate::needs::Need;
 use crate::rig::*;
 
 suite!(an_echo_changes_size, pauses_and_the_end_fall_anywhere, bulk_is_read_before_a_reset);
@@ -104,6 +105,9 @@ fn pauses_and_the_end_fall_anywhere(rig: Rig) {
 fn bulk_is_read_before_a_reset(rig: Rig) {
     let data = pattern(430_000);
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         for start in [10, 400_000] {
             rig.seen.input.clear();
             let (conn, peer) = rig.wide(kind, recorder());

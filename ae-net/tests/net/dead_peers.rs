@@ -1,11 +1,10 @@
 //! A dead peer is noticed even when the connection is neither reading nor writing.
 
-use std::net::Shutdown;
-
 use ae_net::{Conn, Net, Reason};
 use socket2::Socket;
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 
 suite! {
@@ -20,7 +19,7 @@ suite!(a_failed_keep_alive_closes);
 
 fn ended(rig: &mut Rig, kind: Kind) -> (Conn, Socket) {
     let (conn, peer) = rig.link(kind, recorder().on_end(|_, seen, _, _| seen.log.push("end")));
-    peer.shutdown(Shutdown::Write).unwrap();
+    end_before_reset(&peer);
     rig.until(|seen| seen.log.last() == Some(&"end"));
     (conn, peer)
 }
@@ -36,7 +35,7 @@ fn a_reset_after_the_end_closes(mut rig: Rig) {
 
 fn a_reset_without_close_on_end_closes(mut rig: Rig) {
     let (_, peer) = rig.link(Kind::Tcp, recorder().close_on_end(false));
-    peer.shutdown(Shutdown::Write).unwrap();
+    end_before_reset(&peer);
     rig.settle();
     reset(peer);
     assert!(matches!(rig.reason(), Reason::Error(_)));
@@ -59,6 +58,9 @@ fn a_unix_peer_that_closes_after_the_end_is_clean(mut rig: Rig) {
 }
 
 fn a_unix_peer_that_leaves_output_unread_is_not(mut rig: Rig) {
+    if rig.lacks(Need::ErrorForUnreadOutput, Kind::Unix) {
+        return;
+    }
     let (conn, peer) = ended(&mut rig, Kind::Unix);
     rig.el.write(conn, b"unread").unwrap();
     rig.settle();
@@ -90,6 +92,9 @@ fn the_checks_do_not_keep_the_loop_going(rig: Rig) {
 /// Looking for the error takes it out of the socket, and it must not then pass for a normal end.
 fn a_paused_connection_keeps_the_input_of_a_dead_peer(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         let (conn, peer) = rig.link(kind, recorder().on_end(|_, seen, _, _| seen.log.push("end")));
         rig.el.write(conn, b"unread").and_then(|_| rig.el.pause(conn)).unwrap();
         rig.settle();

@@ -1,10 +1,9 @@
 //! A clean close means that the peer could read everything.
 
-use std::net::Shutdown;
-
 use ae_net::{Net, Reason};
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 use crate::timeouts::in_time;
 
@@ -18,6 +17,9 @@ suite! {
 /// All the output fits in the kernel, and reading it takes longer than `linger`.
 fn slow_talker(rig: &Rig, end: fn(&mut Loop, ae_net::Conn)) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         in_time(rig, |rig, timeout| {
             *rig = rig.fresh();
             let (conn, peer) = rig.link(kind, tally().linger(timeout));
@@ -64,6 +66,9 @@ fn a_shrinking_kernel_queue_is_progress(rig: Rig) {
 }
 
 fn linger_counts_from_when_the_kernel_is_empty(mut rig: Rig) {
+    if rig.lacks(Need::SendQueue, Kind::Tcp) {
+        return;
+    }
     let (conn, peer) = rig.link(Kind::Tcp, recorder().linger(ms(30)));
     widen(&rig.el, conn);
     rig.el.write(conn, pattern(SOME)).unwrap();
@@ -80,6 +85,9 @@ fn linger_counts_from_when_the_kernel_is_empty(mut rig: Rig) {
 fn talk_is_not_progress(rig: Rig) {
     for len in [SOME, LARGE] {
         rig.each_kind(|rig, kind| {
+            if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+                return;
+            }
             let (conn, peer) = rig.link(kind, recorder().close_timeout(ms(30)).linger(ms(30)));
             widen(&rig.el, conn);
             rig.el.write(conn, pattern(len)).unwrap();
@@ -97,6 +105,9 @@ fn talk_is_not_progress(rig: Rig) {
 }
 
 fn a_stalled_peer_that_talks_later_sees_no_short_end(mut rig: Rig) {
+    if rig.lacks(Need::SendQueue, Kind::Tcp) {
+        return;
+    }
     let (conn, peer) = rig.link(Kind::Tcp, tally().close_timeout(ms(20)).linger(ms(5)));
     widen(&rig.el, conn);
     rig.el.write(conn, pattern(SOME)).unwrap();
@@ -110,10 +121,13 @@ fn a_stalled_peer_that_talks_later_sees_no_short_end(mut rig: Rig) {
 
 /// Both sides have sent their end, but the output is still in this side's kernel.
 fn a_half_closed_peer_that_dies_unread_is_not_clean(mut rig: Rig) {
+    if rig.lacks(Need::SendQueueAfterReset, Kind::Tcp) {
+        return;
+    }
     let (conn, peer) = rig.link(Kind::Tcp, tally());
     widen(&rig.el, conn);
     rig.el.write(conn, pattern(SOME)).unwrap();
-    peer.shutdown(Shutdown::Write).unwrap();
+    end_before_reset(&peer);
     rig.settle();
     reset(peer);
     let reason = rig.reason();

@@ -1,7 +1,7 @@
 //! TCP and Unix connections with small kernel buffers, and peers that read them to the end.
 
 use std::io::{ErrorKind, Read};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Shutdown, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -91,6 +91,12 @@ pub(crate) fn dial_small(address: &Address) -> Socket {
     peer.connect(&address).unwrap();
     peer.set_nonblocking(true).unwrap();
     peer
+}
+
+/// Ends a peer's output, and leaves it able to [`reset`]. illumos takes no option after the end.
+pub(crate) fn end_before_reset(peer: &Socket) {
+    peer.set_linger(Some(Duration::ZERO)).unwrap();
+    peer.shutdown(Shutdown::Write).unwrap();
 }
 
 pub(crate) fn set_send_buffer(el: &Loop, conn: Conn, bytes: usize) {

@@ -4,8 +4,10 @@
 
 #[macro_use]
 mod variants;
+mod imitate;
 mod intercept;
 mod link;
+mod needs;
 mod rig;
 #[path = "../support/skip.rs"]
 mod skip;
@@ -30,6 +32,7 @@ mod lingering;
 mod matrix;
 mod memory;
 mod mixing;
+mod other_systems;
 mod pool;
 mod process;
 mod progress;
@@ -41,6 +44,7 @@ mod sharing;
 mod shortage;
 mod sigpipe;
 mod silence;
+mod stdio;
 mod timeouts;
 mod uncopied;
 mod unsent;

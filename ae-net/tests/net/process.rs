@@ -33,9 +33,10 @@ fn out_of_descriptors(mut rig: Rig) {
     assert_eq!(rig.seen.log, ["short"]);
     assert!(rig.el.connect(&address, recorder()).is_err());
     drop(hoard);
-    // Some systems drop the client that could not be accepted.
-    say(&peers[2], b"served");
-    assert_eq!(rig.hear(&peers[2], 6), b"served");
+    for peer in &peers {
+        say(peer, b"served");
+        assert_eq!(rig.hear(peer, 6), b"served");
+    }
 }
 
 fn no_sigpipe(mut rig: Rig) {

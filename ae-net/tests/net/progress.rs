@@ -6,6 +6,7 @@ use ae_net::{Net, Reason};
 use socket2::{Socket, Type};
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 use crate::timeouts::in_time;
 
@@ -17,6 +18,9 @@ suite! {
 
 fn reading_from_the_kernels_queue_is_not_idling(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         in_time(rig, |rig, timeout| {
             *rig = rig.fresh();
             let (conn, peer) = rig.link(kind, echo().idle_timeout(timeout));
@@ -38,6 +42,9 @@ fn reading_from_the_kernels_queue_is_not_idling(rig: Rig) {
 
 fn a_reader_that_stops_idles_after_all(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         in_time(rig, |rig, timeout| {
             let (conn, peer) = rig.link(kind, recorder().idle_timeout(timeout));
             widen(&rig.el, conn);

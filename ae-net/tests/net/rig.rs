@@ -93,7 +93,9 @@ pub(crate) fn say(peer: &Socket, data: &[u8]) {
 }
 
 pub(crate) fn reset(peer: Socket) {
-    peer.set_linger(Some(Duration::ZERO)).unwrap();
+    if peer.linger().unwrap() != Some(Duration::ZERO) {
+        peer.set_linger(Some(Duration::ZERO)).unwrap();
+    }
 }
 
 /// Reads what is there, and returns whether the end has come.

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use ae_net::{Conn, Flow, Net, Reason};
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 use crate::timeouts::{in_time, timed_out};
 use crate::ways::*;
@@ -155,6 +156,9 @@ fn a_cut_is_a_reset(rig: Rig) {
     let endings: [fn(&mut Loop, Conn); 2] =
         [|el, conn| el.abort(conn).unwrap(), |el, _| el.shutdown(ms(5), |_, _| {})];
     rig.each_way(|rig, kind, way| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         let mut dropped = rig.fresh();
         let (conn, peer) = dropped.link(kind, recorder());
         way.put(&mut dropped.el, conn, &pattern(PLENTY)).unwrap();
@@ -187,6 +191,9 @@ fn a_peer_that_goes_away_is_an_error(rig: Rig) {
 
 fn a_stalled_reader_times_out(rig: Rig) {
     rig.each_way(|rig, kind, way| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         let (conn, peer) = rig.link(kind, tally().close_timeout(ms(10)));
         way.put(&mut rig.el, conn, &pattern(PLENTY)).and_then(|_| rig.el.close(conn)).unwrap();
         assert!(matches!(rig.reason(), Reason::CloseTimeout));
@@ -207,6 +214,9 @@ fn a_stalled_reader_times_out(rig: Rig) {
 /// Every way is in the one reply, and the file alone takes longer than the timeout.
 fn a_slow_reader_is_not_idle(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         in_time(rig, |rig, timeout| {
             let rig = &mut rig.fresh();
             let start = rig.el.now();

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use ae_net::{Net, Reason};
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 
 suite! {
@@ -33,6 +34,9 @@ fn it_follows_the_output(rig: Rig) {
 
 fn only_tcp_counts_the_kernels_queue(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         let (conn, _peer) = rig.link(kind, recorder());
         widen(&rig.el, conn);
         rig.el.write(conn, pattern(SOME)).unwrap();
@@ -103,6 +107,9 @@ fn an_end_is_not_a_byte(mut rig: Rig) {
 /// The writes are small enough to go as completions where the backend has those.
 fn a_send_that_the_backend_holds_counts(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         let (conn, peer) = rig.link(kind, tally());
         for chunk in pattern(SOME).chunks(4000) {
             rig.el.write(conn, chunk).unwrap();

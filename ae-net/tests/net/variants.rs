@@ -18,7 +18,9 @@ macro_rules! suite {
         mod $test {
             #[cfg(target_os = "linux")]
             variants!($test: epoll, uring, uring_readiness, uring_starved);
-            #[cfg(not(target_os = "linux"))]
+            #[cfg(any(target_os = "illumos", target_os = "solaris"))]
+            variants!($test: evport);
+            #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
             variants!($test: kqueue);
             variants!($test: select);
         }
@@ -61,9 +63,11 @@ pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
     let output = child.output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
     assert!(output.status.success() && out.contains("1 passed"), "{}\n{err}", output.status);
-    match err.strip_prefix("SKIPPED ") {
-        Some(_) => io::stderr().write_all(err.as_bytes()).unwrap(),
-        None => eprint!("{err}"),
+    for line in err.split_inclusive('\n') {
+        match line.starts_with("SKIPPED ") {
+            true => io::stderr().write_all(line.as_bytes()).unwrap(),
+            false => eprint!("{line}"),
+        }
     }
 }
 

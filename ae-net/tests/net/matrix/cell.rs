@@ -7,6 +7,7 @@ use ae_net::{Conn, Net};
 use socket2::Socket;
 
 use crate::link::*;
+use crate::needs::Need;
 use crate::rig::*;
 use crate::timeouts::in_time;
 
@@ -195,6 +196,17 @@ fn run_cell(rig: &mut Rig, row: &Row, kind: Kind, state: State) {
         State::Queued | State::Full => row.queued,
         State::InKernel => row.in_kernel[usize::from(kind == Kind::Unix)],
     };
+    let is_waiting = matches!(state, State::Queued | State::Full);
+    let lacks = match kind {
+        Kind::Tcp => (is_waiting || state == State::InKernel) && rig.lacks(Need::SendQueue, kind),
+        // Output that is still queued meets an error on every system.
+        Kind::Unix => {
+            !is_waiting && outcome.0 == "Error" && rig.lacks(Need::ErrorForUnreadOutput, kind)
+        }
+    };
+    if lacks {
+        return;
+    }
     in_time(rig, |rig, timeout| {
         let keeper = tally().close_timeout(HOUR).linger(HOUR).on_data(|_, seen, _, data| {
             seen.log.push("data");

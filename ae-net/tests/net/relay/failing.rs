@@ -1,6 +1,7 @@
 //! When one side of a relay fails, the other delivers what it has and is then reset.
 
 use super::*;
+use crate::needs::Need;
 
 suite! {
     the_last_input_of_a_reset_peer_is_delivered, a_reset_of_the_reader_reaches_the_sender,
@@ -34,6 +35,9 @@ fn assert_delivers_and_resets(rig: &mut Rig, kind: Kind, conn: Conn, peer: &Sock
 /// With a backlog the other side is full, so the last input is still unread at the reset.
 fn the_last_input_of_a_reset_peer_is_delivered(rig: Rig) {
     rig.each_path(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         for (backlog, last) in [(0, 0), (0, 10_000), (PLENTY, 10_000)] {
             let Relay { a, b, left, right } = rig.relay(kind);
             let data = pattern(backlog + last);
@@ -66,8 +70,11 @@ fn a_reset_of_the_reader_reaches_the_sender(rig: Rig) {
 
 fn a_reset_after_a_half_close_is_noticed(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         let Relay { a, b, left, right } = rig.relay(kind);
-        left.shutdown(Shutdown::Write).unwrap();
+        end_before_reset(&left);
         rig.assert_whole(&right, 0);
         crash(rig, a, left, b"");
         assert!(!rig.fate(a).0.is_clean() && !rig.fate(b).0.is_clean());
@@ -77,6 +84,9 @@ fn a_reset_after_a_half_close_is_noticed(rig: Rig) {
 /// It has no input to keep, so the pause is no reason for it to stay.
 fn a_reset_of_a_paused_side_is_noticed(rig: Rig) {
     rig.each_kind(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         let Relay { a, b, left, right } = rig.relay(kind);
         rig.el.pause(a).unwrap();
         crash(rig, a, left, b"");
@@ -87,6 +97,9 @@ fn a_reset_of_a_paused_side_is_noticed(rig: Rig) {
 
 fn a_failed_connect_resets_the_client(rig: Rig) {
     rig.each_path(|rig, kind| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         for len in [0, SOME] {
             let (a, left) = rig.link(kind, leg());
             let (_refuser, address, _file) = bound(kind);
@@ -111,6 +124,9 @@ fn join_on_open(rig: &mut Rig, kind: Kind, service: Service, other: Conn) -> (Co
 /// The survivor's kernel still has output at the timeout, which an early reset would drop.
 fn a_timeout_resets_the_other(rig: Rig) {
     rig.each_path(|rig, kind| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         for idle in [true, false] {
             let (b, right) = rig.link(kind, leg());
             widen(&rig.el, b);
@@ -158,6 +174,9 @@ fn a_stalled_reader_meets_the_senders_idle_timeout(rig: Rig) {
 /// One side meets its output limit while the other is full.
 fn a_limit_resets_the_other(rig: Rig) {
     rig.each_path(|rig, kind| {
+        if kind == Kind::Tcp && rig.lacks(Need::SendQueue, kind) {
+            return;
+        }
         let relay = Relay::apart(rig, [kind; 2], leg().max_output(PLENTY), leg());
         rig.el.write(relay.b, pattern(SOME)).unwrap();
         rig.el.relay(relay.a, relay.b).unwrap();
@@ -172,6 +191,9 @@ fn a_limit_resets_the_other(rig: Rig) {
 /// Without a timeout here, a reader that has stalled would keep both connections for ever.
 fn a_survivor_that_is_not_read_times_out(rig: Rig) {
     rig.each_path(|rig, kind| {
+        if rig.lacks(Need::ErrorForUnreadOutput, kind) {
+            return;
+        }
         for last_words in [&b""[..], b"last words"] {
             let service = leg().close_timeout(ms(10));
             let Relay { a, b, left, right } =

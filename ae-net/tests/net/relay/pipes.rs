@@ -6,10 +6,12 @@ use std::fs::{self, File};
 use super::*;
 use crate::intercept::SPLICE;
 use crate::process::limit_descriptors;
+use crate::stdio::{assert_stdin_is_free, close_stdin};
 
 suite! {
     bulk_is_spliced, an_idle_relay_holds_no_pipe, out_of_descriptors_it_copies,
     splice_is_refused_while_a_pipe_holds_bytes, an_urgent_byte_does_not_stop_the_stream,
+    pipes_stay_above_stdio,
 }
 
 /// How many of this process's descriptors are ends of pipes.
@@ -36,6 +38,19 @@ fn bulk_is_spliced(rig: Rig) {
         let spliced = (SPLICE.bytes() - before) / 2;
         assert!(spliced > 2 << 20, "only {spliced} bytes, in both directions, were spliced");
     });
+}
+
+fn pipes_stay_above_stdio(mut rig: Rig) {
+    let relay = wide_relay(&mut rig, Kind::Tcp);
+    close_stdin();
+    // The rig's own waits open descriptors, so this only takes steps.
+    let data = pattern(100_000);
+    while SPLICE.bytes() == 0 {
+        stuff(&relay.left, &data);
+        rig.step();
+        drain(&relay.right, &mut Vec::new()).unwrap();
+    }
+    assert_stdin_is_free();
 }
 
 /// `splice` does not read past a TCP urgent byte, which a plain read skips.
