@@ -48,6 +48,7 @@ pub(crate) fn count_forks() -> io::Result<()> {
         GENERATION.fetch_add(1, Ordering::Relaxed);
     }
     if !COUNTING.load(Ordering::Acquire) {
+        // There is no `pthread_atfork` in nix.
         // SAFETY: the handler only touches an atomic, which is safe after a fork.
         match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
             0 => COUNTING.store(true, Ordering::Release),

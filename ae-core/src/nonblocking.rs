@@ -1,7 +1,8 @@
 //! The flag that every watched descriptor needs.
 
-use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use crate::{Error, Result};
 
@@ -23,13 +24,11 @@ use crate::{Error, Result};
 ///
 /// If the system refuses.
 pub fn set_nonblocking(io: impl AsFd, nonblocking: bool) -> Result<()> {
-    let fd = io.as_fd().as_raw_fd();
-    // SAFETY: F_GETFL takes no argument and changes nothing.
-    let old = unsafe { libc::fcntl(fd, libc::F_GETFL) };
-    let new = if nonblocking { old | libc::O_NONBLOCK } else { old & !libc::O_NONBLOCK };
-    // SAFETY: F_SETFL takes an integer, and `io` keeps the descriptor open.
-    if old < 0 || unsafe { libc::fcntl(fd, libc::F_SETFL, new) } < 0 {
-        return Err(Error::system("set the flags of", Some(fd), io::Error::last_os_error()));
-    }
-    Ok(())
+    let fd = io.as_fd();
+    let changed = fcntl(fd, FcntlArg::F_GETFL).and_then(|old| {
+        let mut flags = OFlag::from_bits_retain(old);
+        flags.set(OFlag::O_NONBLOCK, nonblocking);
+        fcntl(fd, FcntlArg::F_SETFL(flags))
+    });
+    changed.map(drop).map_err(|e| Error::system("set the flags of", Some(fd.as_raw_fd()), e.into()))
 }

@@ -39,6 +39,7 @@ impl Time {
         const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 
         let mut now = crate::backend::timespec(Duration::ZERO);
+        // The wrapper in nix is not `#[inline]`, so it would add a call to every reading.
         // SAFETY: `now` is a valid place for the result.
         let status = unsafe { libc::clock_gettime(CLOCK, &mut now) };
         assert_eq!(status, 0, "the system has no monotonic clock");

@@ -6,6 +6,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+
+use crate::backend::above_stdio;
 use crate::{ApiState, Error, EventLoop, Io, Result, fork};
 
 /// How many closures one waker may call in a turn, so that a fast producer starves nothing.
@@ -25,24 +29,20 @@ const ENDS: usize = if cfg!(target_os = "linux") { 1 } else { 2 };
 
 #[cfg(target_os = "linux")]
 fn open() -> io::Result<[OwnedFd; ENDS]> {
-    // SAFETY: the call takes no pointer.
-    let fd = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
-    // SAFETY: nothing else owns the new descriptor.
-    Ok([unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) }])
+    use nix::sys::eventfd::{EfdFlags, EventFd};
+
+    let fd = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+    Ok([above_stdio(fd.into())?])
 }
 
 #[cfg(not(target_os = "linux"))]
 fn open() -> io::Result<[OwnedFd; ENDS]> {
     let (reader, writer) = io::pipe()?;
-    let ends: [OwnedFd; ENDS] = [reader.into(), writer.into()];
+    let ends = [above_stdio(reader.into())?, above_stdio(writer.into())?];
     for end in &ends {
         crate::set_nonblocking(end, true)?;
     }
     Ok(ends)
-}
-
-fn check(result: libc::c_int) -> io::Result<libc::c_int> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
 impl Waker {
@@ -80,11 +80,10 @@ impl Waker {
     /// Puts new ends under the old numbers, so that keys and senders stay good.
     fn renew(&self) -> io::Result<()> {
         for (new, old) in open()?.iter().zip(&self.ends) {
-            // SAFETY: both descriptors are this waker's, and F_SETFD takes a number.
-            unsafe {
-                check(libc::dup2(new.as_raw_fd(), old.as_raw_fd()))?;
-                check(libc::fcntl(old.as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC))?;
-            }
+            // The `dup2` of nix needs sole ownership of its target, and other threads share this one.
+            // SAFETY: both descriptors are this waker's.
+            Errno::result(unsafe { libc::dup2(new.as_raw_fd(), old.as_raw_fd()) })?;
+            fcntl(old, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         }
         self.notified.store(false, Ordering::Relaxed);
         self.generation.store(fork::generation(), Ordering::Release);

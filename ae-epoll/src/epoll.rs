@@ -1,12 +1,13 @@
 //! The system calls.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 use std::{fmt, io, ptr};
 
-use ae_core::backend::{Fired, Watch, timeout_millis};
+use ae_core::backend::{Fired, Watch, above_stdio, timeout_millis};
 use ae_core::{ApiState, Mask};
-use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int, epoll_event};
+use nix::errno::Errno;
+use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 /// The directions that each combination of epoll's low bits wakes. Every bit but the other
 /// direction's is this direction, an error or a hang-up.
@@ -14,8 +15,10 @@ const READY: [Mask; 32] = {
     let mut table = [Mask::NONE; 32];
     let mut bits = 0;
     while bits < 32 {
-        let readable = if bits & !libc::EPOLLOUT != 0 { Mask::READABLE } else { Mask::NONE };
-        let writable = if bits & !libc::EPOLLIN != 0 { Mask::WRITABLE } else { Mask::NONE };
+        let readable =
+            if bits & !EpollFlags::EPOLLOUT.bits() != 0 { Mask::READABLE } else { Mask::NONE };
+        let writable =
+            if bits & !EpollFlags::EPOLLIN.bits() != 0 { Mask::WRITABLE } else { Mask::NONE };
         table[bits as usize] = readable.union(writable);
         bits += 1;
     }
@@ -24,9 +27,9 @@ const READY: [Mask; 32] = {
 
 /// The epoll backend. A turn in which no interest changed is one system call.
 pub struct Epoll {
-    fd: OwnedFd,
+    set: epoll::Epoll,
     /// Has room for every watched descriptor, so that one poll reports all that are ready.
-    events: Vec<epoll_event>,
+    events: Vec<EpollEvent>,
     watched: usize,
     has_pwait2: bool,
 }
@@ -42,46 +45,38 @@ impl Epoll {
         Ok(Epoll { has_pwait2: false, ..Epoll::create()? })
     }
 
-    fn control(&self, op: c_int, fd: RawFd, mask: Mask) -> io::Result<()> {
-        let events = if mask.is_readable() { libc::EPOLLIN } else { 0 }
-            | if mask.is_writable() { libc::EPOLLOUT } else { 0 };
-        let mut event = epoll_event { events: events as u32, u64: fd as u64 };
-        // SAFETY: `event` is valid for the call, and the kernel checks the descriptors.
-        check(unsafe { libc::epoll_ctl(self.fd.as_raw_fd(), op, fd, &mut event) }).map(drop)
-    }
-
-    /// Fills the start of the spare capacity of `events`, and returns how many it filled.
-    fn wait(&mut self, timeout: Option<Duration>) -> io::Result<c_int> {
-        let (fd, events) = (self.fd.as_raw_fd(), self.events.as_mut_ptr());
-        let room = self.events.capacity().min(c_int::MAX as usize / size_of::<epoll_event>());
+    /// Fills the start of `events`, and returns how many it filled.
+    fn wait(&mut self, timeout: Option<Duration>) -> nix::Result<usize> {
         if self.has_pwait2
             && let Some(timeout) = timeout.filter(|timeout| !timeout.is_zero())
         {
+            let fd = self.set.0.as_raw_fd();
+            let (room, events) = (self.events.len(), self.events.as_mut_ptr());
             // The kernel's own timespec has two 64-bit fields on every target.
             let spec: [i64; 2] = [timeout.as_secs() as i64, timeout.subsec_nanos().into()];
             let no_mask = ptr::null::<libc::sigset_t>();
-            // SAFETY: `events` has room for `room` entries, and `spec` outlives the call.
+            // There is no `epoll_pwait2` in nix.
+            // SAFETY: `events` has `room` entries, which are laid out as the kernel's, and `spec`
+            // outlives the call.
             let count = unsafe {
                 libc::syscall(libc::SYS_epoll_pwait2, fd, events, room, &spec, no_mask, 0_usize)
             };
-            match check(count as c_int) {
+            match Errno::result(count) {
                 // Old kernels lack the call, and container filters refuse what they do not know.
-                Err(e) if matches!(e.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => {
-                    self.has_pwait2 = false;
-                }
-                result => return result,
+                Err(Errno::ENOSYS | Errno::EPERM) => self.has_pwait2 = false,
+                result => return result.map(|count| count as usize),
             }
         }
-        // SAFETY: `events` has room for `room` entries.
-        check(unsafe { libc::epoll_wait(fd, events, room as c_int, timeout_millis(timeout)) })
+        let millis = EpollTimeout::try_from(timeout_millis(timeout));
+        self.set.wait(&mut self.events, millis.unwrap_or(EpollTimeout::NONE))
     }
 }
 
 impl ApiState for Epoll {
     fn create() -> io::Result<Epoll> {
-        // SAFETY: the call takes no pointer, and its result is a descriptor that nothing else owns.
-        let fd = unsafe { OwnedFd::from_raw_fd(check(libc::epoll_create1(libc::EPOLL_CLOEXEC))?) };
-        Ok(Epoll { fd, events: Vec::with_capacity(16), watched: 0, has_pwait2: true })
+        let set = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let set = epoll::Epoll(above_stdio(set.0)?);
+        Ok(Epoll { set, events: vec![EpollEvent::empty(); 16], watched: 0, has_pwait2: true })
     }
 
     fn name(&self) -> &'static str {
@@ -89,28 +84,39 @@ impl ApiState for Epoll {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        let op = if old.is_empty() { EPOLL_CTL_ADD } else { EPOLL_CTL_MOD };
-        if let Err(error) = self.control(op, fd, new) {
-            match error.raw_os_error() {
-                // Regular files and /dev/null never block, so epoll will not have them.
-                Some(libc::EPERM) if old.is_empty() => return Ok(Watch::AlwaysReady),
-                // A raw descriptor was closed without being deleted, and its number used again.
-                Some(libc::ENOENT) => self.control(EPOLL_CTL_ADD, fd, new)?,
-                Some(libc::EEXIST) => self.control(EPOLL_CTL_MOD, fd, new)?,
-                _ => return Err(error),
-            }
+        let mut flags = EpollFlags::empty();
+        flags.set(EpollFlags::EPOLLIN, new.is_readable());
+        flags.set(EpollFlags::EPOLLOUT, new.is_writable());
+        let mut event = EpollEvent::new(flags, fd as u64);
+        // SAFETY: the caller keeps it open, and only its number is passed to the kernel.
+        let fd = unsafe { BorrowedFd::borrow_raw(fd) };
+        let changed =
+            if old.is_empty() { self.set.add(fd, event) } else { self.set.modify(fd, &mut event) };
+        match changed {
+            Ok(()) => {}
+            // Regular files and /dev/null never block, so epoll will not have them.
+            Err(Errno::EPERM) if old.is_empty() => return Ok(Watch::AlwaysReady),
+            // A raw descriptor was closed without being deleted, and its number used again.
+            Err(Errno::ENOENT) => self.set.add(fd, event)?,
+            Err(Errno::EEXIST) => self.set.modify(fd, &mut event)?,
+            Err(errno) => return Err(errno.into()),
         }
         self.watched += usize::from(old.is_empty());
-        self.events.reserve(self.watched);
+        if self.events.len() < self.watched {
+            self.events.push(EpollEvent::empty());
+        }
         Ok(Watch::Polled)
     }
 
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
-        if let Err(error) = self.control(EPOLL_CTL_DEL, fd, Mask::NONE)
+        let set = self.set.0.as_raw_fd();
+        // The `delete` of nix takes only a descriptor that is known to be open.
+        // SAFETY: a deletion needs no event, and the kernel checks the descriptors.
+        let deleted = unsafe { libc::epoll_ctl(set, libc::EPOLL_CTL_DEL, fd, ptr::null_mut()) };
+        match Errno::result(deleted) {
             // These mean that it was closed already, and that the number may be another file's.
-            && !matches!(error.raw_os_error(), Some(libc::EBADF | libc::ENOENT | libc::EPERM))
-        {
-            return Err(error);
+            Ok(_) | Err(Errno::EBADF | Errno::ENOENT | Errno::EPERM) => {}
+            Err(errno) => return Err(errno.into()),
         }
         self.watched = self.watched.saturating_sub(1);
         Ok(())
@@ -118,17 +124,14 @@ impl ApiState for Epoll {
 
     #[inline]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        let count = self.wait(timeout)? as usize;
-        // SAFETY: the kernel has just written `count` entries, within the capacity.
-        let events = unsafe { std::slice::from_raw_parts(self.events.as_ptr(), count) };
-        fired.extend(
-            events.iter().map(|e| (e.u64 as RawFd, READY[e.events as usize % READY.len()])),
-        );
+        let count = self.wait(timeout)?;
+        let ready = |event: &EpollEvent| READY[event.events().bits() as usize % READY.len()];
+        fired.extend(self.events[..count].iter().map(|e| (e.data() as RawFd, ready(e))));
         Ok(())
     }
 
     fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
-        Ok(self.fd.as_fd())
+        Ok(self.set.0.as_fd())
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
@@ -145,12 +148,8 @@ impl ApiState for Epoll {
 impl fmt::Debug for Epoll {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Epoll")
-            .field("fd", &self.fd)
+            .field("fd", &self.set.0)
             .field("has_pwait2", &self.has_pwait2)
             .finish_non_exhaustive()
     }
-}
-
-fn check(result: c_int) -> io::Result<c_int> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -129,6 +129,7 @@ pub trait ApiState: 'static {
     /// Lets `duration` pass on that clock whatever is ready, unless a signal comes. Only a turn
     /// without file events sleeps this way.
     fn sleep(&mut self, duration: Duration) {
+        // There is no `nanosleep` in nix, and macOS and OpenBSD have no `clock_nanosleep`.
         // SAFETY: the request is a valid timespec, and the remainder may be null.
         unsafe { libc::nanosleep(&timespec(duration), std::ptr::null_mut()) };
     }

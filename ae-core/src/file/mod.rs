@@ -73,6 +73,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.admit(fd)?;
         // A wild number must not size the table.
         if fd as usize >= self.files.slots.capacity()
+            // The `fcntl` of nix takes only a descriptor that is known to be open.
             // SAFETY: F_GETFD takes no argument and changes nothing.
             && unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0
         {

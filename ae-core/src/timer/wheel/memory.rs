@@ -69,14 +69,16 @@ fn double<T>(table: &mut Vec<T>) {
 
 #[cfg(target_os = "linux")]
 fn advise_huge<T>(memory: &mut [T]) {
+    use nix::sys::mman::{MmapAdvise, madvise};
+
     const HUGE_PAGE: usize = 2 << 20;
-    let start = memory.as_mut_ptr().cast::<u8>();
-    let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+    let start = std::ptr::NonNull::from(&mut *memory).cast::<u8>();
+    let skipped = start.addr().get().next_multiple_of(HUGE_PAGE) - start.addr().get();
     let whole = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
     if whole > 0 {
         debug_assert!(skipped + whole <= size_of_val(memory), "the advice reaches past the table");
         // SAFETY: the range lies within `memory`, and this advice changes no contents. A refusal
         // only costs speed.
-        unsafe { libc::madvise(start.add(skipped).cast(), whole, libc::MADV_HUGEPAGE) };
+        _ = unsafe { madvise(start.add(skipped).cast(), whole, MmapAdvise::MADV_HUGEPAGE) };
     }
 }
