@@ -150,7 +150,8 @@ pub(super) fn only_the_given_children_are_reaped(kit: &Kit) {
     expect_code(&mut el, early, 2);
     assert_eq!(turn(&mut el, AT_ONCE), ["exit"]);
     let late = expect_code(&mut el, shell(3), 3);
-    el.call_after(NAP, move |el, _| el.child_mut(late).unwrap().stdin = None);
+    let stdin = el.child_mut(late).unwrap().stdin.take();
+    el.call_after(NAP, move |_, _| drop(stdin));
     assert_eq!(finish(&mut el), ["exit"]);
     assert_eq!(el.io_count(), 0);
     assert_eq!(bystander.wait().unwrap().code(), Some(1));
@@ -164,6 +165,7 @@ pub(super) fn a_child_is_killed_restarted_and_taken_back(kit: &Kit) {
         expect_code(el, zombie(4), 4);
     });
     let id = id.unwrap();
+    let _stdin = el.child_mut(id).unwrap().stdin.take();
     assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
     el.child_mut(id).unwrap().kill().unwrap();
     assert_eq!(finish(&mut el), ["killed", "exit"]);

@@ -1,8 +1,12 @@
 //! Exits of child processes as ordinary handlers.
 
+mod reap;
+mod sys;
+
 use std::any::type_name_of_val;
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::process::{Child, ExitStatus};
 use std::sync::Arc;
 
@@ -11,8 +15,8 @@ use libc::pid_t;
 use crate::error::Cause;
 use crate::serial::Serial;
 use crate::signal::Subscription;
-use crate::waker::{BATCH, Waker, Watched};
-use crate::{AddError, ApiState, Error, EventLoop, HandlerKind, Io, Result, Signal};
+use crate::waker::{Waker, Watched};
+use crate::{AddError, ApiState, Error, EventLoop, Io, Result, Signal, TimerId, fork};
 
 /// The key of a child process that a loop waits for. It is stale once the handler is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,15 +26,33 @@ type Handler<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, io::Result<Exi
 
 struct Awaited<S, B> {
     child: Child,
+    notice: Notice,
     name: &'static str,
     handler: Handler<S, B>,
 }
 
-/// All of a loop's children share one waker, which is there only while they are.
+/// How the loop hears of a child's exit.
+#[derive(Clone, Copy, PartialEq)]
+enum Notice {
+    /// The next turn decides, unless the child has exited by then.
+    Undecided,
+    Pidfd(Io<OwnedFd>),
+    /// The child is asked after each `SIGCHLD`, and at intervals in case that signal is lost.
+    Polled,
+}
+
+/// A loop has this only while it has children.
 pub(crate) struct Children<S, B> {
     awaited: BTreeMap<Serial, Awaited<S, B>>,
-    sigchld: Subscription,
+    /// Waking it makes the loop ask every child that has no pidfd.
+    waker: Arc<Waker>,
     io: Io<Watched>,
+    pidfds: usize,
+    /// Set from the first [polled](Notice::Polled) child on.
+    sigchld: Option<Subscription>,
+    next_poll: Option<TimerId>,
+    /// The process whose children these are.
+    generation: usize,
 }
 
 /// # Child processes
@@ -38,8 +60,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Takes a child process, and calls `handler` once it has exited and been reaped, which may be
     /// so already. No other child is reaped. Dropping the loop neither kills nor reaps it.
     ///
-    /// The handler gets an error if something else has reaped the child. This relies on `SIGCHLD`,
-    /// so at least one thread must leave that signal unblocked.
+    /// On Linux the loop watches a pidfd. Without one it handles `SIGCHLD`, and also asks the child
+    /// four times a second, so the exit is seen even if that signal is blocked or taken over.
+    ///
+    /// The handler gets an error if something else has reaped the child. The kernel does so while
+    /// `SIGCHLD` is ignored or has `SA_NOCLDWAIT`, so this call undoes both for the whole process.
+    ///
+    /// As with [`Child::wait`], a piped standard input is closed, so that the child does not wait
+    /// for it. To keep it, take it from the child before the loop's next poll.
     ///
     /// The child's pipes may still hold output then. Read each to its end before you stop the loop.
     ///
@@ -68,9 +96,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
             Err(error) => return Err(AddError { error, object: child }),
         };
         let (serial, name) = (self.serials.take(), type_name_of_val(&handler));
-        children.awaited.insert(serial, Awaited { child, name, handler: Box::new(handler) });
-        // Its signal may have come and gone.
-        children.sigchld.waker.wake();
+        let (notice, handler) = (Notice::Undecided, Box::new(handler));
+        children.awaited.insert(serial, Awaited { child, notice, name, handler });
+        children.waker.wake();
+        sys::keep_exit_statuses();
         Ok(ChildId(serial))
     }
 
@@ -115,6 +144,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let child = self.child_mut(id)?;
         // Until it is reaped, a child keeps its number.
         if child.try_wait().map_err(refused)?.is_none()
+            // The `kill` of nix takes only named signals, which leaves out the real-time ones.
             // SAFETY: `kill` takes two integers, and touches no memory.
             && unsafe { libc::kill(target(child.id() as pid_t), signal.as_raw()) } < 0
         {
@@ -123,7 +153,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(())
     }
 
-    /// Lends a child, for its process id or its pipes.
+    /// Lends a child, for its process id or its pipes. A piped standard input is there only until
+    /// the loop's next poll after [`on_child_exit`](Self::on_child_exit).
     ///
     /// # Errors
     ///
@@ -144,54 +175,46 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     fn watch_children(&mut self) -> Result<Box<Children<S, B>>> {
         let waker = Waker::new()?;
-        let sigchld = Subscription::new(Signal::CHLD, Arc::clone(&waker))?;
-        let io = self.watch_waker(&waker, |el, state, _| el.reap_children(state))?;
-        Ok(Box::new(Children { awaited: BTreeMap::new(), sigchld, io }))
-    }
-
-    fn reap_children(&mut self, state: &mut S) {
-        let Some(children) = &mut self.children else {
-            return;
-        };
-        children.sigchld.waker.clear();
-        // Signals merge, so one says nothing of which children have gone.
-        let ended: Vec<_> = (children.awaited.iter_mut())
-            .filter_map(|(&serial, awaited)| Some((serial, awaited.child.try_wait().transpose()?)))
-            .take(BATCH)
-            .collect();
-        // Come back for any that a panic or the bound leaves out. `Child` keeps its status.
-        if ended.len() > 1 {
-            children.sigchld.waker.wake();
-        }
-        self.unwatch_if_childless();
-        for (serial, status) in ended {
-            if let Some(Awaited { name, handler, .. }) = self.take_child(serial) {
-                let who = (HandlerKind::ChildExit, name, None);
-                self.timed(state, who, |el, state| handler(el, state, status));
-            }
-        }
+        let io = self.watch_waker(&waker, |el, state, _| el.poll_children(state))?;
+        Ok(Box::new(Children {
+            awaited: BTreeMap::new(),
+            waker,
+            io,
+            pidfds: 0,
+            sigchld: None,
+            next_poll: None,
+            generation: fork::generation(),
+        }))
     }
 
     fn take_child(&mut self, serial: Serial) -> Option<Awaited<S, B>> {
+        self.close_pidfd(serial);
         let awaited = self.children.as_mut()?.awaited.remove(&serial);
         self.unwatch_if_childless();
         awaited
     }
 
     fn unwatch_if_childless(&mut self) {
-        if let Some(children) = self.children.take_if(|children| children.awaited.is_empty())
-            && self.remove(children.io).is_err()
-        {
+        let Some(mut children) = self.children.take_if(|all| all.awaited.is_empty()) else {
+            return;
+        };
+        children.sigchld = None;
+        if let Some(timer) = children.next_poll.take() {
+            _ = self.cancel_timer(timer);
+        }
+        if self.remove(children.io).is_err() {
             // The next turn tries again.
-            self.children.insert(children).sigchld.waker.wake();
+            self.children.insert(children).waker.wake();
         }
     }
 
     /// After a fork they are the parent's children, which only it can wait for.
     pub(crate) fn disown_children(&mut self) {
-        if let Some(children) = self.children.as_mut().filter(|all| all.sigchld.is_inherited()) {
-            children.awaited.clear();
-            self.unwatch_if_childless();
+        let generation = fork::generation();
+        if let Some(children) = self.children.as_mut().filter(|all| all.generation != generation) {
+            children.generation = generation;
+            let inherited: Vec<Serial> = children.awaited.keys().copied().collect();
+            inherited.into_iter().for_each(|serial| drop(self.take_child(serial)));
         }
     }
 }
