@@ -2,10 +2,10 @@
 
 use std::any::type_name_of_val;
 use std::cell::OnceCell;
+use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::{fmt, process};
 
 use signal_hook_registry::{FORBIDDEN, SigId};
 
@@ -72,7 +72,7 @@ pub struct SignalId(Io<Watched>);
 
 /// While this lives, a signal wakes `waker`.
 pub(crate) struct Subscription {
-    pub(crate) waker: Arc<Waker>,
+    waker: Arc<Waker>,
     /// The id of the process that got the signal, or zero. So a child does not take its parent's
     /// signal for its own. The generation would not do: a signal can come before a fork is counted.
     caught: Arc<AtomicU32>,
@@ -89,7 +89,7 @@ impl Subscription {
         let caught = Arc::new(AtomicU32::new(0));
         let shared = (Arc::clone(&waker), Arc::clone(&caught));
         let action = move || {
-            shared.1.store(process::id(), Ordering::Release);
+            shared.1.store(current_pid(), Ordering::Release);
             shared.0.wake();
         };
         // SAFETY: the action uses atomics, `getpid` and `write`, which are safe in a signal handler.
@@ -104,10 +104,10 @@ impl Subscription {
     /// Whether the signal has come since the last call.
     fn take(&self) -> bool {
         self.waker.clear();
-        self.caught.swap(0, Ordering::AcqRel) == process::id()
+        self.caught.swap(0, Ordering::AcqRel) == current_pid()
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
+    fn is_inherited(&self) -> bool {
         self.generation != fork::generation()
     }
 }
@@ -120,6 +120,24 @@ impl Drop for Subscription {
             signal_hook_registry::unregister(self.id);
         }
     }
+}
+
+/// The process id as the kernel has it. A signal can reach a forked child before the C library has
+/// cleared its cached id, so `getpid` may give the parent's on macOS and on glibc before 2.25.
+fn current_pid() -> u32 {
+    #[cfg(any(target_os = "linux", target_os = "macos"))]
+    {
+        #[cfg(target_os = "linux")]
+        const GETPID: libc::c_long = libc::SYS_getpid;
+        // The number is from xnu's `syscalls.master`.
+        #[cfg(target_os = "macos")]
+        const GETPID: libc::c_int = 20;
+        // The `getpid` of nix is the C library's.
+        // SAFETY: the call takes no argument and cannot fail.
+        unsafe { libc::syscall(GETPID) as u32 }
+    }
+    #[cfg(not(any(target_os = "linux", target_os = "macos")))]
+    std::process::id()
 }
 
 /// # Signals
