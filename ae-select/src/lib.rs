@@ -15,8 +15,16 @@
 //! It watches descriptors below `FD_SETSIZE`, usually 1,024, and refuses others with
 //! [`ErrorKind::OutOfRange`]. A turn takes time in proportion to the highest descriptor.
 //!
+//! Linux's `select` does not wake a writer for a hang-up, and does not count the time for which the
+//! process is stopped. So there a turn that waits for room to write calls `ppoll`, and the backend
+//! keeps one timerfd.
+//!
 //! The methods are described on [`ae_core::EventLoop`].
 
+#[cfg(target_os = "linux")]
+mod alarm;
+#[cfg(target_os = "linux")]
+mod ppoll;
 mod select;
 
 pub use ae_core::*;

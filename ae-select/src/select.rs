@@ -1,75 +1,117 @@
 //! The system calls.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
-use std::{fmt, io, mem, ptr};
+use std::{fmt, io};
 
 use ae_core::backend::{Fired, Watch};
 use ae_core::{ApiState, Mask};
+use nix::errno::Errno;
+use nix::sys::select::{FD_SETSIZE, FdSet, pselect};
+use nix::sys::time::TimeSpec;
 
-/// A set of descriptors for each direction. Every access is checked against `FD_SETSIZE`, because
-/// the C macros would write past the end.
-#[derive(Clone, Copy)]
-struct Sets([libc::fd_set; 2]);
+#[cfg(target_os = "linux")]
+use crate::{alarm::Alarm, ppoll::Ppoll};
+
+/// A descriptor as nix wants it for a set. It is not negative.
+pub(crate) fn borrow(fd: RawFd) -> BorrowedFd<'static> {
+    // SAFETY: only its number is used, and only to ask the kernel, which reports a closed one.
+    unsafe { BorrowedFd::borrow_raw(fd) }
+}
+
+/// A set of descriptors for each direction. Each is below `FD_SETSIZE`, or nix panics.
+#[derive(Clone, Copy, Default)]
+struct Sets {
+    read: FdSet<'static>,
+    write: FdSet<'static>,
+}
 
 impl Sets {
-    const DIRECTIONS: [Mask; 2] = [Mask::READABLE, Mask::WRITABLE];
-
-    fn fits(fd: RawFd) -> bool {
-        (fd as usize) < libc::FD_SETSIZE
-    }
-
-    fn get(&self, fd: RawFd) -> Mask {
-        let members = self.0.iter().zip(Sets::DIRECTIONS);
-        // SAFETY: `fd` is within the set.
-        let has = |set: &libc::fd_set| Sets::fits(fd) && unsafe { libc::FD_ISSET(fd, set) };
-        members.filter_map(|(set, direction)| has(set).then_some(direction)).collect()
+    /// Those of `directions` whose set has `fd`.
+    fn get(&self, fd: RawFd, directions: Mask) -> Mask {
+        let mut mask = Mask::NONE;
+        mask.set(Mask::READABLE, directions.is_readable() && self.read.contains(borrow(fd)));
+        mask.set(Mask::WRITABLE, directions.is_writable() && self.write.contains(borrow(fd)));
+        mask
     }
 
     fn set(&mut self, fd: RawFd, mask: Mask) {
-        for (set, direction) in self.0.iter_mut().zip(Sets::DIRECTIONS) {
-            let change = if mask.contains(direction) { libc::FD_SET } else { libc::FD_CLR };
-            if Sets::fits(fd) {
-                // SAFETY: `fd` is within the set.
-                unsafe { change(fd, set) };
-            }
+        for (set, wanted) in
+            [(&mut self.read, mask.is_readable()), (&mut self.write, mask.is_writable())]
+        {
+            if wanted { set.insert(borrow(fd)) } else { set.remove(borrow(fd)) }
         }
     }
 
-    /// Waits, and returns the members below `end` that are ready.
-    fn wait(mut self, end: RawFd, timeout: Option<Duration>) -> io::Result<Sets> {
-        let spec = timeout.map(|timeout| {
-            // SAFETY: a timespec is integers, with padding on some targets, so zeroes are valid.
-            let mut spec: libc::timespec = unsafe { mem::zeroed() };
-            (spec.tv_sec, spec.tv_nsec) = (timeout.as_secs() as _, timeout.subsec_nanos() as _);
-            spec
-        });
-        let spec = spec.as_ref().map_or(ptr::null(), ptr::from_ref);
-        let [read, write] = &mut self.0;
-        // SAFETY: `end` is at most `FD_SETSIZE`, and each pointer is valid or may be null.
-        if unsafe { libc::pselect(end, read, write, ptr::null_mut(), spec, ptr::null()) } < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        Ok(self)
+    /// Waits, and leaves in the sets the members below `end` that are ready.
+    fn wait(&mut self, end: RawFd, timeout: Option<Duration>) -> nix::Result<()> {
+        let timeout = timeout.map(TimeSpec::from_duration);
+        pselect(end, &mut self.read, &mut self.write, None, timeout.as_ref(), None).map(drop)
     }
 }
 
-/// The `select` backend. It keeps nothing in the kernel between polls.
+/// The `select` backend. The kernel keeps nothing of the watched descriptors between polls.
 pub struct Select {
-    watched: Sets,
-    /// One more than the highest watched descriptor.
-    end: RawFd,
+    sets: Sets,
+    /// The same interest by descriptor, up to the highest one that is watched.
+    interest: Vec<Mask>,
+    /// How many descriptors are watched for writing.
+    writers: usize,
+    #[cfg(target_os = "linux")]
+    alarm: Option<Alarm>,
+    #[cfg(target_os = "linux")]
+    ppoll: Ppoll,
+}
+
+/// The order is nobody's promise, and select cannot tell which came first. Highest first is the
+/// guess that Redis's tests need: they send on a new connection and then on an old one.
+fn highest_first(interest: &[Mask]) -> impl Iterator<Item = (RawFd, Mask)> {
+    let all = interest.iter().enumerate().rev();
+    all.filter(|(_, mask)| !mask.is_empty()).map(|(fd, &mask)| (fd as RawFd, mask))
 }
 
 impl Select {
+    fn set_interest(&mut self, fd: RawFd, mask: Mask) {
+        let index = fd as usize;
+        if index >= self.interest.len() {
+            self.interest.resize(index + 1, Mask::NONE);
+        }
+        self.writers += usize::from(mask.is_writable());
+        self.writers -= usize::from(self.interest[index].is_writable());
+        self.interest[index] = mask;
+        self.sets.set(fd, mask);
+        while self.interest.pop_if(|last| last.is_empty()).is_some() {}
+    }
+
+    /// Reports what is ready, or ends when `alarm` is readable.
+    fn select(
+        &self,
+        alarm: Option<RawFd>,
+        timeout: Option<Duration>,
+        fired: &mut Fired,
+    ) -> io::Result<()> {
+        let (mut ready, mut end) = (self.sets, self.interest.len() as RawFd);
+        if let Some(alarm) = alarm {
+            ready.read.insert(borrow(alarm));
+            end = end.max(alarm + 1);
+        }
+        match ready.wait(end, timeout) {
+            Err(Errno::EBADF) => ready = self.select_past_closed()?,
+            result => result?,
+        }
+        let all = highest_first(&self.interest).map(|(fd, mask)| (fd, ready.get(fd, mask)));
+        fired.extend(all.filter(|(_, ready)| !ready.is_empty()));
+        Ok(())
+    }
+
     /// One closed descriptor fails the whole call. So report each as ready, for its handler to get
     /// the error, and ask about the others without it.
-    fn poll_past_closed(&self) -> io::Result<Sets> {
-        let is_closed = |&fd: &RawFd| !self.watched.get(fd).is_empty() && check_open(fd).is_err();
-        let closed: Vec<RawFd> = (0..self.end).filter(is_closed).collect();
-        let mut open = self.watched;
-        closed.iter().for_each(|&fd| open.set(fd, Mask::NONE));
-        let mut ready = open.wait(self.end, Some(Duration::ZERO))?;
+    fn select_past_closed(&self) -> io::Result<Sets> {
+        let watched = highest_first(&self.interest).map(|(fd, _)| fd);
+        let closed: Vec<RawFd> = watched.filter(|&fd| check_open(fd).is_err()).collect();
+        let mut ready = self.sets;
+        closed.iter().for_each(|&fd| ready.set(fd, Mask::NONE));
+        ready.wait(self.interest.len() as RawFd, Some(Duration::ZERO))?;
         closed.iter().for_each(|&fd| ready.set(fd, Mask::BOTH));
         Ok(ready)
     }
@@ -77,8 +119,15 @@ impl Select {
 
 impl ApiState for Select {
     fn create() -> io::Result<Select> {
-        // SAFETY: an `fd_set` is an array of integers, and all zeroes is the empty set.
-        Ok(Select { watched: unsafe { mem::zeroed() }, end: 0 })
+        Ok(Select {
+            sets: Sets::default(),
+            interest: Vec::new(),
+            writers: 0,
+            #[cfg(target_os = "linux")]
+            alarm: Alarm::new(),
+            #[cfg(target_os = "linux")]
+            ppoll: Ppoll::default(),
+        })
     }
 
     fn name(&self) -> &'static str {
@@ -86,52 +135,62 @@ impl ApiState for Select {
     }
 
     fn capacity(&self) -> usize {
-        libc::FD_SETSIZE
+        FD_SETSIZE
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        if !Sets::fits(fd) {
-            return Err(io::Error::from_raw_os_error(libc::ERANGE));
+        if fd as usize >= FD_SETSIZE {
+            return Err(Errno::ERANGE.into());
         }
         if old.is_empty() {
             check_open(fd)?;
         }
-        self.watched.set(fd, new);
-        self.end = self.end.max(fd + 1);
+        self.set_interest(fd, new);
         Ok(Watch::Polled)
     }
 
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
-        self.watched.set(fd, Mask::NONE);
-        while self.end > 0 && self.watched.get(self.end - 1).is_empty() {
-            self.end -= 1;
+        if (fd as usize) < self.interest.len() {
+            self.set_interest(fd, Mask::NONE);
         }
         Ok(())
     }
 
+    #[cfg(not(target_os = "linux"))]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        let ready = match self.watched.wait(self.end, timeout) {
-            Err(error) if error.raw_os_error() == Some(libc::EBADF) => self.poll_past_closed()?,
-            result => result?,
-        };
-        // The order is nobody's promise, and select cannot tell which came first. Highest first is
-        // the guess that Redis's tests need: they send on a new connection and then on an old one.
-        let all = (0..self.end).rev().map(|fd| (fd, ready.get(fd)));
-        fired.extend(all.filter(|(_, ready)| !ready.is_empty()));
+        self.select(None, timeout, fired)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        let alarm = timeout.and_then(|timeout| self.alarm.as_mut()?.set(timeout));
+        let watched = highest_first(&self.interest);
+        if self.writers == 0 || !self.ppoll.wait(watched, alarm, timeout, fired)? {
+            self.select(alarm, timeout, fired)?;
+        }
+        if let Some(alarm) = self.alarm.as_mut().filter(|_| fired.is_empty()) {
+            alarm.forget();
+        }
+        Ok(())
+    }
+
+    #[cfg(target_os = "linux")]
+    unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
+        // The parent's is closed first, which leaves a low number for the new one.
+        self.alarm = None;
+        self.alarm = Alarm::new();
         Ok(())
     }
 }
 
 impl fmt::Debug for Select {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Select").field("end", &self.end).finish_non_exhaustive()
+        f.debug_struct("Select").field("end", &self.interest.len()).finish_non_exhaustive()
     }
 }
 
-fn check_open(fd: RawFd) -> io::Result<()> {
+fn check_open(fd: RawFd) -> nix::Result<()> {
+    // The `fcntl` of nix takes only a descriptor that is known to be open.
     // SAFETY: F_GETFD takes no argument and changes nothing.
-    if unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    Ok(())
+    Errno::result(unsafe { libc::fcntl(fd, libc::F_GETFD) }).map(drop)
 }

@@ -45,6 +45,7 @@ const WAITS: &[c_long] = &[
     libc::SYS_epoll_pwait,
     libc::SYS_epoll_pwait2,
     libc::SYS_io_uring_enter,
+    libc::SYS_ppoll,
     libc::SYS_pselect6,
 ];
 
