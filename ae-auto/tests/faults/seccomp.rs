@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use std::{panic, thread};
 
 use ae_auto::{ApiState, Auto, EventLoop, Next};
+use ae_testkit::{Check, Outcome};
 use libc::c_long;
 
 use crate::filter::{alone, install, skip};
@@ -118,5 +119,35 @@ fn a_list_of_which_none_works_gives_every_cause() {
         let message = Auto::named("uring,epoll").unwrap_err().to_string();
         assert_blames_the_filter(&message, errno);
         assert_eq!(message.matches("os error").count(), 2, "{message}");
+    });
+}
+
+/// The checks fork, and so run under the filter too.
+#[test]
+fn children_are_awaited_without_pidfds() {
+    sandboxed(&[libc::SYS_pidfd_open], |_| {
+        let is_about_children = |check: &&Check| check.name().contains("child");
+        for check in Check::all().filter(is_about_children) {
+            let (name, outcome) = (check.name(), check.run(|| Auto::named("epoll")));
+            if name.contains("pidfd") {
+                assert!(matches!(outcome, Outcome::Skipped(_)), "{name}: {outcome:?}");
+            } else {
+                assert_eq!(outcome, Outcome::Passed, "{name}");
+            }
+        }
+    });
+}
+
+#[test]
+fn select_works_without_ppoll_and_timerfds() {
+    sandboxed(&[libc::SYS_ppoll, libc::SYS_timerfd_create], |_| {
+        assert_works(Auto::named("select").unwrap());
+        let mut el = EventLoop::<bool>::with_backend(Auto::named("select").unwrap());
+        let (socket, _peer) = UnixStream::pair().unwrap();
+        let socket = el.add(socket).unwrap();
+        el.on_writable(socket, |_, has_room, _| *has_room = true).unwrap();
+        let mut has_room = false;
+        el.turn(&mut has_room, ae_auto::Turn::FULL).unwrap();
+        assert!(has_room);
     });
 }

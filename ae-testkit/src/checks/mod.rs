@@ -4,10 +4,13 @@
 
 mod busy_poll;
 pub(crate) mod completions;
+mod children;
 mod cost;
+mod daemons;
 mod descriptors;
 mod embedding;
 mod files;
+mod hang_ups;
 mod observing;
 mod process;
 mod random;
@@ -139,6 +142,29 @@ macro_rules! __with_checks {
                 33 a_child_is_killed_restarted_and_taken_back,
                 33 no_child_is_lost_to_a_refusal_or_a_panic,
                 33 a_child_reaped_elsewhere_is_an_error,
+            }
+            children {
+                33 an_exit_is_seen_with_sigchld_blocked,
+                33 an_exit_is_seen_after_sigchld_was_reset,
+                33 the_status_is_kept_where_sigchld_was_ignored,
+                33 an_exit_is_seen_when_sigchld_is_ignored_meanwhile,
+                33 an_exit_is_seen_with_no_descriptor_to_spare,
+                33 an_exit_is_seen_when_no_new_descriptor_fits,
+                33 many_children_take_few_descriptors,
+                33 waiting_for_a_child_does_not_spin,
+                33 a_pidfd_needs_no_signal_and_no_timer,
+                33 a_piped_stdin_that_nobody_took_is_closed,
+                33 a_child_that_was_reaped_through_its_key_is_reported,
+                34 a_running_child_stays_with_the_parent,
+            }
+            daemons {
+                27 own_descriptors_are_above_the_standard_streams,
+                19 a_stop_does_not_delay_a_timer,
+            }
+            hang_ups {
+                12 a_full_terminal_wakes_its_writer,
+                12 a_full_socket_that_is_shut_down_wakes_its_writer,
+                12 wait_sees_either_end_of_a_named_fifo_close,
             }
             embedding {
                 35 the_two_halves_make_a_turn,
