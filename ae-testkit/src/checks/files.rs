@@ -189,8 +189,9 @@ pub(super) fn a_reset_wakes_what_is_registered(kit: &Kit) {
             let io = el.add(socket).unwrap();
             el.on_ready(io, mask, note_ready).unwrap();
             turn(&mut el, AT_ONCE);
-            // A close with data unread is a reset.
+            // On Linux a close with data unread is a reset. The BSDs need a linger of zero for that.
             await_ready(&peer, Mask::READABLE);
+            peer.set_linger(Some(ZERO)).unwrap();
             drop(peer);
             await_ready(&el[io], Mask::READABLE);
             assert_eq!(turn(&mut el, Turn::FULL), [word]);
