@@ -1,13 +1,21 @@
 //! What kind of file a descriptor is, as far as kqueue cares.
 
-use std::os::fd::RawFd;
-use std::{io, mem};
+use std::io;
+use std::os::fd::{BorrowedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::stat::stat;
+use nix::unistd::isatty;
+
+use super::sys;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
     /// It never blocks. kqueue would be silent at the end of a file, and may refuse writing.
     AlwaysReady,
-    Terminal,
+    /// kqueue would accept filters on it, and they would not tell the truth.
+    Misreported,
+    /// Its driver may have no filters.
     Device,
     Pipe,
     Other,
@@ -15,25 +23,25 @@ pub(super) enum Kind {
 
 impl Kind {
     pub(super) fn of(fd: RawFd) -> io::Result<Kind> {
-        // SAFETY: a `stat` is integers, so zeroes are valid.
-        let (mut file, mut null): (libc::stat, libc::stat) = unsafe { mem::zeroed() };
-        // SAFETY: `file` is a valid place for the result.
-        if unsafe { libc::fstat(fd, &mut file) } < 0 {
-            let error = io::Error::last_os_error();
+        // SAFETY: the loop gives no negative number, and these calls only fail on a closed one.
+        let fd = unsafe { BorrowedFd::borrow_raw(fd) };
+        let file = match sys::fstat(fd) {
+            Ok(file) => file,
+            Err(Errno::EBADF) => return Err(Errno::EBADF.into()),
             // Some special descriptors have no status, and can be watched all the same.
-            let closed = error.raw_os_error() == Some(libc::EBADF);
-            return if closed { Err(error) } else { Ok(Kind::Other) };
-        }
+            Err(_) => return Ok(Kind::Other),
+        };
+        let is_null = || stat(c"/dev/null").is_ok_and(|null| null.st_rdev == file.st_rdev);
         Ok(match file.st_mode & libc::S_IFMT {
             libc::S_IFREG | libc::S_IFDIR | libc::S_IFBLK => Kind::AlwaysReady,
+            // The filters of a named FIFO only count bytes on macOS. They never report the end, and
+            // they report room that is too small for a write. A pipe is on no device there.
+            libc::S_IFIFO if sys::is_macos() && file.st_dev != 0 => Kind::Misreported,
             libc::S_IFIFO => Kind::Pipe,
-            // SAFETY: the call takes no pointer.
-            libc::S_IFCHR if unsafe { libc::isatty(fd) } == 1 => Kind::Terminal,
-            libc::S_IFCHR => {
-                // SAFETY: the path ends in a zero, and `null` is a valid place for the result.
-                let found = unsafe { libc::stat(c"/dev/null".as_ptr(), &mut null) } == 0;
-                if found && null.st_rdev == file.st_rdev { Kind::AlwaysReady } else { Kind::Device }
-            }
+            libc::S_IFCHR if is_null() => Kind::AlwaysReady,
+            // NetBSD does not refuse a driver without filters, but calls its device always ready.
+            libc::S_IFCHR if sys::is_netbsd() && isatty(fd) != Ok(true) => Kind::Misreported,
+            libc::S_IFCHR => Kind::Device,
             _ => Kind::Other,
         })
     }

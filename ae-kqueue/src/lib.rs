@@ -24,6 +24,7 @@
 //! drop, so it is for checking the backend and not for servers.
 
 mod changes;
+mod fallback;
 mod kind;
 mod kqueue;
 mod queue;

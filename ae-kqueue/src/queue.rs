@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{io, process};
 
 use ae_core::backend::Process;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::sys::{self, Kevent};
 
@@ -21,11 +22,14 @@ impl Queue {
     pub(super) fn new() -> io::Result<Queue> {
         let maker = Process::current()?;
         let queue = Queue { fd: sys::kqueue()?, maker, pid: process::id() };
-        // There is no race with another thread's fork and exec, as a fork leaves the queue behind.
-        // SAFETY: F_SETFD takes a number.
-        if unsafe { libc::fcntl(queue.fd, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
-            return Err(io::Error::last_os_error());
+        // The number of a closed standard stream will be taken back by a daemon's `dup2`. This queue
+        // holds it while the next is made. `above_stdio` would duplicate the descriptor, and
+        // libkqueue knows a queue only by its first number.
+        if queue.fd <= 2 {
+            return Queue::new();
         }
+        // There is no race with another thread's fork and exec, as a fork leaves the queue behind.
+        fcntl(queue.fd()?, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         Ok(queue)
     }
 

@@ -1,10 +1,15 @@
-//! The raw calls, and all that differs from one system to the next.
+//! The raw calls, and all that differs from one system to the next. The tests put a model of the
+//! kernels in the place of this module.
+//!
+//! `kqueue` and `kevent` are called through libc. nix has none on Linux, where libkqueue supplies
+//! them, and its `Kqueue` closes the descriptor in a forked child, which no longer owns it.
 
 use std::os::fd::RawFd;
 use std::time::Duration;
 use std::{io, mem, ptr};
 
 use libc::c_int;
+pub(crate) use nix::sys::stat::fstat;
 
 #[cfg(not(target_os = "linux"))]
 use libc as raw;
@@ -16,11 +21,14 @@ mod raw {
 
     pub(super) const EVFILT_READ: i16 = -1;
     pub(super) const EVFILT_WRITE: i16 = -2;
+    pub(super) const EVFILT_TIMER: i16 = -7;
     pub(super) const EV_ADD: u16 = 0x1;
     pub(super) const EV_DELETE: u16 = 0x2;
     pub(super) const EV_ENABLE: u16 = 0x4;
+    pub(super) const EV_ONESHOT: u16 = 0x10;
     pub(super) const EV_RECEIPT: u16 = 0x40;
     pub(super) const EV_ERROR: u16 = 0x4000;
+    pub(super) const NOTE_LOWAT: u32 = 0x1;
 
     #[derive(Clone, Copy)]
     #[repr(C)]
@@ -28,7 +36,7 @@ mod raw {
         pub(super) ident: usize,
         pub(super) filter: i16,
         pub(super) flags: u16,
-        fflags: u32,
+        pub(super) fflags: u32,
         pub(super) data: isize,
         pub(super) udata: *mut c_void,
     }
@@ -49,11 +57,27 @@ mod raw {
 // NetBSD's filters and flags are 32 bits wide, and everyone else's 16.
 pub(crate) const EVFILT_READ: i32 = raw::EVFILT_READ as _;
 pub(crate) const EVFILT_WRITE: i32 = raw::EVFILT_WRITE as _;
+pub(crate) const EVFILT_TIMER: i32 = raw::EVFILT_TIMER as _;
 pub(crate) const EV_ADD: u32 = raw::EV_ADD as _;
 pub(crate) const EV_DELETE: u32 = raw::EV_DELETE as _;
 pub(crate) const EV_ENABLE: u32 = raw::EV_ENABLE as _;
+pub(crate) const EV_ONESHOT: u32 = raw::EV_ONESHOT as _;
 pub(crate) const EV_RECEIPT: u32 = raw::EV_RECEIPT as _;
 pub(crate) const EV_ERROR: u32 = raw::EV_ERROR as _;
+pub(crate) const NOTE_LOWAT: u32 = raw::NOTE_LOWAT;
+
+pub(crate) fn is_macos() -> bool {
+    cfg!(target_os = "macos")
+}
+
+pub(crate) fn is_netbsd() -> bool {
+    cfg!(target_os = "netbsd")
+}
+
+/// Whether a queue's descriptor becomes readable when it has an event. That of libkqueue does not.
+pub(crate) fn is_pollable() -> bool {
+    !cfg!(target_os = "linux")
+}
 
 /// A change or an event.
 #[derive(Clone, Copy)]
@@ -76,6 +100,12 @@ impl Kevent {
         event.flags = flags as _;
         event.udata = udata as _;
         Kevent(event)
+    }
+
+    /// With the filter's own flags and its argument.
+    pub(crate) fn with(mut self, fflags: u32, data: i64) -> Kevent {
+        (self.0.fflags, self.0.data) = (fflags, data as _);
+        self
     }
 
     #[inline]
@@ -131,12 +161,50 @@ pub(crate) fn kevent(
     check(unsafe { raw::kevent(queue, changes, count, events, room, spec) }).map(|n| n as usize)
 }
 
+/// The `PollFd` of nix does not fit, because it borrows its descriptor and these entries are kept.
+pub(crate) fn poll(entries: &mut [libc::pollfd], timeout: Option<Duration>) -> io::Result<()> {
+    let millis = ae_core::backend::timeout_millis(timeout);
+    // SAFETY: the pointer and the count are the slice's.
+    check(unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as _, millis) }).map(drop)
+}
+
+/// Waits for a set of readers and a set of writers, which may be of any size. The `select` of libc
+/// and of nix stops at `FD_SETSIZE`, so this is the one that `_DARWIN_UNLIMITED_SELECT` picks in C.
+#[cfg(target_os = "macos")]
+pub(crate) fn select([read, write]: [&mut [u32]; 2], timeout: Option<Duration>) -> io::Result<()> {
+    unsafe extern "C" {
+        #[link_name = "select$DARWIN_EXTSN"]
+        fn unlimited_select(
+            end: c_int,
+            read: *mut u32,
+            write: *mut u32,
+            error: *mut u32,
+            timeout: *mut libc::timeval,
+        ) -> c_int;
+    }
+    let end = (32 * read.len().min(write.len())).min(c_int::MAX as usize) as c_int;
+    let mut time = timeout.map(|timeout| {
+        let micros = timeout.as_nanos().div_ceil(1000);
+        libc::timeval { tv_sec: (micros / 1_000_000) as _, tv_usec: (micros % 1_000_000) as _ }
+    });
+    let time = time.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
+    let (read, write) = (read.as_mut_ptr(), write.as_mut_ptr());
+    // SAFETY: both sets have `end` bits, in words of the size that macOS uses, and the timeout is
+    // null or outlives the call.
+    check(unsafe { unlimited_select(end, read, write, ptr::null_mut(), time) }).map(drop)
+}
+
+/// Only macOS has a use for it.
+#[cfg(not(target_os = "macos"))]
+pub(crate) fn select(_: [&mut [u32]; 2], _: Option<Duration>) -> io::Result<()> {
+    Err(io::Error::from_raw_os_error(libc::ENOSYS))
+}
+
 /// # Safety
 ///
 /// `queue` came from [`kqueue`] in this process, and is not used again.
 pub(crate) unsafe fn close(queue: RawFd) {
-    // SAFETY: the caller owns it.
-    unsafe { libc::close(queue) };
+    _ = nix::unistd::close(queue);
 }
 
 fn check(result: c_int) -> io::Result<c_int> {

@@ -7,10 +7,13 @@ mod model;
 #[cfg(has_kqueue)]
 use ae_kqueue::Kqueue;
 #[cfg(not(has_kqueue))]
-use model::{Kqueue, sys::System};
+use model::{Kqueue, System};
 
+// On the model this is FreeBSD.
 ae_testkit::conformance!(Kqueue);
 #[cfg(not(has_kqueue))]
-ae_testkit::conformance!(write_first, || model::on(System::WriteFirst));
-#[cfg(not(has_kqueue))]
 ae_testkit::conformance!(macos, || model::on(System::MacOs));
+#[cfg(not(has_kqueue))]
+ae_testkit::conformance!(netbsd, || model::on(System::NetBsd));
+#[cfg(not(has_kqueue))]
+ae_testkit::conformance!(openbsd, || model::on(System::OpenBsd));

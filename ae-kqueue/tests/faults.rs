@@ -1,6 +1,7 @@
 //! Fails each call to the model in turn: `kqueue`, `kevent`, its wait, and each filter that it adds.
 #![cfg(target_os = "linux")]
 
+#[allow(dead_code, reason = "the model has more personalities than are used here")]
 mod model;
 #[path = "../../ae-auto/tests/faults/plan.rs"]
 mod plan;
@@ -10,7 +11,8 @@ mod scenario;
 use std::fs;
 use std::rc::Rc;
 
-use model::sys::{FAULT, System};
+use model::System;
+use model::sys::FAULT;
 use plan::{ERRORS, Plan};
 
 /// One test, because it counts the descriptors of the process.
@@ -18,7 +20,7 @@ use plan::{ERRORS, Plan};
 fn each_call_fails_in_turn() {
     let descriptors = || fs::read_dir("/proc/self/fd").unwrap().count();
     let before = descriptors();
-    for system in [System::ReadFirst, System::WriteFirst] {
+    for system in [System::FreeBsd, System::MacOs] {
         for errno in ERRORS {
             let count = Plan::each(errno, |plan| {
                 let plan = Rc::new(plan);

@@ -2,6 +2,8 @@
 #![cfg(target_os = "linux")]
 
 mod model;
+#[path = "traps/quirks.rs"]
+mod quirks;
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
@@ -13,8 +15,8 @@ use std::time::{Duration, Instant};
 
 use ae_core::backend::{Fired, Watch};
 use ae_core::{ApiState, Mask};
-use model::Kqueue;
 use model::sys::{self, *};
+use model::{Kqueue, System};
 
 const NONE: Mask = Mask::NONE;
 const READ: Mask = Mask::READABLE;
@@ -25,6 +27,8 @@ const NAP: Duration = Duration::from_millis(20);
 /// Tests take turns, as they fork and count on which numbers are free.
 fn alone() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::new(());
+    // A test that loops over systems must not keep the last round's device.
+    PLAIN_DEVICE.set(None);
     TURN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -70,7 +74,7 @@ fn spoil(kq: &mut Kqueue) {
 
 #[test]
 fn changes_ride_on_the_wait() {
-    let (_turn, mut kq) = start(System::WriteFirst);
+    let (_turn, mut kq) = start(System::OpenBsd);
     let pairs = [(); 20].map(|()| pair());
     pairs.iter().for_each(|p| assert_eq!(set(&mut kq, p.0, NONE, READ).unwrap(), Watch::Polled));
     assert_eq!(CALLS.take(), 20);
@@ -80,7 +84,7 @@ fn changes_ride_on_the_wait() {
 
 #[test]
 fn bad_changes_neither_spoil_the_batch_nor_hide_readiness() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let (fd, _socket, _peer) = pair();
     set(&mut kq, fd, NONE, READ).unwrap();
     spoil(&mut kq);
@@ -90,14 +94,14 @@ fn bad_changes_neither_spoil_the_batch_nor_hide_readiness() {
 
 #[test]
 fn an_error_entry_does_not_end_the_sleep() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     spoil(&mut kq);
     assert_sleeps(&mut kq);
 }
 
 #[test]
 fn a_pending_change_does_not_outlive_deletion() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let ((fd, _socket, mut peer), (other, _other, _other_peer)) = (pair(), pair());
     peer.write_all(b"x").unwrap();
     for fd in [fd, other] {
@@ -110,7 +114,7 @@ fn a_pending_change_does_not_outlive_deletion() {
 
 #[test]
 fn a_change_restores_what_an_early_close_took() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let (fd, socket, _peer) = pair();
     set(&mut kq, fd, NONE, READ).unwrap();
     drop(socket);
@@ -123,7 +127,7 @@ fn a_change_restores_what_an_early_close_took() {
 
 #[test]
 fn a_start_that_half_fails_changes_nothing() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let (fd, _socket, mut peer) = pair();
     peer.write_all(b"x").unwrap();
     for filter in [EVFILT_READ, EVFILT_WRITE] {
@@ -135,7 +139,7 @@ fn a_start_that_half_fails_changes_nothing() {
 
 #[test]
 fn a_refused_change_is_reported_until_it_works_or_is_withdrawn() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let (fd, _socket, _peer) = pair();
     set(&mut kq, fd, NONE, READ).unwrap();
     NO_MEMORY_FOR.set(Some(EVFILT_WRITE));
@@ -154,50 +158,11 @@ fn a_refused_change_is_reported_until_it_works_or_is_withdrawn() {
 }
 
 #[test]
-fn a_pipe_with_no_reader_is_ready_until_deleted() {
-    for system in [System::ReadFirst, System::MacOs, System::NetBsd] {
-        for old in [NONE, READ] {
-            let (_turn, mut kq) = start(system);
-            let (reader, writer) = io::pipe().unwrap();
-            let fd = writer.as_raw_fd();
-            if old == READ {
-                set(&mut kq, fd, NONE, READ).unwrap();
-            }
-            drop(reader);
-            set(&mut kq, fd, old, WRITE).unwrap();
-            for _ in 0..2 {
-                assert_eq!(poll(&mut kq, 500 * NAP).unwrap(), [(fd, BOTH)], "{system:?}");
-            }
-            kq.del_event(fd, WRITE).unwrap();
-            assert_sleeps(&mut kq);
-        }
-    }
-}
-
-#[test]
-fn macos_gets_no_timeout_that_it_refuses() {
-    let (_turn, mut kq) = start(System::MacOs);
-    let (fd, _socket, _peer) = pair();
-    set(&mut kq, fd, NONE, WRITE).unwrap();
-    assert_eq!(poll(&mut kq, Duration::MAX).unwrap(), [(fd, WRITE)]);
-}
-
-#[test]
-fn a_refused_terminal_gets_advice_and_other_devices_are_ready() {
-    let (_turn, mut kq) = start(System::MacOs);
-    let [terminal, zero] = ["/dev/ptmx", "/dev/zero"].map(|path| File::open(path).unwrap());
-    let error = set(&mut kq, terminal.as_raw_fd(), NONE, READ).unwrap_err();
-    assert!(error.to_string().contains("ttyname"), "{error}");
-    assert_eq!(set(&mut kq, zero.as_raw_fd(), NONE, BOTH).unwrap(), Watch::AlwaysReady);
-    assert_sleeps(&mut kq);
-}
-
-#[test]
 fn a_child_leaves_the_next_owner_of_the_number_alone() {
-    let (_turn, mut kq) = start(System::ReadFirst);
+    let (_turn, mut kq) = start(System::FreeBsd);
     let (fd, _socket, _peer) = pair();
     set(&mut kq, fd, NONE, WRITE).unwrap();
-    let child = AssertUnwindSafe(move || {
+    in_child(move || {
         // This queue gets the number that the fork set free.
         let mut heir = Kqueue::create().unwrap();
         set(&mut heir, fd, NONE, WRITE).unwrap();
@@ -206,12 +171,32 @@ fn a_child_leaves_the_next_owner_of_the_number_alone() {
         drop(kq);
         assert_eq!(ready(&mut heir), [(fd, WRITE)]);
     });
+}
+
+#[test]
+fn the_queue_leaves_the_numbers_of_closed_standard_streams_free() {
+    let (_turn, mut inherited) = start(System::FreeBsd);
+    let (fd, _socket, _peer) = pair();
+    in_child(move || {
+        (0..3).for_each(|fd| nix::unistd::close(fd).unwrap());
+        let mut fresh = Kqueue::create().unwrap();
+        set(&mut fresh, fd, NONE, WRITE).unwrap();
+        // SAFETY: the socket outlives the child.
+        unsafe { inherited.after_fork(&[(fd, WRITE)]) }.unwrap();
+        let streams = [(); 3].map(|()| File::open("/dev/null").unwrap());
+        assert_eq!(streams.each_ref().map(File::as_raw_fd), [0, 1, 2]);
+        assert_eq!([ready(&mut fresh), ready(&mut inherited)], [[(fd, WRITE)]; 2]);
+    });
+}
+
+#[track_caller]
+fn in_child(body: impl FnOnce()) {
     let mut status = -1;
     // SAFETY: the child never returns, and `status` is a valid place for the result.
     unsafe {
         match libc::fork() {
             -1 => panic!("cannot fork"),
-            0 => libc::_exit(catch_unwind(child).is_err().into()),
+            0 => libc::_exit(catch_unwind(AssertUnwindSafe(body)).is_err().into()),
             pid => libc::waitpid(pid, &mut status, 0),
         }
     };
@@ -235,8 +220,7 @@ fn answers(changes: &[(RawFd, i32, u32)], room: usize) -> [Vec<(i32, u32, i64)>;
 #[test]
 fn the_model_delivers_directions_apart_and_the_end_with_unread_data() {
     let (read, write) = ((EVFILT_READ, EV_EOF, 3), (EVFILT_WRITE, EV_EOF, 0));
-    for (system, order) in [(System::ReadFirst, [read, write]), (System::WriteFirst, [write, read])]
-    {
+    for (system, order) in [(System::FreeBsd, [read, write]), (System::OpenBsd, [write, read])] {
         let _turn = alone();
         SYSTEM.set(system);
         let (fd, _socket, mut peer) = pair();

@@ -67,7 +67,7 @@ fn main() -> anyhow::Result<()> {
     let time = Duration::from_secs(options.seconds.into());
     #[cfg(target_os = "linux")]
     if Some(name.as_str()) == MODEL {
-        worker::run(name, layer, seed, time, || model::on(model::sys::System::ReadFirst));
+        worker::run(name, layer, seed, time, || model::on(model::System::FreeBsd));
         return Ok(());
     }
     worker::run(name, layer, seed, time, || Auto::named(name));

@@ -39,7 +39,8 @@ const SUITES: &[Suite] = &[
         "kqueue",
         "ae-kqueue",
         if LINUX {
-            &[("kq model", ""), ("write 1st", "write_first"), ("as macOS", "macos")]
+            // The model of `kevent`, as each system.
+            &[("kq Free", ""), ("kq macOS", "macos"), ("kq Net", "netbsd"), ("kq Open", "openbsd")]
         } else {
             &[("kqueue", "")]
         },

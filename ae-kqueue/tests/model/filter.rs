@@ -7,14 +7,52 @@ use libc::{
     POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDHUP, S_IFCHR, S_IFIFO, S_IFMT, S_IFREG, pollfd,
 };
 
-use super::sys::{EV_EOF, EVFILT_READ, EVFILT_WRITE, Kevent, System};
+use super::System;
+use super::sys::{EV_EOF, EV_ONESHOT, EVFILT_READ, EVFILT_WRITE, Kevent, NOTE_LOWAT, PLAIN_DEVICE};
+
+/// The kinds of file that some kernel treats in a way of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Class {
+    Regular,
+    Pipe,
+    NamedFifo,
+    /// A device whose driver has no filters.
+    PlainDevice,
+    Other,
+}
+
+impl Class {
+    pub(super) fn of(fd: RawFd, file: &libc::stat, system: System) -> Class {
+        const PIPEFS_MAGIC: u64 = 0x5049_5045;
+        // SAFETY: zeroes are a valid `statfs`, which is a valid place for the result.
+        let is_anonymous = || unsafe {
+            let mut volume: libc::statfs = mem::zeroed();
+            libc::fstatfs(fd, &mut volume) == 0 && volume.f_type as u64 == PIPEFS_MAGIC
+        };
+        match file.st_mode & S_IFMT {
+            _ if PLAIN_DEVICE.get() == Some(fd) => Class::PlainDevice,
+            S_IFREG => Class::Regular,
+            S_IFIFO if is_anonymous() => Class::Pipe,
+            S_IFIFO => Class::NamedFifo,
+            S_IFCHR => match (libc::major(file.st_rdev), libc::minor(file.st_rdev)) {
+                // The model takes /dev/zero and its like for devices without filters.
+                (1, _) => Class::PlainDevice,
+                (5, 0) if system.dev_tty_is_plain() => Class::PlainDevice,
+                _ => Class::Other,
+            },
+            _ => Class::Other,
+        }
+    }
+}
 
 /// A filter on a file. It knows the file by its inode, so that it does not keep it open.
 pub(super) struct Knote {
     fd: RawFd,
     filter: i32,
     udata: usize,
-    file: libc::stat,
+    identity: (libc::dev_t, libc::ino_t),
+    class: Class,
+    system: System,
 }
 
 pub(super) fn status(fd: RawFd) -> Option<libc::stat> {
@@ -27,45 +65,34 @@ pub(super) fn status(fd: RawFd) -> Option<libc::stat> {
 
 impl Knote {
     pub(super) fn attach(change: &Kevent, system: System) -> Result<Knote, i32> {
-        let (fd, filter) = (change.fd(), change.filter());
+        let Kevent { fd, filter, udata, .. } = *change;
         let file = status(fd).ok_or(libc::EBADF)?;
-        let knote = Knote { fd, filter, udata: change.udata(), file };
-        let is_hung_up = || {
+        let (identity, class) = ((file.st_dev, file.st_ino), Class::of(fd, &file, system));
+        let knote = Knote { fd, filter, udata, identity, class, system };
+        let has_no_reader = || {
             let mut request = knote.request();
             // SAFETY: there is one valid entry.
             unsafe { libc::poll(&mut request, 1, 0) };
-            request.revents & (POLLERR | POLLHUP) != 0
+            request.revents & POLLERR != 0
         };
-        let macos = system == System::MacOs;
-        match file.st_mode & S_IFMT {
-            _ if filter != EVFILT_READ && filter != EVFILT_WRITE => Err(libc::EINVAL),
-            S_IFREG if filter == EVFILT_WRITE => Err(libc::EINVAL),
-            S_IFIFO if (filter == EVFILT_WRITE || macos) && is_hung_up() => {
-                Err(if system == System::NetBsd { libc::EBADF } else { libc::EPIPE })
+        let refusal = match class {
+            _ if filter != EVFILT_READ && filter != EVFILT_WRITE => Some(libc::EINVAL),
+            Class::Pipe if filter == EVFILT_WRITE && has_no_reader() => system.broken_pipe_error(),
+            Class::PlainDevice => {
+                system.plain_device_error(change.fflags & NOTE_LOWAT != 0 && change.data == 1)
             }
-            // Major 1 is /dev/null, /dev/zero and their like. Major 5 is /dev/tty and /dev/ptmx.
-            S_IFCHR => match libc::major(file.st_rdev) {
-                1 | 5 if macos => Err(libc::EINVAL),
-                1 => Err(libc::ENODEV),
-                _ => Ok(knote),
-            },
-            _ => Ok(knote),
-        }
+            _ => None,
+        };
+        refusal.map_or(Ok(knote), Err)
     }
 
     /// Whether the descriptor was closed, which takes its knotes with it.
     pub(super) fn is_closed(&self) -> bool {
-        let identity = |file: libc::stat| (file.st_dev, file.st_ino);
-        status(self.fd).map(identity) != Some(identity(self.file))
+        status(self.fd).map(|file| (file.st_dev, file.st_ino)) != Some(self.identity)
     }
 
     pub(super) fn key(&self) -> (RawFd, i32) {
         (self.fd, self.filter)
-    }
-
-    /// Vnodes are readable only before their end, where `poll` would always say so.
-    fn is_at_end_of_vnode(&self) -> bool {
-        self.file.st_mode & S_IFMT == S_IFREG && self.unread() == 0
     }
 
     fn unread(&self) -> i64 {
@@ -75,15 +102,39 @@ impl Knote {
         count.into()
     }
 
-    pub(super) fn request(&self) -> pollfd {
-        let events = if self.filter == EVFILT_READ { POLLIN | POLLRDHUP } else { POLLOUT };
-        pollfd { fd: if self.is_at_end_of_vnode() { -1 } else { self.fd }, events, revents: 0 }
+    fn capacity(&self) -> i64 {
+        // SAFETY: F_GETPIPE_SZ takes no argument.
+        unsafe { libc::fcntl(self.fd, libc::F_GETPIPE_SZ) }.into()
     }
 
-    /// The event for what `poll` said of [`request`](Self::request), which is not nothing.
-    pub(super) fn event(&self, revents: i16) -> Kevent {
-        let flags = if revents & (POLLERR | POLLHUP | POLLRDHUP) != 0 { EV_EOF } else { 0 };
-        let data = if self.filter == EVFILT_READ { self.unread() } else { 0 };
-        Kevent { data, ..Kevent::new(self.fd, self.filter, flags, self.udata) }
+    /// What to ask Linux's `poll`, so that it returns when the filter may have become active.
+    pub(super) fn request(&self) -> pollfd {
+        let events = if self.filter == EVFILT_READ { POLLIN | POLLRDHUP } else { POLLOUT };
+        pollfd { fd: self.fd, events, revents: 0 }
+    }
+
+    /// The filter's event if it is active, given what `poll` said of [`request`](Self::request).
+    pub(super) fn event(&self, revents: i16) -> Option<Kevent> {
+        let reads = self.filter == EVFILT_READ;
+        let counts = self.class == Class::NamedFifo && self.system.only_counts_a_fifos_bytes();
+        let active = match self.class {
+            // A vnode is readable only before its end, where `poll` would always say so.
+            Class::Regular if reads => self.unread() != 0,
+            Class::PlainDevice if self.system.plain_devices_always_fire() => true,
+            _ if counts && reads => self.unread() != 0,
+            _ if counts => self.unread() < self.capacity(),
+            _ => revents != 0,
+        };
+        if !active {
+            return None;
+        }
+        let ended = !counts && revents & (POLLERR | POLLHUP | POLLRDHUP) != 0;
+        let last = ended
+            && self.class == Class::Pipe
+            && !reads
+            && self.system.drops_the_filter_of_a_broken_pipe();
+        let flags = if ended { EV_EOF } else { 0 } | if last { EV_ONESHOT } else { 0 };
+        let data = if reads { self.unread() } else { 0 };
+        Some(Kevent { data, ..Kevent::new(self.fd, self.filter, flags, self.udata) })
     }
 }

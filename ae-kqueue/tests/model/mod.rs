@@ -2,6 +2,8 @@
 
 #[path = "../../src/changes.rs"]
 mod changes;
+#[path = "../../src/fallback.rs"]
+mod fallback;
 #[path = "../../src/kind.rs"]
 mod kind;
 #[allow(unreachable_pub, reason = "the library exports it")]
@@ -11,12 +13,15 @@ mod kqueue;
 mod queue;
 
 mod filter;
+mod kernel;
 pub(crate) mod sys;
+mod system;
 
 pub(crate) use kqueue::Kqueue;
+pub(crate) use system::System;
 
-/// A backend on a kernel with these habits.
-pub(crate) fn on(system: sys::System) -> std::io::Result<Kqueue> {
+/// A backend on the model of this system's kernel.
+pub(crate) fn on(system: System) -> std::io::Result<Kqueue> {
     sys::SYSTEM.set(system);
     ae_core::ApiState::create()
 }

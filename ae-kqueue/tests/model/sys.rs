@@ -1,52 +1,52 @@
-//! A model of `kqueue` and `kevent`, after FreeBSD's kqueue(2), with real descriptors under it.
+//! The calls of the backend's `sys` module, on a model of the kernel with real descriptors under it.
 //!
 //! A queue belongs to the thread that made it. That takes no lock, so the suite can fork freely.
 //! A close is noticed at the next call, by the number no longer leading to the same inode.
 
 use std::cell::{Cell, RefCell};
-use std::os::fd::RawFd;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
-use std::{io, ptr};
 
-use super::filter::{Knote, status};
+use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, pollfd};
+
+use super::System;
+use super::filter::Class;
+use super::kernel::Queue;
 
 pub(crate) const EVFILT_READ: i32 = -1;
 pub(crate) const EVFILT_WRITE: i32 = -2;
+pub(crate) const EVFILT_TIMER: i32 = -7;
 pub(crate) const EV_ADD: u32 = 0x1;
 pub(crate) const EV_DELETE: u32 = 0x2;
 pub(crate) const EV_ENABLE: u32 = 0x4;
+pub(crate) const EV_ONESHOT: u32 = 0x10;
 pub(crate) const EV_RECEIPT: u32 = 0x40;
 pub(crate) const EV_ERROR: u32 = 0x4000;
 pub(crate) const EV_EOF: u32 = 0x8000;
-
-/// Whose habits the model has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum System {
-    /// Delivers every read event before any write event.
-    ReadFirst,
-    /// Delivers every write event before any read event.
-    WriteFirst,
-    /// Refuses /dev/tty, timeouts above 10^8 seconds, and either end of a broken pipe.
-    MacOs,
-    /// Says EBADF for a pipe with no reader.
-    NetBsd,
-}
+pub(crate) const NOTE_LOWAT: u32 = 0x1;
 
 /// Hears of each step that can fail, and whether it is a wait. Returns an error to fail it with.
 type Fault = Box<dyn Fn(bool) -> Option<i32>>;
 
 thread_local! {
     pub(crate) static FAULT: RefCell<Option<Fault>> = const { RefCell::new(None) };
-    pub(crate) static SYSTEM: Cell<System> = const { Cell::new(System::ReadFirst) };
+    pub(crate) static SYSTEM: Cell<System> = const { Cell::new(System::FreeBsd) };
     /// A filter that there is no memory to add.
     pub(crate) static NO_MEMORY_FOR: Cell<Option<i32>> = const { Cell::new(None) };
+    /// A descriptor that poses as a device whose driver has no filters. With a socket here, a test
+    /// has such a device that blocks, and decides when it is ready.
+    pub(crate) static PLAIN_DEVICE: Cell<Option<RawFd>> = const { Cell::new(None) };
+    /// Lets the backend give out the queue's descriptor. Only the model's `poll` and `select` can
+    /// wait for that, so a test that sets this has to use them.
+    pub(crate) static POLLABLE: Cell<bool> = const { Cell::new(false) };
     /// How often `kevent` was called.
     pub(crate) static CALLS: Cell<usize> = const { Cell::new(0) };
     static QUEUES: RefCell<Vec<Queue>> = const { RefCell::new(Vec::new()) };
 }
 
-fn fault(is_wait: bool) -> Result<(), i32> {
+pub(super) fn fault(is_wait: bool) -> Result<(), i32> {
     FAULT.with_borrow(|fault| fault.as_ref()?(is_wait)).map_or(Ok(()), Err)
 }
 
@@ -55,13 +55,18 @@ pub(crate) struct Kevent {
     pub(super) fd: RawFd,
     pub(super) filter: i32,
     pub(super) flags: u32,
+    pub(super) fflags: u32,
     pub(super) data: i64,
     pub(super) udata: usize,
 }
 
 impl Kevent {
     pub(crate) fn new(fd: RawFd, filter: i32, flags: u32, udata: usize) -> Kevent {
-        Kevent { fd, filter, flags, data: 0, udata }
+        Kevent { fd, filter, flags, fflags: 0, data: 0, udata }
+    }
+
+    pub(crate) fn with(self, fflags: u32, data: i64) -> Kevent {
+        Kevent { fflags, data, ..self }
     }
 
     pub(crate) fn fd(&self) -> RawFd {
@@ -85,92 +90,26 @@ impl Kevent {
     }
 }
 
-struct Queue {
-    fd: RawFd,
-    system: System,
-    /// In the order of delivery.
-    knotes: Vec<Knote>,
-    requests: Vec<libc::pollfd>,
+pub(crate) fn is_macos() -> bool {
+    SYSTEM.get() == System::MacOs
 }
 
-impl Queue {
-    fn apply(&mut self, change: &Kevent) -> Result<(), i32> {
-        status(change.fd).ok_or(libc::EBADF)?;
-        let first = if self.system == System::WriteFirst { EVFILT_WRITE } else { EVFILT_READ };
-        let rank = |(fd, filter)| (filter != first, filter, fd);
-        let key = rank((change.fd, change.filter));
-        let mut place = self.knotes.binary_search_by_key(&key, |knote| rank(knote.key()));
-        if let Ok(index) = place
-            && self.knotes[index].is_closed()
-        {
-            self.knotes.remove(index);
-            place = Err(index);
-        }
-        match (change.flags & !EV_RECEIPT, place) {
-            (EV_ADD | EV_ENABLE, Ok(_)) => {}
-            (EV_ADD, _) if NO_MEMORY_FOR.get() == Some(change.filter) => return Err(libc::ENOMEM),
-            (EV_ADD, Err(index)) => {
-                fault(false)?;
-                self.knotes.insert(index, Knote::attach(change, self.system)?);
-            }
-            (EV_DELETE, Ok(index)) => drop(self.knotes.remove(index)),
-            (EV_DELETE | EV_ENABLE, Err(_)) => return Err(libc::ENOENT),
-            (flags, _) => panic!("the model does not know the flags {flags:#x}"),
-        }
-        Ok(())
-    }
+pub(crate) fn is_netbsd() -> bool {
+    SYSTEM.get() == System::NetBsd
+}
 
-    fn kevent(
-        &mut self,
-        changes: &[Kevent],
-        events: &mut [Kevent],
-        timeout: Option<Duration>,
-    ) -> io::Result<usize> {
-        let mut entries = 0;
-        for change in changes {
-            let errno = self.apply(change).err().unwrap_or(0);
-            if errno != 0 || change.flags & EV_RECEIPT != 0 {
-                // With no room for the entry, the later changes are not looked at.
-                match events.get_mut(entries) {
-                    Some(entry) => {
-                        *entry = Kevent { flags: EV_ERROR, data: errno.into(), ..*change }
-                    }
-                    None if errno == 0 => return Ok(entries),
-                    None => return Err(io::Error::from_raw_os_error(errno)),
-                }
-                entries += 1;
-            }
-        }
-        if entries > 0 || events.is_empty() {
-            return Ok(entries);
-        }
-        if self.system == System::MacOs && timeout.is_some_and(|t| t.as_secs() > 100_000_000) {
-            return Err(io::Error::from_raw_os_error(libc::EINVAL));
-        }
-        self.scan(events, timeout.map(|timeout| timeout.min(Duration::from_secs(24 * 60 * 60))))
-    }
+pub(crate) fn is_pollable() -> bool {
+    POLLABLE.get()
+}
 
-    fn scan(&mut self, events: &mut [Kevent], timeout: Option<Duration>) -> io::Result<usize> {
-        fault(true).map_err(io::Error::from_raw_os_error)?;
-        self.knotes.retain(|knote| !knote.is_closed());
-        self.requests.clear();
-        self.requests.extend(self.knotes.iter().map(Knote::request));
-        let spec = timeout
-            .map(|t| libc::timespec { tv_sec: t.as_secs() as _, tv_nsec: t.subsec_nanos() as _ });
-        let spec = spec.as_ref().map_or(ptr::null(), ptr::from_ref);
-        let (requests, count) = (self.requests.as_mut_ptr(), self.requests.len());
-        // SAFETY: the pointer and the count are the vector's, and the timeout outlives the call.
-        if unsafe { libc::ppoll(requests, count as _, spec, ptr::null()) } < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        let ready = self.knotes.iter().zip(&self.requests).filter(|(_, r)| r.revents != 0);
-        let mut count = 0;
-        for (entry, (knote, request)) in events.iter_mut().zip(ready) {
-            *entry = knote.event(request.revents);
-            count += 1;
-        }
-        Ok(count)
+pub(crate) fn fstat(fd: BorrowedFd) -> nix::Result<libc::stat> {
+    let mut file = nix::sys::stat::fstat(fd)?;
+    match Class::of(fd.as_raw_fd(), &file, SYSTEM.get()) {
+        Class::Pipe if SYSTEM.get().pipes_have_no_device() => file.st_dev = 0,
+        Class::PlainDevice => file.st_mode = libc::S_IFCHR,
+        _ => {}
     }
+    Ok(file)
 }
 
 pub(crate) fn kqueue() -> io::Result<RawFd> {
@@ -193,8 +132,7 @@ pub(crate) fn kqueue() -> io::Result<RawFd> {
     if fd < 0 {
         return Err(io::Error::last_os_error());
     }
-    let queue = Queue { fd, system: SYSTEM.get(), knotes: Vec::new(), requests: Vec::new() };
-    QUEUES.with_borrow_mut(|queues| queues.push(queue));
+    QUEUES.with_borrow_mut(|queues| queues.push(Queue::new(fd, SYSTEM.get())));
     Ok(fd)
 }
 
@@ -210,6 +148,42 @@ pub(crate) fn kevent(
         Some(queue) => queue.kevent(changes, events, timeout),
         None => Err(io::Error::from_raw_os_error(libc::EBADF)),
     })
+}
+
+/// Waits for `entries`, of which the first is a queue.
+fn wait(entries: &mut [pollfd], timeout: Option<Duration>, macos: bool) -> io::Result<()> {
+    fault(false).map_err(io::Error::from_raw_os_error)?;
+    QUEUES.with_borrow_mut(|queues| {
+        let (first, others) = entries.split_first_mut().unwrap();
+        let queue = queues.iter_mut().find(|queue| queue.fd == first.fd).expect("not a queue");
+        // The `poll` of macOS is built on the same filters as `kevent`, so it would be no help.
+        assert_eq!(queue.system == System::MacOs, macos, "macOS needs select, and the rest poll");
+        first.revents = if queue.sleep(others, timeout)? { POLLIN } else { 0 };
+        Ok(())
+    })
+}
+
+pub(crate) fn poll(entries: &mut [pollfd], timeout: Option<Duration>) -> io::Result<()> {
+    wait(entries, timeout, false)
+}
+
+/// It sees the end of a named FIFO, because `fifo_select` of macOS asks the sockets inside it.
+pub(crate) fn select(sets: [&mut [u32]; 2], timeout: Option<Duration>) -> io::Result<()> {
+    let mut entries = Vec::new();
+    for (set, events) in sets.iter().zip([POLLIN, POLLOUT]) {
+        let members = (0..32 * set.len()).filter(|fd| set[fd / 32] & 1 << (fd % 32) != 0);
+        entries.extend(members.map(|fd| pollfd { fd: fd as RawFd, events, revents: 0 }));
+    }
+    entries.sort_by_key(|entry| !QUEUES.with_borrow(|all| all.iter().any(|q| q.fd == entry.fd)));
+    wait(&mut entries, timeout, true)?;
+    if entries.iter().any(|entry| entry.revents & POLLNVAL != 0) {
+        return Err(io::Error::from_raw_os_error(libc::EBADF));
+    }
+    for entry in entries.iter().filter(|e| e.revents & (e.events | POLLHUP | POLLERR) == 0) {
+        sets[usize::from(entry.events == POLLOUT)][entry.fd as usize / 32] &=
+            !(1 << (entry.fd % 32));
+    }
+    Ok(())
 }
 
 /// # Safety

@@ -1,0 +1,91 @@
+//! The model's personalities: where the four kernels differ.
+//!
+//! Each quirk names the function of that kernel's source that it was taken from. What is not here
+//! is the same on all four, and the model takes it from the Linux file under the descriptor.
+
+use super::sys::{EV_ERROR, EVFILT_READ, EVFILT_WRITE};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum System {
+    FreeBsd,
+    MacOs,
+    NetBsd,
+    OpenBsd,
+}
+
+use System::{FreeBsd, MacOs, NetBsd, OpenBsd};
+
+impl System {
+    /// The error for adding a write filter to a pipe that has no reader. It comes from
+    /// `pipe_kqfilter` in each kernel, and that of macOS accepts the filter.
+    pub(super) fn broken_pipe_error(self) -> Option<i32> {
+        match self {
+            FreeBsd | OpenBsd => Some(libc::EPIPE),
+            NetBsd => Some(libc::EBADF),
+            MacOs => None,
+        }
+    }
+
+    /// Whether a pipe's write filter fires only once after the reader has closed, and is then gone.
+    /// FreeBSD's `pipeclose` calls `knlist_clear`, which sets `EV_EOF` and `EV_ONESHOT`. The filter
+    /// stays in `filt_pipe_draincommon` of macOS, and in `filt_pipewrite` of the other two.
+    pub(super) fn drops_the_filter_of_a_broken_pipe(self) -> bool {
+        self == FreeBsd
+    }
+
+    /// Whether the filters of a named FIFO only count bytes. In `filt_vnode_common` of macOS the
+    /// read filter fires while there is any byte, and the write filter while there is room for one,
+    /// which may be too little for a write. Neither looks at the other end.
+    pub(super) fn only_counts_a_fifos_bytes(self) -> bool {
+        self == MacOs
+    }
+
+    /// Whether a pipe's `st_dev` is zero, as `pipe_stat` of macOS and of OpenBSD leaves it.
+    pub(super) fn pipes_have_no_device(self) -> bool {
+        matches!(self, MacOs | OpenBsd)
+    }
+
+    /// The error for adding a filter to a device whose driver has none. `any_byte` says that the
+    /// change has `NOTE_LOWAT` with a count of 1.
+    pub(super) fn plain_device_error(self, any_byte: bool) -> Option<i32> {
+        match self {
+            // `no_kqfilter` in kern_conf.c.
+            FreeBsd => Some(libc::ENODEV),
+            // `filt_specattach` then makes a filter out of the driver's `select`.
+            MacOs => (!any_byte).then_some(libc::EINVAL),
+            // See `plain_devices_always_fire`.
+            NetBsd => None,
+            // `spec_kqfilter`.
+            OpenBsd => Some(libc::EOPNOTSUPP),
+        }
+    }
+
+    /// Whether the filters of such a device fire although it would block. NetBSD defines a driver's
+    /// `nokqfilter` as `seltrue_kqfilter`.
+    pub(super) fn plain_devices_always_fire(self) -> bool {
+        self == NetBsd
+    }
+
+    /// Whether `/dev/tty` is such a device. On macOS it has only `cttyselect`, so `spec_kqfilter`
+    /// hands it to `filt_specattach`.
+    pub(super) fn dev_tty_is_plain(self) -> bool {
+        self == MacOs
+    }
+
+    /// The flags of a receipt or an error entry. `kevent_register` of macOS keeps those of the
+    /// change. The others are not trusted to.
+    pub(super) fn error_flags(self, change: u32) -> u32 {
+        if self == MacOs { change | EV_ERROR } else { EV_ERROR }
+    }
+
+    /// The longest timeout in seconds. macOS refuses one that is too long for its interval timers.
+    pub(super) fn longest_timeout(self) -> u64 {
+        if self == MacOs { 100_000_000 } else { u64::MAX }
+    }
+
+    /// The filter whose events are delivered first. This is no quirk: every kernel delivers in the
+    /// order of activation, so either can come first, and the personalities share out both orders.
+    pub(super) fn first_filter(self) -> i32 {
+        if matches!(self, MacOs | OpenBsd) { EVFILT_WRITE } else { EVFILT_READ }
+    }
+}
