@@ -16,6 +16,7 @@ mod process;
 mod random;
 mod reentry;
 mod signals;
+mod special_files;
 mod threads;
 mod timers;
 mod turn;
@@ -69,6 +70,13 @@ macro_rules! __with_checks {
                 13 a_number_reused_between_turns_starts_afresh,
                 15 regular_files_are_always_ready,
                 18 nothing_starves,
+            }
+            special_files {
+                12 a_named_fifo_tells_its_reader_of_the_end,
+                12 a_named_fifo_tells_a_full_writer_of_the_end,
+                7 a_named_fifo_without_room_for_a_write_is_not_writable,
+                4 a_named_fifo_shares_the_sleep,
+                7 the_controlling_terminal_is_ready_only_with_input,
             }
             descriptors {
                 14 the_peer_sees_the_end_after_removal,
