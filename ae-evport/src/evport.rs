@@ -1,0 +1,246 @@
+//! The backend: level-triggered readiness from one-shot associations.
+
+use std::os::fd::{BorrowedFd, RawFd};
+use std::time::{Duration, Instant};
+use std::{fmt, io, mem};
+
+use ae_core::backend::{Fired, MAX_WAIT, Watch};
+use ae_core::{ApiState, Mask};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollTimeout};
+
+use super::event::{Event, PORT_SOURCE_FD, directions, flags};
+use super::port::{Port, over_limit};
+use super::sys;
+
+/// The event port backend. A turn makes one system call to wait, one to check what it found, and
+/// one for each descriptor that fired in the turn before or has changed its interest.
+///
+/// - The kernel sleeps for no less than one clock tick, so a shorter timer is late.
+/// - The resource control `process.max-port-events` limits how many descriptors a loop can watch.
+///   One more is an error that says so.
+/// - Do not close a duplicate of `embed_fd`. The kernel drops a process's associations whenever
+///   that process closes any descriptor of the port.
+/// - A forked child shares its parent's port. Until it calls `after_fork` it can remove descriptors
+///   and drop the loop, and watching and polling are errors.
+pub struct Evport {
+    port: Port,
+    /// Indexed by descriptor.
+    slots: Vec<Slot>,
+    /// The descriptors to associate before the next wait. That is after their handlers have run,
+    /// so the kernel does not queue an event for data that they are about to read.
+    pending: Vec<RawFd>,
+    /// Has room for every watched descriptor, so that one poll reports all that are ready. Between
+    /// polls every entry is blank.
+    events: Vec<Event>,
+    /// The descriptors of the retrieved events, as `poll(2)` wants them.
+    candidates: Vec<PollFd<'static>>,
+    watched: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Slot {
+    interest: Mask,
+    is_pending: bool,
+}
+
+impl Evport {
+    /// Records the interest in a descriptor, without telling the kernel.
+    fn set_interest(&mut self, fd: RawFd, interest: Mask) {
+        let index = fd as usize;
+        if index >= self.slots.len() {
+            self.slots.resize(index + 1, Slot { interest: Mask::NONE, is_pending: false });
+        }
+        let old = mem::replace(&mut self.slots[index].interest, interest);
+        self.watched += usize::from(!interest.is_empty());
+        self.watched -= usize::from(!old.is_empty());
+        if self.watched > self.events.len() {
+            self.events.resize(self.watched, Event::default());
+        }
+    }
+
+    #[inline]
+    fn associate_later(&mut self, fd: RawFd) {
+        if !mem::replace(&mut self.slots[fd as usize].is_pending, true) {
+            self.pending.push(fd);
+        }
+    }
+
+    /// Associating a descriptor again replaces its interest, and withdraws an event that is queued.
+    #[inline]
+    fn associate_pending(&mut self, fired: &mut Fired) -> io::Result<()> {
+        let port = self.port.fd()?;
+        let mut result = Ok(());
+        self.pending.retain(|&fd| {
+            let slot = &mut self.slots[fd as usize];
+            let associated = match slot.interest.is_empty() {
+                true => Ok(()),
+                false => sys::port_associate(port, fd, flags(slot.interest)),
+            };
+            // A descriptor that was closed without being deleted must not stop the others.
+            slot.is_pending = !matches!(associated, Ok(()) | Err(Errno::EBADFD));
+            match associated {
+                Ok(()) | Err(Errno::EBADFD) => {}
+                // These say nothing of the descriptor, and the next poll tries again.
+                Err(errno @ (Errno::EAGAIN | Errno::ENOMEM | Errno::EINTR | Errno::EBADF)) => {
+                    result = Err(refusal(errno));
+                }
+                // The driver failed, as for a terminal that is gone. The handler's I/O will say why.
+                Err(_) => fired.merge(fd, Mask::BOTH),
+            }
+            slot.is_pending
+        });
+        result
+    }
+
+    /// Reports the descriptors of the first `count` events, and blanks those.
+    ///
+    /// An event tells only of the first wakeup after the association. The other direction may have
+    /// become ready since, or the data may have been read, so `poll(2)` is asked how things stand.
+    /// With `trust_events`, or if that call fails, the events are taken at their word.
+    #[inline]
+    fn report(&mut self, count: usize, trust_events: bool, fired: &mut Fired) {
+        self.candidates.clear();
+        for index in 0..count {
+            let event = mem::take(&mut self.events[index]);
+            let slot = self.slots.get(event.object);
+            let interest = slot.map_or(Mask::NONE, |slot| slot.interest);
+            // Whoever has the port's descriptor can send it other kinds of event.
+            if event.source == PORT_SOURCE_FD && !interest.is_empty() {
+                let fd = event.object as RawFd;
+                self.associate_later(fd);
+                self.events[self.candidates.len()] = event;
+                // SAFETY: the descriptor is watched, so it is open, and only this call uses it.
+                let fd = unsafe { BorrowedFd::borrow_raw(fd) };
+                self.candidates.push(PollFd::new(fd, flags(interest)));
+            }
+        }
+        let checked = !trust_events
+            && !self.candidates.is_empty()
+            && sys::poll(&mut self.candidates, PollTimeout::ZERO).is_ok();
+        for (candidate, event) in self.candidates.iter().zip(&mut self.events) {
+            let event = mem::take(event);
+            let now = candidate.revents().filter(|_| checked);
+            let ready = now.map_or_else(|| event.directions(), directions);
+            if !ready.is_empty() {
+                fired.merge(event.object as RawFd, ready);
+            }
+        }
+    }
+}
+
+#[cold]
+fn refusal(errno: Errno) -> io::Error {
+    match errno {
+        Errno::EAGAIN => over_limit("process.max-port-events"),
+        // Every other backend has this name for a descriptor that is not open.
+        Errno::EBADFD => Errno::EBADF.into(),
+        errno => errno.into(),
+    }
+}
+
+impl ApiState for Evport {
+    fn create() -> io::Result<Evport> {
+        Ok(Evport {
+            port: Port::new()?,
+            slots: Vec::new(),
+            pending: Vec::new(),
+            // With no room for events, port_getn would not sleep.
+            events: vec![Event::default(); 16],
+            candidates: Vec::new(),
+            watched: 0,
+        })
+    }
+
+    fn name(&self) -> &'static str {
+        "evport"
+    }
+
+    unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
+        let port = self.port.fd()?;
+        if old.is_empty() {
+            // Regular files need nothing special: the kernel queues an event for them at once.
+            match sys::port_associate(port, fd, flags(new)) {
+                Ok(()) => self.set_interest(fd, new),
+                // A driver that cannot be polled has nothing to wait for.
+                Err(Errno::ENXIO) => return Ok(Watch::AlwaysReady),
+                Err(errno) => return Err(refusal(errno)),
+            }
+        } else {
+            self.set_interest(fd, new);
+            self.associate_later(fd);
+        }
+        Ok(Watch::Polled)
+    }
+
+    fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
+        if !self.port.is_inherited() {
+            // This is needed even after the event was retrieved. It then fails with ENOENT, but
+            // frees an entry that counts against the port's limit. EBADFD follows a close.
+            match sys::port_dissociate(self.port.fd()?, fd) {
+                Ok(()) | Err(Errno::ENOENT | Errno::EBADFD) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        self.set_interest(fd, Mask::NONE);
+        Ok(())
+    }
+
+    #[inline]
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        let mut left = timeout.map(|timeout| timeout.min(MAX_WAIT));
+        let deadline = left.filter(|left| !left.is_zero()).map(|left| Instant::now() + left);
+        let mut is_last_round = false;
+        loop {
+            self.associate_pending(fired)?;
+            let wait = if fired.is_empty() { left } else { Some(Duration::ZERO) };
+            let result = sys::port_getn(self.port.fd()?, &mut self.events, &mut 1, wait);
+            // Events can come with ETIME, and on Solaris with EINTR. After an error the count may
+            // or may not have been updated, so only the entries tell how many were written.
+            let count = self.events.iter().take_while(|event| event.source != 0).count();
+            self.report(count, is_last_round, fired);
+            match result {
+                _ if !fired.is_empty() => return Ok(()),
+                Ok(()) | Err(Errno::ETIME) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+            // Setting the system's clock ends the wait early, and so does an outdated event.
+            if let Some(deadline) = deadline {
+                left = Some(deadline.saturating_duration_since(Instant::now()));
+            }
+            if left == Some(Duration::ZERO) {
+                if self.pending.is_empty() || is_last_round {
+                    return Ok(());
+                }
+                // An outer loop may now sleep on the port, so what had an outdated event has to be
+                // associated again. That round trusts its events, which makes it the last.
+                is_last_round = true;
+            }
+        }
+    }
+
+    fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        self.port.fd()
+    }
+
+    unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
+        let mut fresh = Evport::create()?;
+        for &(fd, interest) in watched {
+            fresh.set_interest(fd, interest);
+            fresh.associate_later(fd);
+        }
+        // A descriptor whose driver fails stays pending, and the first poll reports it.
+        fresh.associate_pending(&mut Fired::new())?;
+        *self = fresh;
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Evport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Evport")
+            .field("port", &self.port)
+            .field("watched", &self.watched)
+            .finish_non_exhaustive()
+    }
+}
