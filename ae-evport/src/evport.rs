@@ -1,6 +1,7 @@
 //! The backend: level-triggered readiness from one-shot associations.
 
 use std::os::fd::{BorrowedFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fmt, io, mem};
 
@@ -19,8 +20,9 @@ use super::sys;
 /// - The kernel sleeps for no less than one clock tick, so a shorter timer is late.
 /// - The resource control `process.max-port-events` limits how many descriptors a loop can watch.
 ///   One more is an error that says so.
-/// - Do not close a duplicate of `embed_fd`. The kernel drops a process's associations whenever
-///   that process closes any descriptor of the port.
+/// - Closing a duplicate of `embed_fd` makes the kernel drop every association. The next poll
+///   restores them, so do not close one during a sleep. Once `embed_fd` has been called, looking
+///   out for this costs two more calls for each poll and each new descriptor.
 /// - A forked child shares its parent's port. Until it calls `after_fork` it can remove descriptors
 ///   and drop the loop, and watching and polling are errors.
 pub struct Evport {
@@ -36,6 +38,8 @@ pub struct Evport {
     /// The descriptors of the retrieved events, as `poll(2)` wants them.
     candidates: Vec<PollFd<'static>>,
     watched: usize,
+    /// Whether the port's descriptor was handed out, so that it may have duplicates.
+    is_embedded: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -91,6 +95,31 @@ impl Evport {
             slot.is_pending
         });
         result
+    }
+
+    /// A process loses all its associations when it closes any descriptor of the port, such as a
+    /// duplicate that an outer loop owned. Dissociating one descriptor tells whether that happened.
+    /// This must come before any new association, which could be taken for a survivor.
+    fn restore_associations(&mut self) -> io::Result<()> {
+        if !*self.is_embedded.get_mut() {
+            return Ok(());
+        }
+        let port = self.port.fd()?;
+        let mut associated = (self.slots.iter().zip(0..))
+            .filter(|(slot, _)| !slot.interest.is_empty() && !slot.is_pending);
+        let survived = loop {
+            let Some((slot, fd)) = associated.next() else { return Ok(()) };
+            match sys::port_dissociate(port, fd) {
+                Ok(()) => break sys::port_associate(port, fd, flags(slot.interest)).is_ok(),
+                Err(Errno::ENOENT) => break false,
+                Err(Errno::EBADFD) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        };
+        if !survived {
+            (0..self.slots.len()).for_each(|fd| self.associate_later(fd as RawFd));
+        }
+        Ok(())
     }
 
     /// Reports the descriptors of the first `count` events, and blanks those.
@@ -149,6 +178,7 @@ impl ApiState for Evport {
             events: vec![Event::default(); 16],
             candidates: Vec::new(),
             watched: 0,
+            is_embedded: AtomicBool::new(false),
         })
     }
 
@@ -157,16 +187,17 @@ impl ApiState for Evport {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        let port = self.port.fd()?;
         if old.is_empty() {
+            self.restore_associations()?;
             // Regular files need nothing special: the kernel queues an event for them at once.
-            match sys::port_associate(port, fd, flags(new)) {
+            match sys::port_associate(self.port.fd()?, fd, flags(new)) {
                 Ok(()) => self.set_interest(fd, new),
                 // A driver that cannot be polled has nothing to wait for.
                 Err(Errno::ENXIO) => return Ok(Watch::AlwaysReady),
                 Err(errno) => return Err(refusal(errno)),
             }
         } else {
+            self.port.fd()?;
             self.set_interest(fd, new);
             self.associate_later(fd);
         }
@@ -191,6 +222,7 @@ impl ApiState for Evport {
         let mut left = timeout.map(|timeout| timeout.min(MAX_WAIT));
         let deadline = left.filter(|left| !left.is_zero()).map(|left| Instant::now() + left);
         let mut is_last_round = false;
+        self.restore_associations()?;
         loop {
             self.associate_pending(fired)?;
             let wait = if fired.is_empty() { left } else { Some(Duration::ZERO) };
@@ -220,6 +252,7 @@ impl ApiState for Evport {
     }
 
     fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        self.is_embedded.store(true, Relaxed);
         self.port.fd()
     }
 

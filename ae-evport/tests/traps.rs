@@ -287,9 +287,31 @@ fn an_event_from_another_source_is_not_descriptor_zero() {
         unsafe { port.after_fork(&[]) }.unwrap();
         set(&mut port, 0, NONE, READ).unwrap();
         port_send(port.embed_fd().unwrap());
-        CALLS.take();
-        assert_eq!((ready(&mut port), CALLS.take()), (vec![], 1));
+        // With the check failing, the event would be taken at its word.
+        let calls = std::cell::Cell::new(0);
+        FAULT.set(Some(Box::new(move |_| {
+            (calls.replace(calls.get() + 1) == 3).then_some(libc::EAGAIN)
+        })));
+        assert_eq!(ready(&mut port), []);
     });
+}
+
+#[test]
+fn closing_a_duplicate_of_the_port_loses_no_descriptor() {
+    let (_turn, mut port) = start(System::Illumos);
+    let [newcomer, closed, a, b] = [(); 4].map(|()| pair());
+    [closed.0, a.0, b.0].into_iter().for_each(|fd| _ = set(&mut port, fd, NONE, READ).unwrap());
+    drop(closed);
+    for with_newcomer in [false, true] {
+        assert_eq!(ready(&mut port), []);
+        close_duplicate(port.embed_fd().unwrap());
+        if with_newcomer {
+            set(&mut port, newcomer.0, NONE, READ).unwrap();
+        }
+        [&a.2, &b.2].into_iter().for_each(send);
+        assert_eq!(ready(&mut port), [(a.0, READ), (b.0, READ)]);
+        [&a.1, &b.1].into_iter().for_each(drain);
+    }
 }
 
 #[test]

@@ -190,15 +190,20 @@ impl KernelPort {
         }
         count as u32
     }
-}
 
-/// A close of the port removes what the closing process associated (`port_close_sourcefd`).
-impl Drop for KernelPort {
-    fn drop(&mut self) {
-        for (fd, association) in self.associations.iter().enumerate() {
-            if association.is_some_and(|association| association.owner == process::id()) {
-                _ = self.epoll.delete(borrow(fd as RawFd));
+    /// A close of any descriptor of the port removes what the closing process associated
+    /// (`port_close`, `port_close_sourcefd`).
+    pub(super) fn close(&mut self) {
+        for fd in 0..self.associations.len() {
+            if self.associations[fd].is_some_and(|association| association.owner == process::id()) {
+                self.remove(fd as RawFd);
             }
         }
+    }
+}
+
+impl Drop for KernelPort {
+    fn drop(&mut self) {
+        self.close();
     }
 }

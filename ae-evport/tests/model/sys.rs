@@ -113,7 +113,21 @@ pub(crate) fn port_dissociate(port: BorrowedFd<'_>, fd: RawFd) -> nix::Result<()
 #[allow(dead_code, reason = "only the traps use it")]
 pub(crate) fn port_send(port: BorrowedFd<'_>) {
     let event = Event { events: 1, source: 3, ..Event::default() };
-    with_port(port, |port| Ok(port.queue.push_back(event))).unwrap();
+    let sent = with_port(port, |port| {
+        port.queue.push_back(event);
+        Ok(())
+    });
+    sent.unwrap();
+}
+
+/// Does what a `dup` of the port and a `close` of the duplicate would, which the model cannot see.
+#[allow(dead_code, reason = "only the traps use it")]
+pub(crate) fn close_duplicate(port: BorrowedFd<'_>) {
+    let closed = with_port(port, |port| {
+        port.close();
+        Ok(())
+    });
+    closed.unwrap();
 }
 
 /// The kernel queues an event at the moment of the wakeup, and the model only when it gets to run.
