@@ -8,7 +8,7 @@ use crate::Auto;
 
 const VARIABLE: &str = "AE_BACKEND";
 /// Every backend that there is, on any system.
-const EVERY_NAME: [&str; 4] = ["epoll", "uring", "kqueue", "select"];
+const EVERY_NAME: [&str; 5] = ["epoll", "uring", "kqueue", "evport", "select"];
 
 pub(crate) struct Candidate {
     pub(crate) name: &'static str,
@@ -32,6 +32,8 @@ pub(crate) const CANDIDATES: &[Candidate] = &[
         target_os = "openbsd"
     ))]
     Candidate { name: "kqueue", create: create::<ae_kqueue::Kqueue> },
+    #[cfg(any(target_os = "illumos", target_os = "solaris"))]
+    Candidate { name: "evport", create: create::<ae_evport::Evport> },
     Candidate { name: "select", create: create::<ae_select::Select> },
 ];
 

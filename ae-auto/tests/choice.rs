@@ -34,6 +34,7 @@ fn a_name_in_code_beats_the_variable_which_beats_the_default() {
         assert!(unknown.to_string().contains(word), "{unknown}");
     }
 
-    let foreign = if cfg!(target_os = "linux") { "kqueue" } else { "epoll" };
-    assert_eq!(Auto::named(foreign).unwrap_err().kind(), ErrorKind::Unsupported);
+    for name in ["epoll", "kqueue", "evport"].into_iter().filter(|&name| name != best) {
+        assert_eq!(Auto::named(name).unwrap_err().kind(), ErrorKind::Unsupported);
+    }
 }

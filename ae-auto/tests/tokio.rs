@@ -85,7 +85,13 @@ fn inside_tokio(backend: Auto) -> io::Result<()> {
 
 #[test]
 fn the_native_backend_runs_inside_tokio() -> io::Result<()> {
-    let name = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
+    let name = if cfg!(target_os = "linux") {
+        "epoll"
+    } else if cfg!(any(target_os = "illumos", target_os = "solaris")) {
+        "evport"
+    } else {
+        "kqueue"
+    };
     inside_tokio(Auto::builder().name(name).build()?)
 }
 

@@ -3,7 +3,8 @@
  * The functions and constants are those of Redis 7.0's ae.h, and aeAfterFork.
  *
  * AE_BACKEND in the environment picks the multiplexer: epoll, uring, kqueue,
- * select or auto. The default is epoll on Linux and kqueue elsewhere.
+ * evport, select or auto. The default is epoll on Linux, evport on illumos and
+ * Solaris, and kqueue elsewhere.
  *
  * Threads may use a loop one at a time. A callback may call any function here,
  * and must return normally: no longjmp, exception or pthread_exit through it.

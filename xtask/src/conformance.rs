@@ -16,6 +16,7 @@ struct Suite {
 }
 
 const LINUX: bool = cfg!(target_os = "linux");
+const EVENT_PORTS: bool = cfg!(any(target_os = "illumos", target_os = "solaris"));
 
 const fn suite(
     name: &'static str,
@@ -25,15 +26,16 @@ const fn suite(
     Suite { name, package, features: "", columns, runs_here: true }
 }
 
+impl Suite {
+    const fn only_if(self, runs_here: bool) -> Suite {
+        Suite { runs_here, ..self }
+    }
+}
+
 const SUITES: &[Suite] = &[
-    Suite {
-        runs_here: LINUX,
-        ..suite("epoll", "ae-epoll", &[("epoll", ""), ("no pwait2", "without_pwait2")])
-    },
-    Suite {
-        runs_here: LINUX,
-        ..suite("uring", "ae-uring", &[("uring", ""), ("tiny ring", "tiny"), ("no flags", "plain")])
-    },
+    suite("epoll", "ae-epoll", &[("epoll", ""), ("no pwait2", "without_pwait2")]).only_if(LINUX),
+    suite("uring", "ae-uring", &[("uring", ""), ("tiny ring", "tiny"), ("no flags", "plain")])
+        .only_if(LINUX),
     suite("select", "ae-select", &[("select", "")]),
     suite(
         "kqueue",
@@ -44,7 +46,14 @@ const SUITES: &[Suite] = &[
         } else {
             &[("kqueue", "")]
         },
-    ),
+    )
+    .only_if(!EVENT_PORTS),
+    suite(
+        "evport",
+        "ae-evport",
+        if LINUX { &[("ev model", ""), ("Solaris", "solaris")] } else { &[("evport", "")] },
+    )
+    .only_if(LINUX || EVENT_PORTS),
     suite("auto", "ae-auto", &[("auto", "")]),
     suite("poll", "ae-testkit", &[("poll", "")]),
 ];
@@ -74,7 +83,7 @@ pub(crate) fn run(sh: &Shell, backend: Option<&str>) -> anyhow::Result<()> {
     let mut failed = Vec::new();
     for suite in suites {
         if !suite.runs_here {
-            table.notes.push(format!("skipped {}: it needs Linux", suite.name));
+            table.notes.push(format!("skipped {}: this system lacks it", suite.name));
         } else if !run_suite(sh, suite, &mut table)? {
             failed.push(suite.name);
         }

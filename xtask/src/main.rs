@@ -18,11 +18,12 @@ use clap::Parser;
 use xshell::{Cmd, Shell, cmd};
 
 /// The crates that are released.
-const PUBLISHED: [&str; 9] = [
+const PUBLISHED: [&str; 10] = [
     "ae-core",
     "ae-epoll",
     "ae-uring",
     "ae-kqueue",
+    "ae-evport",
     "ae-select",
     "ae-auto",
     "ae-net",
@@ -31,8 +32,13 @@ const PUBLISHED: [&str; 9] = [
 ];
 
 /// What Rust's standard library, and so `libae.a`, needs from the system.
-const SYSTEM_LIBS: &[&str] =
-    if cfg!(target_os = "linux") { &["-lpthread", "-ldl", "-lm"] } else { &["-lpthread", "-lm"] };
+const SYSTEM_LIBS: &[&str] = if cfg!(target_os = "linux") {
+    &["-lpthread", "-ldl", "-lm"]
+} else if cfg!(any(target_os = "illumos", target_os = "solaris")) {
+    &["-lsocket", "-lnsl", "-lresolv", "-lpthread", "-lm"]
+} else {
+    &["-lpthread", "-lm"]
+};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -49,7 +55,7 @@ enum Command {
     Ci,
     /// Print a table of the conformance checks by backends.
     Conformance {
-        /// Only this one: epoll, uring, select, kqueue, auto, poll or libkqueue.
+        /// Only this one: epoll, uring, select, kqueue, evport, auto, poll or libkqueue.
         backend: Option<String>,
     },
     /// Type-check for macOS, FreeBSD, NetBSD and OpenBSD, tests included.

@@ -42,6 +42,9 @@ fn compile(name: &str, sources: &[&str], library: &Path) -> PathBuf {
     cc.args(["-g", "-Wall", "-Wextra", "-Werror", "-I"]).arg(root.join("include"));
     cc.args(sources.iter().map(|source| root.join("tests/c").join(source))).arg(library);
     cc.arg(format!("-Wl,-rpath,{}", library.parent().unwrap().display()));
+    if cfg!(any(target_os = "illumos", target_os = "solaris")) {
+        cc.args(["-lsocket", "-lnsl", "-lresolv"]);
+    }
     cc.args(["-lpthread", "-ldl", "-lm", "-o"]).arg(&fresh);
     stdout(cc.output().expect("cannot run cc"));
     fs::rename(fresh, &program).unwrap();

@@ -38,7 +38,9 @@ macro_rules! cases {
         backend!(epoll: $($case)*);
         #[cfg(target_os = "linux")]
         backend!(uring: $($case)*);
-        #[cfg(not(target_os = "linux"))]
+        #[cfg(any(target_os = "illumos", target_os = "solaris"))]
+        backend!(evport: $($case)*);
+        #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
         backend!(kqueue: $($case)*);
         backend!(select: $($case)*);
     };
@@ -102,7 +104,13 @@ fn every_c_case_is_listed() {
 
 #[test]
 fn shared_library_links_and_has_the_default_backend() {
-    let default = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
+    let default = if cfg!(target_os = "linux") {
+        "epoll"
+    } else if cfg!(any(target_os = "illumos", target_os = "solaris")) {
+        "evport"
+    } else {
+        "kqueue"
+    };
     assert_eq!(stdout(run(&NAME, None, None)), format!("{default} {default}\n"));
 }
 

@@ -32,7 +32,7 @@ struct Options {
     /// The port to listen on, or 0 for any free one
     #[arg(long, default_value_t = 7379)]
     port: u16,
-    /// The multiplexer: epoll, uring, kqueue, select or auto [default: $AE_BACKEND, or auto]
+    /// The multiplexer: epoll, uring, kqueue, evport, select or auto [default: $AE_BACKEND, or auto]
     #[arg(long, value_name = "NAME")]
     backend: Option<String>,
     /// Log every write to this file before it is acknowledged, and replay the file at start

@@ -54,8 +54,12 @@ fn main() -> anyhow::Result<ExitCode> {
 
 /// Has rustdoc describe `package`, and returns the path of the JSON.
 fn rustdoc(sh: &Shell, package: &str) -> anyhow::Result<PathBuf> {
-    // Nothing is linked, so the kqueue backend can be listed without a kqueue.
-    let cfg: &[&str] = if package == "ae-kqueue" { &["--cfg", "has_kqueue"] } else { &[] };
+    // Nothing is linked, so a backend can be listed on a system that lacks its multiplexer.
+    let cfg: &[&str] = match package {
+        "ae-kqueue" => &["--cfg", "has_kqueue"],
+        "ae-evport" => &["--cfg", "has_evport"],
+        _ => &[],
+    };
     cmd!(sh, "cargo rustdoc --quiet --lib --package {package} --target-dir {TARGET_DIR}")
         .args(["--", "-Zunstable-options", "--output-format=json", "--cap-lints=allow"])
         .args(cfg)
