@@ -52,7 +52,7 @@ impl From<ae_auto::Error> for Errno {
 fn boundary<T>(failure: T, body: impl FnOnce() -> Result<T, Errno>) -> T {
     let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
     result.unwrap_or(Err(Errno(libc::EIO))).unwrap_or_else(|Errno(code)| {
-        errno::set_errno(errno::Errno(code));
+        nix::errno::Errno::set_raw(code);
         failure
     })
 }

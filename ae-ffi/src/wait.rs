@@ -16,6 +16,7 @@ pub extern "C" fn aeWait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_
     let mask = to_mask(mask);
     let events = if mask.is_readable() { libc::POLLIN } else { 0 }
         | if mask.is_writable() { libc::POLLOUT } else { 0 };
+    // This stays on libc, because nix's `PollFd` cannot hold a negative or closed descriptor.
     let mut entry = libc::pollfd { fd, events, revents: 0 };
     // SAFETY: `entry` is one valid pollfd.
     if unsafe { libc::poll(&mut entry, 1, milliseconds.clamp(-1, c_int::MAX.into()) as c_int) } < 0

@@ -9,19 +9,20 @@
 //! This is not `ae-epoll`, because no backend depends on another.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 
 use ae_core::Mask;
-use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int, epoll_event};
+use ae_core::backend::above_stdio;
+use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int};
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollTimeout};
 
-use crate::sys::{check, poll_bits, readiness};
-
-const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
+use crate::sys::{poll_bits, readiness};
 
 pub(crate) struct Parked {
-    epoll: OwnedFd,
+    epoll: Epoll,
     /// One entry for each descriptor in the set.
-    events: Vec<epoll_event>,
+    events: Vec<EpollEvent>,
     /// Whether the ring is polling `epoll`.
     pub(crate) armed: bool,
 }
@@ -29,14 +30,11 @@ pub(crate) struct Parked {
 impl Parked {
     /// Made with the ring, so that parking never fails for want of a descriptor.
     pub(crate) fn new() -> io::Result<Parked> {
-        // SAFETY: the call takes no pointer, and its result is a descriptor that nothing else owns.
-        let epoll =
-            unsafe { OwnedFd::from_raw_fd(check(libc::epoll_create1(libc::EPOLL_CLOEXEC))?) };
-        Ok(Parked { epoll, events: Vec::new(), armed: false })
+        Ok(Parked { epoll: new_epoll()?, events: Vec::new(), armed: false })
     }
 
     pub(crate) fn fd(&self) -> RawFd {
-        self.epoll.as_raw_fd()
+        self.epoll.0.as_raw_fd()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -45,47 +43,47 @@ impl Parked {
 
     pub(crate) fn add(&mut self, fd: RawFd, mask: Mask) -> io::Result<()> {
         self.set(EPOLL_CTL_ADD, fd, mask)?;
-        self.events.push(NO_EVENT);
+        self.events.push(EpollEvent::empty());
         Ok(())
     }
 
     pub(crate) fn change(&mut self, fd: RawFd, mask: Mask) -> io::Result<()> {
-        self.set(EPOLL_CTL_MOD, fd, mask)
+        Ok(self.set(EPOLL_CTL_MOD, fd, mask)?)
     }
 
     pub(crate) fn remove(&mut self, fd: RawFd) -> io::Result<()> {
         match self.control(EPOLL_CTL_DEL, fd, Mask::NONE) {
-            // Otherwise it was closed already, which took it out of the set.
-            Err(e)
-                if !matches!(e.raw_os_error(), Some(libc::EBADF | libc::ENOENT | libc::EPERM)) =>
-            {
-                return Err(e);
-            }
-            _ => self.events.pop(),
+            // These errors mean that it was closed already, which took it out of the set.
+            Ok(()) | Err(Errno::EBADF | Errno::ENOENT | Errno::EPERM) => self.events.pop(),
+            Err(errno) => return Err(errno.into()),
         };
         Ok(())
     }
 
     /// What is ready now.
     pub(crate) fn ready(&mut self) -> io::Result<impl Iterator<Item = (RawFd, Mask)>> {
-        let (fd, room) = (self.fd(), self.events.len() as c_int);
-        // SAFETY: `events` has `room` entries.
-        let count = check(unsafe { libc::epoll_wait(fd, self.events.as_mut_ptr(), room, 0) })?;
-        Ok(self.events[..count as usize].iter().map(|e| (e.u64 as RawFd, readiness(e.events))))
+        let count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
+        let events = self.events[..count].iter();
+        Ok(events.map(|event| (event.data() as RawFd, readiness(event.events().bits() as u32))))
     }
 
     /// A raw descriptor that was closed without being deleted leaves the set out of step.
-    fn set(&self, op: c_int, fd: RawFd, mask: Mask) -> io::Result<()> {
-        self.control(op, fd, mask).or_else(|error| match error.raw_os_error() {
-            Some(libc::ENOENT) => self.control(EPOLL_CTL_ADD, fd, mask),
-            Some(libc::EEXIST) => self.control(EPOLL_CTL_MOD, fd, mask),
-            _ => Err(error),
-        })
+    fn set(&self, op: c_int, fd: RawFd, mask: Mask) -> nix::Result<()> {
+        match self.control(op, fd, mask) {
+            Err(Errno::ENOENT) => self.control(EPOLL_CTL_ADD, fd, mask),
+            Err(Errno::EEXIST) => self.control(EPOLL_CTL_MOD, fd, mask),
+            result => result,
+        }
     }
 
-    fn control(&self, op: c_int, fd: RawFd, mask: Mask) -> io::Result<()> {
-        let mut event = epoll_event { events: poll_bits(mask), u64: fd as u64 };
+    /// This stays on libc, because nix takes only descriptors that are known to be open.
+    fn control(&self, op: c_int, fd: RawFd, mask: Mask) -> nix::Result<()> {
+        let mut event = libc::epoll_event { events: poll_bits(mask), u64: fd as u64 };
         // SAFETY: `event` is valid for the call, and the kernel checks the descriptors.
-        check(unsafe { libc::epoll_ctl(self.fd(), op, fd, &mut event) }).map(drop)
+        Errno::result(unsafe { libc::epoll_ctl(self.fd(), op, fd, &mut event) }).map(drop)
     }
+}
+
+fn new_epoll() -> io::Result<Epoll> {
+    Ok(Epoll(above_stdio(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?.0)?))
 }

@@ -2,16 +2,18 @@
 
 use std::cell::OnceCell;
 use std::marker::PhantomData;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 use std::{io, process};
 
-use ae_core::backend::Process;
+use ae_core::backend::{Process, above_stdio};
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, squeue};
+use nix::errno::Errno;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::unistd;
 
 use crate::Builder;
-use crate::sys::check;
 
 const REGISTER_RING_FDS: u32 = 20;
 const UNREGISTER_RING_FDS: u32 = 21;
@@ -30,7 +32,8 @@ pub(crate) struct Ring {
     ///
     /// The io-uring crate keeps such an index in a `Submitter`, which borrows the ring and so cannot
     /// be stored beside it. That is why this file makes the system calls itself. Through the crate,
-    /// without the index, a loop with one event per turn takes 2.5% longer.
+    /// without the index, a loop with one event per turn takes 2.5% longer. They go
+    /// through libc, because nix has no io_uring.
     registered: Option<u32>,
     flags: EnterFlags,
     creator: (Process, u32),
@@ -74,22 +77,19 @@ impl Ring {
             return Ok(bell.as_fd());
         }
         // It starts out ringing, because work may be waiting already.
-        let flags = libc::EFD_CLOEXEC | libc::EFD_NONBLOCK;
-        // SAFETY: the call takes no pointer, and its result is a descriptor that nothing else owns.
-        let bell = unsafe { OwnedFd::from_raw_fd(check(libc::eventfd(1, flags))?) };
+        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+        let bell = above_stdio(EventFd::from_value_and_flags(1, flags)?.into())?;
         self.queues.submitter().register_eventfd(bell.as_raw_fd())?;
         Ok(self.bell.get_or_init(|| bell).as_fd())
     }
 
     /// Silences the bell, unless something has come since the completions were taken.
     pub(crate) fn hush(&mut self) {
-        let Some(bell) = self.bell.get().map(AsRawFd::as_raw_fd) else { return };
-        // SAFETY: `bell` is our eventfd, and the count is a valid place for the result.
-        unsafe { libc::eventfd_read(bell, &mut 0) };
+        let Some(bell) = self.bell.get() else { return };
+        _ = unistd::read(bell, &mut [0; size_of::<u64>()]);
         // The kernel rings only for the first piece of work, so look after silencing and not before.
-        if self.has_backlog() || !self.queues.completion().is_empty() {
-            // SAFETY: `bell` is our eventfd.
-            unsafe { libc::eventfd_write(bell, 1) };
+        if has_backlog(&mut self.queues) || !self.queues.completion().is_empty() {
+            _ = unistd::write(bell, &1_u64.to_ne_bytes());
         }
     }
 
@@ -97,7 +97,7 @@ impl Ring {
         debug_assert!(!self.is_inherited(), "a forked child has a table of rings of its own");
         let mut update = RingUpdate { index, reserved: 0, fd: fd as u64 };
         // SAFETY: both opcodes take an array of `RingUpdate`, here of one, for the call's length.
-        check(unsafe {
+        Errno::result(unsafe {
             libc::syscall(libc::SYS_io_uring_register, self.fd(), opcode, &raw mut update, 1)
         })?;
         Ok(update.index)
@@ -116,8 +116,7 @@ impl Ring {
 
     /// Whether the kernel has completions that it has not put in the queue yet.
     pub(crate) fn has_backlog(&mut self) -> bool {
-        let queue = self.queues.submission();
-        queue.taskrun() || queue.cq_overflow()
+        has_backlog(&mut self.queues)
     }
 
     pub(crate) fn has_unsubmitted(&mut self) -> bool {
@@ -152,19 +151,20 @@ impl Ring {
         let (queued, size) = (self.queues.submission().len(), size_of_val(&args));
         // SAFETY: `SubmitArgs` is a transparent `io_uring_getevents_arg`, and it outlives the call
         // with the timespec that it points to. The requests are valid by `try_push`'s contract.
-        let entered = check(unsafe {
+        let entered = Errno::result(unsafe {
             libc::syscall(libc::SYS_io_uring_enter, fd, queued, want, flags.bits(), &args, size)
         });
         match entered {
             // EBUSY asks for completions to be taken first, which every caller does next.
-            Err(e)
-                if !matches!(e.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EBUSY)) =>
-            {
-                Err(e)
-            }
-            _ => Ok(()),
+            Ok(_) | Err(Errno::ETIME | Errno::EINTR | Errno::EBUSY) => Ok(()),
+            Err(errno) => Err(errno.into()),
         }
     }
+}
+
+fn has_backlog(queues: &mut IoUring) -> bool {
+    let queue = queues.submission();
+    queue.taskrun() || queue.cq_overflow()
 }
 
 impl Drop for Ring {

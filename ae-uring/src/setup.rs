@@ -1,8 +1,10 @@
 //! Making a ring with the best that the kernel offers, or saying why there is none.
 
+use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::time::Duration;
 use std::{error, fmt, io};
 
+use ae_core::backend::above_stdio;
 use io_uring::IoUring;
 
 use crate::Uring;
@@ -122,8 +124,19 @@ impl Builder {
         if !ring.params().is_feature_ext_arg() {
             return Err(explain(io::Error::from_raw_os_error(libc::ENOSYS)));
         }
-        Ok(ring)
+        move_above_stdio(ring)
     }
+}
+
+/// The io-uring crate cannot change a ring's descriptor, so this maps the ring again through a copy.
+fn move_above_stdio(ring: IoUring) -> io::Result<IoUring> {
+    if ring.as_raw_fd() > libc::STDERR_FILENO {
+        return Ok(ring);
+    }
+    // SAFETY: `ring` keeps its descriptor open.
+    let copy = unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) }.try_clone_to_owned()?;
+    // SAFETY: the copy is owned, and refers to the unused ring that has these parameters.
+    unsafe { IoUring::from_fd(above_stdio(copy)?.into_raw_fd(), ring.params().clone()) }
 }
 
 fn explain(source: io::Error) -> io::Error {

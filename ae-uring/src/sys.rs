@@ -1,36 +1,34 @@
 //! Small system calls, and poll's bits.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 
 use ae_core::Mask;
 use libc::c_int;
-
-pub(crate) fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
-    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
-}
+use nix::errno::Errno;
+use nix::sys::socket::{SockType, getsockopt, setsockopt, sockopt};
 
 /// Whether `fd` is a listening socket. This is also how a closed descriptor is refused at once.
 pub(crate) fn is_listener(fd: RawFd) -> io::Result<bool> {
-    match socket_option(fd, libc::SO_ACCEPTCONN) {
-        Err(error) if error.raw_os_error() == Some(libc::ENOTSOCK) => Ok(false),
-        listening => Ok(listening? != 0),
+    let mut value: c_int = 0;
+    let (place, mut len) = ((&raw mut value).cast(), size_of::<c_int>() as libc::socklen_t);
+    // This stays on libc, because nix takes only descriptors that are known to be open.
+    // SAFETY: `place` has room for `len` bytes.
+    let result =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_ACCEPTCONN, place, &mut len) };
+    match Errno::result(result) {
+        Ok(_) => Ok(value != 0),
+        Err(Errno::ENOTSOCK) => Ok(false),
+        Err(errno) => Err(errno.into()),
     }
 }
 
-pub(crate) fn socket_option(fd: RawFd, option: c_int) -> io::Result<c_int> {
-    let mut value: c_int = 0;
-    let (place, mut len) = ((&raw mut value).cast(), size_of::<c_int>() as libc::socklen_t);
-    // SAFETY: `place` has room for `len` bytes.
-    check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, option, place, &mut len) })?;
-    Ok(value)
+pub(crate) fn is_stream_socket(fd: BorrowedFd<'_>) -> bool {
+    getsockopt(&fd, sockopt::SockType) == Ok(SockType::Stream)
 }
 
-pub(crate) fn reset_on_close(fd: RawFd) {
-    let linger = libc::linger { l_onoff: 1, l_linger: 0 };
-    let (place, len) = ((&raw const linger).cast(), size_of_val(&linger) as libc::socklen_t);
-    // SAFETY: `place` is valid for `len` bytes.
-    unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_LINGER, place, len) };
+pub(crate) fn reset_on_close(socket: BorrowedFd<'_>) {
+    _ = setsockopt(&socket, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
 }
 
 /// The bits that ask epoll, or a poll request, for `mask`.

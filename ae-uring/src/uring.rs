@@ -13,7 +13,7 @@ use crate::crowd::Crowd;
 use crate::parked::Parked;
 use crate::ring::Ring;
 use crate::streams::Streams;
-use crate::sys::is_listener;
+use crate::sys::{is_listener, is_stream_socket};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Slot {
@@ -223,6 +223,11 @@ impl ApiState for Uring {
 
 impl Completions for Uring {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
+        // A receive would fail on a pipe, and cut a datagram short.
+        // SAFETY: the caller promises that the descriptor is open.
+        if !is_stream_socket(unsafe { BorrowedFd::borrow_raw(fd) }) {
+            return false;
+        }
         if self.streams.is_none() && self.settings.receive_buffers > 0 {
             let buffers = Buffers::register(&self.ring.queues, self.settings.receive_buffers);
             self.streams = buffers.ok().map(|b| Streams::new(b, Crowd::new(self.settings.gather)));
@@ -231,9 +236,7 @@ impl Completions for Uring {
             self.settings.receive_buffers = 0;
             return false;
         };
-        if !streams.attach(fd) {
-            return false;
-        }
+        streams.attach(fd);
         self.slot(fd).attached = true;
         true
     }

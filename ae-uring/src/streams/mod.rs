@@ -12,7 +12,6 @@ use ae_core::Mask;
 use self::send::{OUTBOX, Sending, send};
 use crate::buffers::{Buffers, Chain};
 use crate::crowd::Crowd;
-use crate::sys::socket_option;
 
 /// Only a socket that is behind has these.
 #[derive(Default)]
@@ -82,13 +81,8 @@ impl Streams {
         Streams { buffers, crowd, streams: Vec::new(), outbox, senders: Vec::new(), requested: 0 }
     }
 
-    /// Declines all but stream sockets. A receive would fail on a pipe, and cut a datagram short.
-    pub(crate) fn attach(&mut self, fd: RawFd) -> bool {
-        if !socket_option(fd, libc::SO_TYPE).is_ok_and(|kind| kind == libc::SOCK_STREAM) {
-            return false;
-        }
+    pub(crate) fn attach(&mut self, fd: RawFd) {
         self.streams.resize_with(self.streams.len().max(fd as usize + 1), Stream::default);
-        true
     }
 
     /// Forgets a socket that has no request, after a last try at sending.

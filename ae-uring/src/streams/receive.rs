@@ -9,9 +9,10 @@
 use std::io::{self, Read};
 use std::os::fd::RawFd;
 
+use nix::sys::socket::{MsgFlags, recv};
+
 use super::{Stream, Streams};
 use crate::buffers::SIZE as BUFFER_SIZE;
-use crate::sys::check;
 
 /// A read of more than this is bulk.
 const SMALL_MESSAGE: usize = 2 * BUFFER_SIZE;
@@ -128,17 +129,14 @@ impl Streams {
         if receiving && !stream.polled || !may_have_input {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        // SAFETY: `buffer` has room for its length.
-        let read = check(unsafe {
-            libc::recv(fd, buffer.as_mut_ptr().cast(), buffer.len(), libc::MSG_DONTWAIT)
-        });
+        let read = recv(fd, buffer, MsgFlags::MSG_DONTWAIT);
         if let Ok(len) = read {
-            stream.note_read(len as usize);
+            stream.note_read(len);
         }
-        stream.behind = read.as_ref().is_ok_and(|&len| len as usize == buffer.len());
+        stream.behind = read == Ok(buffer.len());
         if !matches!(read, Ok(1..)) {
             stream.check_error()?;
         }
-        Ok(read? as usize)
+        Ok(read?)
     }
 }

@@ -2,18 +2,19 @@
 //! may not wait, so each is over when that system call returns, and only one that fell short posts
 //! a completion. A successful one would end the sleep that the same call is for.
 
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::{io, mem};
 
 use io_uring::{opcode, squeue, types};
+use nix::sys::socket::{self, MsgFlags};
 
 use super::{Stream, Streams};
-use crate::sys::{check, reset_on_close};
+use crate::sys::reset_on_close;
 
 /// For a longer message a system call of its own costs less than the copy.
 const MAX_MESSAGE: usize = 8 << 10;
 pub(super) const OUTBOX: usize = 256 << 10;
-const SEND_FLAGS: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+const SEND_FLAGS: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Sending {
@@ -93,7 +94,7 @@ impl Streams {
                 let data = self.outbox[from as usize..].as_ptr();
                 // MSG_WAITALL makes a short send a failure, so that it posts its completion.
                 let send = opcode::Send::new(types::Fd(fd), data, to - from);
-                let send = send.flags(SEND_FLAGS | libc::MSG_WAITALL).build();
+                let send = send.flags((SEND_FLAGS | MsgFlags::MSG_WAITALL).bits()).build();
                 return Some((fd, send.flags(squeue::Flags::SKIP_SUCCESS)));
             }
             self.requested += 1;
@@ -133,7 +134,10 @@ impl Streams {
 
     /// Makes the close of each socket whose output is about to be dropped a reset.
     pub(crate) fn reset_cut_streams(&self) {
-        (0..self.streams.len() as RawFd).filter(|&fd| self.unsent(fd) > 0).for_each(reset_on_close);
+        for fd in (0..self.streams.len() as RawFd).filter(|&fd| self.unsent(fd) > 0) {
+            // SAFETY: only an attached socket has output, and it stays open until it is detached.
+            reset_on_close(unsafe { BorrowedFd::borrow_raw(fd) });
+        }
     }
 
     /// Every request has been submitted and its completion taken, so the remaining sends succeeded.
@@ -160,6 +164,5 @@ fn is_shortage(errno: i32) -> bool {
 }
 
 pub(super) fn send(fd: RawFd, data: &[u8]) -> io::Result<usize> {
-    // SAFETY: `data` is valid for its length.
-    Ok(check(unsafe { libc::send(fd, data.as_ptr().cast(), data.len(), SEND_FLAGS) })? as usize)
+    Ok(socket::send(fd, data, SEND_FLAGS)?)
 }
