@@ -6,6 +6,10 @@
 //! - **Half-closed sockets that wait for room.** A poll always ends on `POLLRDHUP`, asked for or
 //!   not, so waiting to write to a peer that has finished sending would spin.
 //!
+//! Epoll keys an entry by its file as well as its number. A descriptor that is closed before its
+//! deletion, while a copy lives on, therefore leaves a *stale entry* that no call can remove. The
+//! set is replaced when such an entry first fires.
+//!
 //! This is not `ae-epoll`, because no backend depends on another.
 
 use std::io;
@@ -19,18 +23,46 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollTimeout};
 
 use crate::sys::{poll_bits, readiness};
 
+/// What the set holds for one descriptor number.
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    /// Empty if the descriptor is not in the set.
+    mask: Mask,
+    /// Goes up with each change. Events carry it, so that those of a stale entry do not match.
+    generation: u32,
+}
+
 pub(crate) struct Parked {
     epoll: Epoll,
-    /// One entry for each descriptor in the set.
+    /// Indexed by descriptor.
+    entries: Vec<Entry>,
+    /// One for each descriptor in the set.
     events: Vec<EpollEvent>,
-    /// Whether the ring is polling `epoll`.
+    /// Whether the ring has a request pending for the set.
     pub(crate) armed: bool,
+    /// Whether a stale entry keeps the set readable, and the system has refused a new set. The set
+    /// must then be looked at from time to time, and not waited for.
+    pub(crate) stuck_ready: bool,
 }
 
 impl Parked {
     /// Made with the ring, so that parking never fails for want of a descriptor.
     pub(crate) fn new() -> io::Result<Parked> {
-        Ok(Parked { epoll: new_epoll()?, events: Vec::new(), armed: false })
+        let (entries, events) = (Vec::new(), Vec::new());
+        Ok(Parked { epoll: new_epoll()?, entries, events, armed: false, stuck_ready: false })
+    }
+
+    /// A new set with the same descriptors, and without stale entries.
+    pub(crate) fn rebuilt(&self) -> io::Result<Parked> {
+        let (entries, events) = (self.entries.clone(), self.events.clone());
+        let fresh = Parked { entries, events, ..Parked::new()? };
+        for (fd, &entry) in (0..).zip(&self.entries).filter(|(_, entry)| !entry.mask.is_empty()) {
+            match fresh.control(EPOLL_CTL_ADD, fd, entry) {
+                Err(errno) if !means_closed(errno) => return Err(errno.into()),
+                _ => {}
+            }
+        }
+        Ok(fresh)
     }
 
     pub(crate) fn fd(&self) -> RawFd {
@@ -41,47 +73,80 @@ impl Parked {
         self.events.is_empty()
     }
 
-    pub(crate) fn add(&mut self, fd: RawFd, mask: Mask) -> io::Result<()> {
-        self.set(EPOLL_CTL_ADD, fd, mask)?;
-        self.events.push(EpollEvent::empty());
+    /// What the set watches `fd` for.
+    pub(crate) fn mask(&self, fd: RawFd) -> Mask {
+        self.entries.get(fd as usize).map_or(Mask::NONE, |entry| entry.mask)
+    }
+
+    /// Adds `fd` to the set, or changes its mask. `mask` is not empty.
+    pub(crate) fn watch(&mut self, fd: RawFd, mask: Mask) -> io::Result<()> {
+        if fd as usize >= self.entries.len() {
+            self.entries.resize(fd as usize + 1, Entry::default());
+        }
+        let old = self.entries[fd as usize];
+        let new = Entry { mask, generation: old.generation.wrapping_add(1) };
+        let op = if old.mask.is_empty() { EPOLL_CTL_ADD } else { EPOLL_CTL_MOD };
+        // A raw descriptor that was closed without being deleted leaves the set out of step.
+        match self.control(op, fd, new) {
+            Err(Errno::ENOENT) => self.control(EPOLL_CTL_ADD, fd, new)?,
+            Err(Errno::EEXIST) => self.control(EPOLL_CTL_MOD, fd, new)?,
+            result => result?,
+        }
+        self.entries[fd as usize] = new;
+        if old.mask.is_empty() {
+            self.events.push(EpollEvent::empty());
+        }
         Ok(())
     }
 
-    pub(crate) fn change(&mut self, fd: RawFd, mask: Mask) -> io::Result<()> {
-        Ok(self.set(EPOLL_CTL_MOD, fd, mask)?)
-    }
-
+    /// Takes out a descriptor that is in the set.
     pub(crate) fn remove(&mut self, fd: RawFd) -> io::Result<()> {
-        match self.control(EPOLL_CTL_DEL, fd, Mask::NONE) {
-            // These errors mean that it was closed already, which took it out of the set.
-            Ok(()) | Err(Errno::EBADF | Errno::ENOENT | Errno::EPERM) => self.events.pop(),
-            Err(errno) => return Err(errno.into()),
+        match self.control(EPOLL_CTL_DEL, fd, Entry::default()) {
+            Err(errno) if !means_closed(errno) => return Err(errno.into()),
+            _ => self.events.pop(),
         };
+        let entry = &mut self.entries[fd as usize];
+        *entry = Entry { mask: Mask::NONE, generation: entry.generation.wrapping_add(1) };
         Ok(())
     }
 
-    /// What is ready now.
+    /// What is ready now. The ring must have no request pending for the set, as this may replace it.
     pub(crate) fn ready(&mut self) -> io::Result<impl Iterator<Item = (RawFd, Mask)>> {
-        let count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
-        let events = self.events[..count].iter();
+        debug_assert!(!self.armed, "the ring is still polling the inner epoll set");
+        let mut count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
+        self.stuck_ready = self.events[..count].iter().any(|event| self.is_stale(event));
+        if self.stuck_ready
+            && let Ok(fresh) = self.rebuilt()
+        {
+            *self = fresh;
+            // The stale events may have taken the places of others.
+            count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
+        }
+        let events = self.events[..count].iter().filter(|event| !self.is_stale(event));
         Ok(events.map(|event| (event.data() as RawFd, readiness(event.events().bits() as u32))))
     }
 
-    /// A raw descriptor that was closed without being deleted leaves the set out of step.
-    fn set(&self, op: c_int, fd: RawFd, mask: Mask) -> nix::Result<()> {
-        match self.control(op, fd, mask) {
-            Err(Errno::ENOENT) => self.control(EPOLL_CTL_ADD, fd, mask),
-            Err(Errno::EEXIST) => self.control(EPOLL_CTL_MOD, fd, mask),
-            result => result,
-        }
+    fn is_stale(&self, event: &EpollEvent) -> bool {
+        let fd = event.data() as RawFd;
+        event.data() != token(fd, self.entries[fd as usize])
     }
 
     /// This stays on libc, because nix takes only descriptors that are known to be open.
-    fn control(&self, op: c_int, fd: RawFd, mask: Mask) -> nix::Result<()> {
-        let mut event = libc::epoll_event { events: poll_bits(mask), u64: fd as u64 };
+    fn control(&self, op: c_int, fd: RawFd, entry: Entry) -> nix::Result<()> {
+        let mut event = libc::epoll_event { events: poll_bits(entry.mask), u64: token(fd, entry) };
         // SAFETY: `event` is valid for the call, and the kernel checks the descriptors.
         Errno::result(unsafe { libc::epoll_ctl(self.fd(), op, fd, &mut event) }).map(drop)
     }
+}
+
+fn token(fd: RawFd, entry: Entry) -> u64 {
+    u64::from(entry.generation) << 32 | fd as u64
+}
+
+/// Whether `epoll_ctl` says that the descriptor was closed. Its number may be another file's by
+/// now, or even the set's own, which gives `EINVAL`.
+fn means_closed(errno: Errno) -> bool {
+    matches!(errno, Errno::EBADF | Errno::ENOENT | Errno::EPERM | Errno::EINVAL)
 }
 
 fn new_epoll() -> io::Result<Epoll> {

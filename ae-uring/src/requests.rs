@@ -40,8 +40,9 @@ fn poll(fd: RawFd, bits: u32) -> squeue::Entry {
     opcode::PollAdd::new(types::Fd(fd), bits).build()
 }
 
-/// How long a send waits when the kernel is short of memory.
-static RETRY: types::Timespec = types::Timespec::new().nsec(25_000_000);
+/// How long to wait before trying again, when the system is short of memory or descriptors.
+pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(25);
+static RETRY: types::Timespec = types::Timespec::new().nsec(RETRY_DELAY.subsec_nanos());
 
 /// Since Linux 6.13 a call runs only this many deferred completions, unless it waits for more.
 const KERNEL_BATCH: usize = 20;
@@ -145,7 +146,10 @@ impl Uring {
         }
         self.changed.drain(..count);
         if !self.parked.armed && !self.parked.is_empty() {
-            let request = poll(self.parked.fd(), poll_bits(Mask::READABLE));
+            let request = match self.parked.stuck_ready {
+                true => opcode::Timeout::new(&RETRY).build(),
+                false => poll(self.parked.fd(), poll_bits(Mask::READABLE)),
+            };
             self.push(&request.user_data(token(0, PARKED)), Some(fired))?;
             self.parked.armed = true;
         }
@@ -328,7 +332,7 @@ impl Uring {
         {
             // The peer has half-closed. If parking fails, a spurious event is better than none.
             let mask = if slot.attached { direction } else { slot.wanted };
-            slot.parked = slot.parked || self.parked.add(fd, mask).is_ok();
+            slot.parked = slot.parked || self.parked.watch(fd, mask).is_ok();
             return wanted && !slot.parked;
         }
         // A failure, such as EBADF, is for the handler's own call to find.

@@ -15,6 +15,10 @@ use crate::ring::Ring;
 use crate::streams::Streams;
 use crate::sys::{is_listener, is_stream_socket};
 
+/// How many more rounds a poll takes once its time is up. Readiness that was there in time can take
+/// a few to show, as when a hang-up moves a socket to the inner epoll set.
+const LATE_ROUNDS: u32 = 8;
+
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Slot {
     pub(crate) wanted: Mask,
@@ -153,9 +157,9 @@ impl ApiState for Uring {
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         match self.slots.get(fd as usize).copied().unwrap_or_default() {
             Slot { attached: true, .. } => {}
-            Slot { parked: true, .. } => self.parked.change(fd, new)?,
+            Slot { parked: true, .. } => self.parked.watch(fd, new)?,
             _ if old.is_empty() && is_listener(fd)? => {
-                self.parked.add(fd, new)?;
+                self.parked.watch(fd, new)?;
                 self.slot(fd).parked = true;
             }
             _ => {}
@@ -179,9 +183,14 @@ impl ApiState for Uring {
 
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let deadline = timeout.filter(|timeout| !timeout.is_zero()).map(|t| Time::now() + t);
-        let mut left = timeout;
+        let (mut left, mut late_rounds) = (timeout, 0);
         // Not every completion is readiness, and the others must not cut the sleep short.
         while self.on_this_thread(|uring| uring.round(left, fired))? && fired.is_empty() {
+            late_rounds += u32::from(left == Some(Duration::ZERO));
+            if late_rounds > LATE_ROUNDS {
+                // The eventfd stays readable, so that an outer loop comes back for the rest.
+                return Ok(());
+            }
             left = deadline.map(|deadline| deadline - Time::now()).or(left);
         }
         if fired.is_empty() {
@@ -191,13 +200,10 @@ impl ApiState for Uring {
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        let (ring, mut parked) = (Ring::new(&self.settings)?, Parked::new()?);
+        let (ring, parked) = (Ring::new(&self.settings)?, self.parked.rebuilt()?);
         let count = self.settings.receive_buffers;
         let buffers = self.streams.as_ref().map(|_| Buffers::register(&ring.queues, count));
         let buffers = buffers.transpose()?;
-        for (fd, slot) in (0..).zip(&self.slots).filter(|(_, slot)| slot.parked) {
-            parked.add(fd, if slot.attached { Mask::WRITABLE } else { slot.wanted })?;
-        }
         self.come_to_rest()?;
         self.parked = parked;
         self.adopt(ring);

@@ -17,6 +17,7 @@ mod random;
 mod reentry;
 mod signals;
 mod special_files;
+mod stale;
 mod threads;
 mod timers;
 mod turn;
@@ -92,6 +93,9 @@ macro_rules! __with_checks {
                 16 a_refused_watch_changes_nothing,
                 16 a_closed_descriptor_is_refused_at_once,
                 17 the_set_size_changes_from_a_handler,
+            }
+            stale {
+                18 a_listener_closed_before_its_deletion_starves_nothing,
             }
             timers {
                 19 never_early,
