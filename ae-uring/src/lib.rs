@@ -18,6 +18,7 @@
 
 mod buffers;
 mod crowd;
+mod forks;
 mod parked;
 mod requests;
 mod ring;

@@ -117,7 +117,7 @@ impl Uring {
         // SAFETY: requests point only to a static or to the outbox. That never moves, is reused only
         // after `sends_are_over`, and is leaked if the ring cannot be brought to rest.
         while !unsafe { self.ring.try_push(request) } {
-            self.ring.enter(0, None)?;
+            self.ring.submit()?;
             self.reap(fired.as_deref_mut())?;
         }
         Ok(())
@@ -241,7 +241,17 @@ impl Uring {
     }
 
     /// Ends the requests of `fds`. On return the kernel has let go of their files and buffers.
+    ///
+    /// The wait runs every receive that has been woken and is not cancelled by then. After a fork
+    /// that input may be meant for the child, so all receives end, and the next poll renews them.
     pub(crate) fn disarm(&mut self, fds: impl IntoIterator<Item = RawFd>) -> io::Result<()> {
+        if self.streams.as_mut().is_some_and(|streams| streams.forks.take_new()) {
+            for fd in 0..self.slots.len() {
+                if self.slots[fd].attached {
+                    self.cancel(fd as RawFd, Mask::READABLE, None)?;
+                }
+            }
+        }
         for fd in fds {
             REQUESTS.into_iter().try_for_each(|direction| self.cancel(fd, direction, None))?;
         }

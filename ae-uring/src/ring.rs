@@ -141,12 +141,31 @@ impl Ring {
         patience: Duration,
         timeout: Option<Duration>,
     ) -> io::Result<()> {
+        self.enter_with(self.flags, want, patience, timeout)
+    }
+
+    /// Submits what is queued, and leaves deferred work alone, so that no pending receive takes any
+    /// input. Only a completion queue that has overflowed needs that work to be run.
+    pub(crate) fn submit(&mut self) -> io::Result<()> {
+        let mut flags = self.flags;
+        flags.set(EnterFlags::GETEVENTS, self.queues.submission().cq_overflow());
+        self.enter_with(flags, 0, Duration::ZERO, None)
+    }
+
+    #[inline]
+    fn enter_with(
+        &mut self,
+        flags: EnterFlags,
+        want: u32,
+        patience: Duration,
+        timeout: Option<Duration>,
+    ) -> io::Result<()> {
         let timeout = timeout.map(Timespec::from);
         let args = SubmitArgs::new().min_wait_usec(patience.as_micros() as u32);
         let args = timeout.as_ref().map_or(args, |timeout| args.timespec(timeout));
         let (fd, flags) = match self.registered {
-            Some(index) => (index, self.flags | EnterFlags::REGISTERED_RING),
-            None => (self.fd() as u32, self.flags),
+            Some(index) => (index, flags | EnterFlags::REGISTERED_RING),
+            None => (self.fd() as u32, flags),
         };
         let (queued, size) = (self.queues.submission().len(), size_of_val(&args));
         // SAFETY: `SubmitArgs` is a transparent `io_uring_getevents_arg`, and it outlives the call

@@ -26,6 +26,7 @@ mod farewell;
 mod files;
 mod flow;
 mod half_close;
+mod handover;
 mod last_words;
 mod lifecycle;
 mod lingering;

@@ -12,6 +12,7 @@ use ae_core::Mask;
 use self::send::{OUTBOX, Sending, send};
 use crate::buffers::{Buffers, Chain};
 use crate::crowd::Crowd;
+use crate::forks::Forks;
 
 /// Only a socket that is behind has these.
 #[derive(Default)]
@@ -66,6 +67,7 @@ impl Stream {
 pub(crate) struct Streams {
     buffers: Buffers,
     pub(crate) crowd: Crowd,
+    pub(crate) forks: Forks,
     /// Indexed by descriptor.
     streams: Vec<Stream>,
     /// Never grows, so that it never moves under a request.
@@ -77,8 +79,9 @@ pub(crate) struct Streams {
 
 impl Streams {
     pub(crate) fn new(buffers: Buffers, crowd: Crowd) -> Streams {
-        let outbox = Vec::with_capacity(OUTBOX);
-        Streams { buffers, crowd, streams: Vec::new(), outbox, senders: Vec::new(), requested: 0 }
+        let (forks, outbox) = (Forks::new(), Vec::with_capacity(OUTBOX));
+        let (streams, senders) = (Vec::new(), Vec::new());
+        Streams { buffers, crowd, forks, streams, outbox, senders, requested: 0 }
     }
 
     pub(crate) fn attach(&mut self, fd: RawFd) {
