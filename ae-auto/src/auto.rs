@@ -92,6 +92,10 @@ impl ApiState for Auto {
         self.chosen.completions()
     }
 
+    fn degraded(&self) -> Option<&str> {
+        self.chosen.degraded()
+    }
+
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         // SAFETY: the caller's promise is passed on.
         unsafe { self.chosen.after_fork(watched) }

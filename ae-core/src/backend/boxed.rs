@@ -54,6 +54,10 @@ impl ApiState for Box<dyn ApiState> {
         (**self).completions()
     }
 
+    fn degraded(&self) -> Option<&str> {
+        (**self).degraded()
+    }
+
     fn now(&self) -> Time {
         (**self).now()
     }

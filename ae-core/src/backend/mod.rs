@@ -121,6 +121,23 @@ pub trait ApiState: 'static {
         None
     }
 
+    /// What the backend has had to give up since it was made, and why, in words for a log.
+    ///
+    /// It still keeps every promise, at a higher cost. io_uring gives up completion I/O, or its
+    /// whole ring, when the user's locked memory runs out.
+    ///
+    /// ```
+    /// # use ae_core::{ApiState, EventLoop};
+    /// # fn example(el: &EventLoop<(), impl ApiState>) {
+    /// if let Some(why) = el.backend().degraded() {
+    ///     eprintln!("warning: {why}");
+    /// }
+    /// # }
+    /// ```
+    fn degraded(&self) -> Option<&str> {
+        None
+    }
+
     /// The clock that timers run on. It never goes back.
     fn now(&self) -> Time {
         Time::now()
