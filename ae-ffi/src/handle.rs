@@ -1,5 +1,6 @@
 //! What C's pointer points to, and the calls that concern the whole loop.
 
+use std::error::Error;
 use std::ffi::{CString, c_char, c_int};
 use std::io::{self, Write};
 use std::ptr;
@@ -86,7 +87,10 @@ fn make_backend() -> io::Result<Auto> {
 fn explain(error: io::Error) -> Errno {
     Errno(error.raw_os_error().unwrap_or_else(|| {
         _ = writeln!(io::stderr(), "libae: {error}");
+        let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
         match error.kind() {
+            // A limit on locked memory is a refusal, but C knows it as `ENOMEM`.
+            _ if cause.and_then(io::Error::raw_os_error) == Some(libc::ENOMEM) => libc::ENOMEM,
             io::ErrorKind::PermissionDenied => libc::EPERM,
             io::ErrorKind::Unsupported => libc::ENOSYS,
             io::ErrorKind::OutOfMemory => libc::ENOMEM,

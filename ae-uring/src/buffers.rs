@@ -78,6 +78,11 @@ impl Buffers {
         Ok(buffers)
     }
 
+    /// The locked memory that the ring of `count` buffers takes. The buffers themselves take none.
+    pub(crate) fn locked_bytes(count: u16) -> usize {
+        usize::from(count) * size_of::<BufRingEntry>()
+    }
+
     fn buffer(&self, id: u16) -> *mut u8 {
         let offset = self.filled.len() * size_of::<BufRingEntry>() + usize::from(id) * SIZE;
         self.memory.as_ptr().wrapping_add(offset)

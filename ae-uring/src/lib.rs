@@ -18,7 +18,9 @@
 
 mod buffers;
 mod crowd;
+mod fallback;
 mod forks;
+mod memlock;
 mod parked;
 mod requests;
 mod ring;

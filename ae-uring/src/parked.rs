@@ -6,20 +6,25 @@
 //! - **Half-closed sockets that wait for room.** A poll always ends on `POLLRDHUP`, asked for or
 //!   not, so waiting to write to a peer that has finished sending would spin.
 //!
+//! A backend that has lost its ring keeps every descriptor here.
+//!
 //! Epoll keys an entry by its file as well as its number. A descriptor that is closed before its
 //! deletion, while a copy lives on, therefore leaves a *stale entry* that no call can remove. The
 //! set is replaced when such an entry first fires.
 //!
 //! This is not `ae-epoll`, because no backend depends on another.
 
+use std::cell::OnceCell;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
 
 use ae_core::Mask;
 use ae_core::backend::above_stdio;
 use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int};
 use nix::errno::Errno;
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollTimeout};
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::sys::{poll_bits, readiness};
 
@@ -34,6 +39,8 @@ struct Entry {
 
 pub(crate) struct Parked {
     epoll: Epoll,
+    /// A set that holds only `epoll`, so that an outer loop keeps its descriptor when that is replaced.
+    outer: OnceCell<Epoll>,
     /// Indexed by descriptor.
     entries: Vec<Entry>,
     /// One for each descriptor in the set.
@@ -48,8 +55,8 @@ pub(crate) struct Parked {
 impl Parked {
     /// Made with the ring, so that parking never fails for want of a descriptor.
     pub(crate) fn new() -> io::Result<Parked> {
-        let (entries, events) = (Vec::new(), Vec::new());
-        Ok(Parked { epoll: new_epoll()?, entries, events, armed: false, stuck_ready: false })
+        let (outer, entries, events) = Default::default();
+        Ok(Parked { epoll: new_epoll()?, outer, entries, events, armed: false, stuck_ready: false })
     }
 
     /// A new set with the same descriptors, and without stale entries.
@@ -67,6 +74,28 @@ impl Parked {
 
     pub(crate) fn fd(&self) -> RawFd {
         self.epoll.0.as_raw_fd()
+    }
+
+    /// A descriptor that is readable while anything in the set is ready.
+    pub(crate) fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        if let Some(outer) = self.outer.get() {
+            return Ok(outer.0.as_fd());
+        }
+        let outer = new_epoll()?;
+        self.join(&outer)?;
+        Ok(self.outer.get_or_init(|| outer).0.as_fd())
+    }
+
+    fn join(&self, outer: &Epoll) -> nix::Result<()> {
+        outer.add(&self.epoll.0, EpollEvent::new(EpollFlags::EPOLLIN, 0))
+    }
+
+    /// Sleeps until something in the set is ready, and returns false if the timeout came first.
+    /// Unlike `epoll_wait`, this resolves below a millisecond.
+    pub(crate) fn wait(&self, timeout: Option<Duration>) -> io::Result<bool> {
+        let mut set = [PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN)];
+        let watched = if self.stuck_ready || self.is_empty() { &mut [][..] } else { &mut set };
+        Ok(ppoll(watched, timeout.map(Into::into), None)? > 0)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -117,8 +146,9 @@ impl Parked {
         self.stuck_ready = self.events[..count].iter().any(|event| self.is_stale(event));
         if self.stuck_ready
             && let Ok(fresh) = self.rebuilt()
+            && self.outer.get().is_none_or(|outer| fresh.join(outer).is_ok())
         {
-            *self = fresh;
+            *self = Parked { outer: std::mem::take(&mut self.outer), ..fresh };
             // The stale events may have taken the places of others.
             count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
         }

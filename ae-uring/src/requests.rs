@@ -55,10 +55,13 @@ impl Uring {
         timeout: Option<Duration>,
         fired: &mut Fired,
     ) -> io::Result<bool> {
+        if self.ring.is_none() {
+            return self.round_without_ring(timeout, fired);
+        }
         self.settle(None)?;
         self.request_sends(fired)?;
         self.arm_changed(fired)?;
-        let capacity = self.ring.completion_capacity();
+        let capacity = self.ring().completion_capacity();
         if self.owed >= capacity {
             self.settle(Some(fired))?;
         }
@@ -71,9 +74,10 @@ impl Uring {
         if let Some((batch, patience)) = gather {
             // Without a timeout the kernel would give up altogether when the patience ends.
             let timeout = timeout.unwrap_or(MAX_WAIT);
-            self.ring.enter_gathering(batch, patience.min(timeout), Some(timeout))?;
+            self.ring().enter_gathering(batch, patience.min(timeout), Some(timeout))?;
         } else {
-            self.ring.enter(if may_sleep { self.owed + 1 } else { 0 }, timeout)?;
+            let want = if may_sleep { self.owed + 1 } else { 0 };
+            self.ring().enter(want, timeout)?;
         }
         let first = self.reap(Some(fired))?;
         let taken = first + self.take_the_rest(first, !may_sleep, fired)?;
@@ -97,15 +101,15 @@ impl Uring {
         everything: bool,
         fired: &mut Fired,
     ) -> io::Result<usize> {
-        let full = KERNEL_BATCH.min(self.ring.completion_capacity() as usize);
+        let full = KERNEL_BATCH.min(self.ring().completion_capacity() as usize);
         // Enough for each request of each descriptor, so that busy peers cannot keep this going.
         let mut calls = 0..REQUESTS.len() * self.slots.len() / full + 2;
         let mut taken = 0;
-        while self.ring.has_unsubmitted()
-            || self.ring.queues.submission().cq_overflow()
-            || (everything || last >= full) && self.ring.has_backlog() && calls.next().is_some()
+        while self.ring().has_unsubmitted()
+            || self.ring().queues.submission().cq_overflow()
+            || (everything || last >= full) && self.ring().has_backlog() && calls.next().is_some()
         {
-            self.ring.enter(0, None)?;
+            self.ring().enter(0, None)?;
             last = self.reap(Some(fired))?;
             taken += last;
         }
@@ -116,8 +120,8 @@ impl Uring {
     fn push(&mut self, request: &squeue::Entry, mut fired: Option<&mut Fired>) -> io::Result<()> {
         // SAFETY: requests point only to a static or to the outbox. That never moves, is reused only
         // after `sends_are_over`, and is leaked if the ring cannot be brought to rest.
-        while !unsafe { self.ring.try_push(request) } {
-            self.ring.submit()?;
+        while !unsafe { self.ring().try_push(request) } {
+            self.ring().submit()?;
             self.reap(fired.as_deref_mut())?;
         }
         Ok(())
@@ -245,6 +249,9 @@ impl Uring {
     /// The wait runs every receive that has been woken and is not cancelled by then. After a fork
     /// that input may be meant for the child, so all receives end, and the next poll renews them.
     pub(crate) fn disarm(&mut self, fds: impl IntoIterator<Item = RawFd>) -> io::Result<()> {
+        if self.ring.is_none() {
+            return Ok(());
+        }
         if self.streams.as_mut().is_some_and(|streams| streams.forks.take_new()) {
             for fd in 0..self.slots.len() {
                 if self.slots[fd].attached {
@@ -261,8 +268,9 @@ impl Uring {
     /// Submits what is queued, and waits for the cancellations under way.
     #[inline]
     fn settle(&mut self, mut fired: Option<&mut Fired>) -> io::Result<()> {
-        while self.owed > 0 || self.ring.has_unsubmitted() {
-            self.ring.enter(self.owed.min(self.ring.completion_capacity()), None)?;
+        while self.owed > 0 || self.ring().has_unsubmitted() {
+            let want = self.owed.min(self.ring().completion_capacity());
+            self.ring().enter(want, None)?;
             self.reap(fired.as_deref_mut())?;
         }
         Ok(())
@@ -273,7 +281,7 @@ impl Uring {
     fn reap(&mut self, mut fired: Option<&mut Fired>) -> io::Result<usize> {
         let mut count = 0;
         let mut parked_ready = false;
-        while let Some(completion) = { self.ring.queues.completion().next() } {
+        while let Some(completion) = { self.ring().queues.completion().next() } {
             count += 1;
             let (fd, kind) = ((completion.user_data() >> 8) as RawFd, completion.user_data() as u8);
             match kind {
@@ -332,7 +340,7 @@ impl Uring {
         let wanted = slot.wanted.contains(direction) && result != -libc::ECANCELED;
         if direction == HANG_UP {
             if result != -libc::ECANCELED {
-                self.streams().hung_up(fd);
+                self.streams().mark_behind(fd);
             }
         } else if slot.attached && direction == Mask::READABLE {
             self.streams().received(fd, result, cqueue::buffer_select(flags));

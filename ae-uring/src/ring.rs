@@ -1,12 +1,12 @@
 //! The two queues, and the one system call.
 
 use std::cell::OnceCell;
+use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
-use std::{io, process};
 
-use ae_core::backend::{Process, above_stdio};
+use ae_core::backend::above_stdio;
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, squeue};
 use nix::errno::Errno;
@@ -14,6 +14,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd;
 
 use crate::Builder;
+use crate::forks::Creator;
 
 const REGISTER_RING_FDS: u32 = 20;
 const UNREGISTER_RING_FDS: u32 = 21;
@@ -36,7 +37,7 @@ pub(crate) struct Ring {
     /// through libc, because nix has no io_uring.
     registered: Option<u32>,
     flags: EnterFlags,
-    creator: (Process, u32),
+    creator: Creator,
     /// An eventfd that the kernel signals. Deferred work does not wake a watcher of the ring itself.
     bell: OnceCell<OwnedFd>,
     /// That index means another ring on another thread.
@@ -50,7 +51,7 @@ impl Ring {
         if !settings.plain && queues.params().is_feature_no_iowait() {
             flags |= EnterFlags::NO_IOWAIT;
         }
-        let (creator, bell) = ((Process::current()?, process::id()), OnceCell::new());
+        let (creator, bell) = (Creator::current()?, OnceCell::new());
         let mut ring =
             Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
         // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
@@ -63,12 +64,6 @@ impl Ring {
 
     pub(crate) fn fd(&self) -> RawFd {
         self.queues.as_raw_fd()
-    }
-
-    /// Whether this is a forked child, which shares the queues' memory with the parent.
-    pub(crate) fn is_inherited(&self) -> bool {
-        // The first misses a fork that runs no handlers, and the second one into a new namespace.
-        !self.creator.0.is_current() || self.creator.1 != process::id()
     }
 
     /// A descriptor that becomes readable when there are completions to take.
@@ -94,7 +89,7 @@ impl Ring {
     }
 
     fn update_table(&self, opcode: u32, index: u32, fd: RawFd) -> io::Result<u32> {
-        debug_assert!(!self.is_inherited(), "a forked child has a table of rings of its own");
+        debug_assert!(!self.creator.is_parent(), "a forked child has a table of rings of its own");
         let mut update = RingUpdate { index, reserved: 0, fd: fd as u64 };
         // SAFETY: both opcodes take an array of `RingUpdate`, here of one, for the call's length.
         Errno::result(unsafe {
@@ -190,7 +185,7 @@ impl Drop for Ring {
     fn drop(&mut self) {
         // The table would keep the ring alive until the thread ends. A child has its own table.
         if let Some(index) = self.registered
-            && !self.is_inherited()
+            && !self.creator.is_parent()
         {
             _ = self.update_table(UNREGISTER_RING_FDS, index, 0);
         }

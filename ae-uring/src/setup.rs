@@ -5,11 +5,14 @@ use std::time::Duration;
 use std::{error, fmt, io};
 
 use ae_core::backend::above_stdio;
-use io_uring::IoUring;
+use io_uring::{IoUring, cqueue, squeue};
 
-use crate::Uring;
+use crate::{Uring, memlock};
 
+/// With the default buffers this locks 52 KiB, so that 157 loops fit the usual limit of 8 MiB.
+const DEFAULT_ENTRIES: u32 = 256;
 const MAX_ENTRIES: u32 = 16_384;
+const COMPLETIONS_PER_ENTRY: u32 = 4;
 
 /// Settings for a [`Uring`]. The defaults suit nearly everyone.
 ///
@@ -32,7 +35,7 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new() -> Builder {
         Builder {
-            entries: 1024,
+            entries: DEFAULT_ENTRIES,
             gather: Duration::from_micros(200),
             receive_buffers: 1024,
             plain: false,
@@ -40,16 +43,18 @@ impl Builder {
         }
     }
 
-    /// The size of the submission queue, from 1 to 16,384. The default is 1,024.
+    /// The size of the submission queue, from 1 to 16,384. The default is 256.
     ///
-    /// This does not limit the descriptors. A turn with more requests takes more system calls.
+    /// This does not limit the descriptors. A turn with more requests takes more system calls. Each
+    /// entry takes 132 bytes of locked memory.
     pub fn entries(mut self, entries: u32) -> Builder {
         self.entries = entries;
         self
     }
 
     /// How many 1 KiB buffers the attached sockets share: a power of two up to 32,768, or 0 to offer
-    /// no completion I/O. The default is 1,024. They are allocated with the first such socket.
+    /// no completion I/O. The default is 1,024. They are allocated with the first such socket,
+    /// and each takes 16 bytes of locked memory.
     ///
     /// When they run out, sockets are read with plain system calls.
     pub fn receive_buffers(mut self, count: u16) -> Builder {
@@ -76,8 +81,8 @@ impl Builder {
     /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
     ///
     /// A ring belongs to one thread, so each move makes a new one. The kernel takes some
-    /// milliseconds to free the old ring, and holds its descriptors open until then. Such
-    /// a backend offers no completion I/O.
+    /// milliseconds to free the old ring, and holds its descriptors open until then. If the
+    /// system refuses a new ring, the backend goes on with epoll. It offers no completion I/O.
     pub fn movable(mut self, movable: bool) -> Builder {
         self.movable = movable;
         self
@@ -88,6 +93,8 @@ impl Builder {
     /// # Errors
     ///
     /// If a setting is out of range, or the kernel is too old or refuses. The message names the cause.
+    /// Too little locked memory is a refusal too, of the kind [`io::ErrorKind::PermissionDenied`].
+    /// It can take a second to come, as this waits for the kernel to free rings that were dropped.
     pub fn build(self) -> io::Result<Uring> {
         if !(1..=MAX_ENTRIES).contains(&self.entries) {
             let message = format!("a ring has 1 to {MAX_ENTRIES} entries, not {}", self.entries);
@@ -104,11 +111,17 @@ impl Builder {
         Uring::new(self)
     }
 
+    /// The locked memory that the two queues take, without their headers.
+    pub(crate) fn queue_bytes(&self) -> usize {
+        let completions = COMPLETIONS_PER_ENTRY as usize * size_of::<cqueue::Entry>();
+        self.entries.next_power_of_two() as usize * (size_of::<squeue::Entry>() + completions)
+    }
+
     /// Tries the flags of Linux 6.1, then 5.19, then none. A kernel refuses those that it does not
     /// know with `EINVAL`.
     pub(crate) fn probe(&self) -> io::Result<IoUring> {
         let mut plain = IoUring::builder();
-        plain.setup_cqsize(self.entries.next_power_of_two() * 4);
+        plain.setup_cqsize(self.entries.next_power_of_two() * COMPLETIONS_PER_ENTRY);
         let mut cooperative = plain.clone();
         cooperative.setup_submit_all().setup_coop_taskrun().setup_taskrun_flag();
         let mut deferred = cooperative.clone();
@@ -119,10 +132,9 @@ impl Builder {
             .iter()
             .map(|flags| flags.build(self.entries))
             .find(|made| !matches!(made, Err(e) if e.raw_os_error() == Some(libc::EINVAL)))
-            .unwrap_or_else(|| plain.build(self.entries))
-            .map_err(explain)?;
+            .unwrap_or_else(|| plain.build(self.entries))?;
         if !ring.params().is_feature_ext_arg() {
-            return Err(explain(io::Error::from_raw_os_error(libc::ENOSYS)));
+            return Err(io::Error::from_raw_os_error(libc::ENOSYS));
         }
         move_above_stdio(ring)
     }
@@ -139,7 +151,9 @@ fn move_above_stdio(ring: IoUring) -> io::Result<IoUring> {
     unsafe { IoUring::from_fd(above_stdio(copy)?.into_raw_fd(), ring.params().clone()) }
 }
 
-fn explain(source: io::Error) -> io::Error {
+/// Adds the likely cause, and what to do about it.
+pub(crate) fn explain(source: io::Error) -> io::Error {
+    let mut kind = source.kind();
     let cause = match source.raw_os_error() {
         Some(libc::EPERM | libc::EACCES) => {
             "io_uring is forbidden by a seccomp filter, as in Docker, or by the sysctl \
@@ -148,10 +162,13 @@ fn explain(source: io::Error) -> io::Error {
         Some(libc::ENOSYS | libc::EINVAL) => {
             "io_uring is missing, filtered out or older than Linux 5.11: use epoll"
         }
-        Some(libc::ENOMEM) => "there is no locked memory for an io_uring: raise `ulimit -l`",
+        Some(libc::ENOMEM) if memlock::limit().is_some() => {
+            kind = io::ErrorKind::PermissionDenied;
+            "this user has too little locked memory left for io_uring: raise `ulimit -l`, or use epoll"
+        }
         _ => return source,
     };
-    io::Error::new(source.kind(), Refused { cause, source })
+    io::Error::new(kind, Refused { cause, source })
 }
 
 #[derive(Debug)]

@@ -7,13 +7,15 @@ use std::{fmt, io, mem};
 use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask, Time};
 
-use crate::Builder;
 use crate::buffers::Buffers;
 use crate::crowd::Crowd;
+use crate::forks::Creator;
 use crate::parked::Parked;
 use crate::ring::Ring;
+use crate::setup::explain;
 use crate::streams::Streams;
 use crate::sys::{is_listener, is_stream_socket};
+use crate::{Builder, memlock};
 
 /// How many more rounds a poll takes once its time is up. Readiness that was there in time can take
 /// a few to show, as when a hang-up moves a socket to the inner epoll set.
@@ -46,8 +48,10 @@ impl Slot {
 /// The io_uring backend. All arming, all changes of interest, the small sends of attached sockets
 /// and the wait are one system call.
 pub struct Uring {
-    pub(crate) ring: Ring,
+    /// `None` once the system has refused a replacement. `fallback.rs` then does the polling.
+    pub(crate) ring: Option<Ring>,
     settings: Builder,
+    creator: Creator,
     pub(crate) parked: Parked,
     /// Made with the first attached socket.
     pub(crate) streams: Option<Streams>,
@@ -57,6 +61,8 @@ pub struct Uring {
     pub(crate) changed: Vec<RawFd>,
     /// Completions that cancelling will bring. They are no reason to wake.
     pub(crate) owed: u32,
+    /// What has been given up, and why.
+    degraded: Option<String>,
 }
 
 impl Uring {
@@ -66,7 +72,8 @@ impl Uring {
     }
 
     pub(crate) fn new(mut settings: Builder) -> io::Result<Uring> {
-        let (ring, parked) = (Ring::new(&settings)?, Parked::new()?);
+        let ring = memlock::retry(settings.queue_bytes(), || Ring::new(&settings));
+        let (ring, parked) = (ring.map_err(explain)?, Parked::new()?);
         // Completion I/O relies on a kernel that touches buffers only during this thread's calls.
         // The ring is a single issuer's exactly when it defers its work so.
         if settings.movable || !ring.queues.params().is_setup_single_issuer() {
@@ -75,8 +82,27 @@ impl Uring {
         if !ring.queues.params().is_feature_min_timeout() {
             settings.gather = Duration::ZERO;
         }
-        let (slots, changed) = (Vec::new(), Vec::new());
-        Ok(Uring { ring, settings, parked, streams: None, slots, changed, owed: 0 })
+        let (ring, slots, changed) = (Some(ring), Vec::new(), Vec::new());
+        let creator = Creator::current()?;
+        Ok(Uring { ring, settings, creator, parked, streams: None, slots, changed, owed: 0, degraded: None })
+    }
+
+    #[inline]
+    pub(crate) fn ring(&mut self) -> &mut Ring {
+        self.ring.as_mut().expect("requests are made only while there is a ring")
+    }
+
+    fn register_buffers(&self, ring: &Ring) -> io::Result<Buffers> {
+        let count = self.settings.receive_buffers;
+        let bytes = self.settings.queue_bytes() + Buffers::locked_bytes(count);
+        memlock::retry(bytes, || Buffers::register(&ring.queues, count))
+    }
+
+    /// A ring for a forked child, with buffers if any socket has been attached.
+    fn ring_for_child(&self) -> io::Result<(Ring, Option<Buffers>)> {
+        let ring = memlock::retry(self.settings.queue_bytes(), || Ring::new(&self.settings))?;
+        let buffers = self.streams.as_ref().map(|_| self.register_buffers(&ring)).transpose()?;
+        Ok((ring, buffers))
     }
 
     #[inline]
@@ -121,16 +147,21 @@ impl Uring {
     ) -> io::Result<T> {
         match call(self) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) && self.settings.movable => {
-                self.adopt(Ring::new(&self.settings)?);
+                // This does not wait for locked memory, because timers may be due.
+                self.adopt(Ring::new(&self.settings));
                 call(self)
             }
             result => result,
         }
     }
 
-    /// Switches to a ring with no requests, for the next poll to fill.
-    fn adopt(&mut self, ring: Ring) {
-        (self.ring, self.owed, self.parked.armed) = (ring, 0, false);
+    /// Switches to a ring with no requests, for the next poll to fill, or to epoll if there is none.
+    fn adopt(&mut self, ring: io::Result<Ring>) {
+        (self.ring, self.degraded) = match ring.map_err(explain) {
+            Ok(ring) => (Some(ring), None),
+            Err(why) => (None, Some(format!("the loop got no new ring, and uses epoll: {why}"))),
+        };
+        (self.owed, self.parked.armed) = (0, false);
         for (fd, slot) in (0..).zip(&mut self.slots) {
             (slot.armed, slot.cancelled) = (Mask::NONE, Mask::NONE);
             slot.queue(fd, &mut self.changed);
@@ -140,7 +171,7 @@ impl Uring {
     /// Ends every request, because closing a ring frees them, and their files, only some
     /// milliseconds later. A forked child's requests are its parent's, in the parent's memory.
     fn come_to_rest(&mut self) -> io::Result<()> {
-        if self.ring.is_inherited() { Ok(()) } else { self.disarm(0..self.slots.len() as RawFd) }
+        if self.creator.is_parent() { Ok(()) } else { self.disarm(0..self.slots.len() as RawFd) }
     }
 }
 
@@ -193,23 +224,29 @@ impl ApiState for Uring {
             }
             left = deadline.map(|deadline| deadline - Time::now()).or(left);
         }
-        if fired.is_empty() {
-            self.ring.hush();
+        if let Some(ring) = self.ring.as_mut().filter(|_| fired.is_empty()) {
+            ring.hush();
         }
         Ok(())
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        let (ring, parked) = (Ring::new(&self.settings)?, self.parked.rebuilt()?);
-        let count = self.settings.receive_buffers;
-        let buffers = self.streams.as_ref().map(|_| Buffers::register(&ring.queues, count));
-        let buffers = buffers.transpose()?;
-        self.come_to_rest()?;
-        self.parked = parked;
-        self.adopt(ring);
-        if let Some(buffers) = buffers {
-            self.streams().replace_buffers(buffers);
+        let (creator, mut parked) = (Creator::current()?, self.parked.rebuilt()?);
+        // Without a ring, attached sockets were parked for reading too. The next poll decides anew.
+        for (fd, _) in (0..).zip(&self.slots).filter(|(_, slot)| slot.attached && slot.parked) {
+            parked.remove(fd)?;
         }
+        self.come_to_rest()?;
+        // Closing the old ring first frees a descriptor, and its memory if the parent has let go.
+        (self.ring, self.parked, self.creator) = (None, parked, creator);
+        self.slots.iter_mut().for_each(|slot| slot.parked &= !slot.attached);
+        let ring = self.ring_for_child().map(|(ring, buffers)| {
+            if let Some(buffers) = buffers {
+                self.streams().replace_buffers(buffers);
+            }
+            ring
+        });
+        self.adopt(ring);
         Ok(())
     }
 
@@ -218,12 +255,19 @@ impl ApiState for Uring {
             let why = "a movable ring cannot be watched, because a move replaces it";
             return Err(io::Error::new(io::ErrorKind::Unsupported, why));
         }
-        self.ring.bell()
+        match &self.ring {
+            Some(ring) => ring.bell(),
+            None => self.parked.embed_fd(),
+        }
     }
 
     #[inline]
     fn completions(&mut self) -> Option<&mut dyn Completions> {
         if self.settings.receive_buffers > 0 { Some(self) } else { None }
+    }
+
+    fn degraded(&self) -> Option<&str> {
+        self.degraded.as_deref()
     }
 }
 
@@ -231,18 +275,25 @@ impl Completions for Uring {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
         // A receive would fail on a pipe, and cut a datagram short.
         // SAFETY: the caller promises that the descriptor is open.
-        if !is_stream_socket(unsafe { BorrowedFd::borrow_raw(fd) }) {
+        let is_stream = is_stream_socket(unsafe { BorrowedFd::borrow_raw(fd) });
+        if !is_stream || self.settings.receive_buffers == 0 {
             return false;
         }
-        if self.streams.is_none() && self.settings.receive_buffers > 0 {
-            let buffers = Buffers::register(&self.ring.queues, self.settings.receive_buffers);
-            self.streams = buffers.ok().map(|b| Streams::new(b, Crowd::new(self.settings.gather)));
-        }
-        let Some(streams) = &mut self.streams else {
-            self.settings.receive_buffers = 0;
+        let Some(ring) = self.ring.as_ref().filter(|_| self.degraded.is_none()) else {
             return false;
         };
-        streams.attach(fd);
+        if self.streams.is_none() {
+            match self.register_buffers(ring) {
+                Ok(buffers) => {
+                    self.streams = Some(Streams::new(buffers, Crowd::new(self.settings.gather)));
+                }
+                Err(why) => {
+                    self.degraded = Some(format!("the loop has no completion I/O: {}", explain(why)));
+                    return false;
+                }
+            }
+        }
+        self.streams().attach(fd);
         self.slot(fd).attached = true;
         true
     }
@@ -282,7 +333,7 @@ impl Completions for Uring {
 impl Drop for Uring {
     fn drop(&mut self) {
         let at_rest = self.come_to_rest().is_ok();
-        if let Some(streams) = self.streams.as_ref().filter(|_| !self.ring.is_inherited()) {
+        if let Some(streams) = self.streams.as_ref().filter(|_| !self.creator.is_parent()) {
             streams.reset_cut_streams();
         }
         if !at_rest {
@@ -295,7 +346,8 @@ impl Drop for Uring {
 impl fmt::Debug for Uring {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Uring")
-            .field("fd", &self.ring.fd())
+            .field("fd", &self.ring.as_ref().map(Ring::fd))
+            .field("degraded", &self.degraded)
             .field("settings", &self.settings)
             .finish_non_exhaustive()
     }

@@ -79,8 +79,9 @@ impl Streams {
         }
     }
 
-    /// The peer has finished or reset. Plain reads are sure to find that, after the rest of the data.
-    pub(crate) fn hung_up(&mut self, fd: RawFd) {
+    /// Has the socket read with plain calls until it has caught up. Those are sure to find an end
+    /// or a reset, after the rest of the data.
+    pub(crate) fn mark_behind(&mut self, fd: RawFd) {
         self.streams[fd as usize].behind = true;
     }
 

@@ -110,6 +110,27 @@ impl Streams {
         }
     }
 
+    /// Sends the outbox with plain calls. Returns the next socket whose send fell short, and `None`
+    /// once the outbox is empty.
+    pub(crate) fn send_without_ring(&mut self) -> Option<RawFd> {
+        while let Some(&fd) = self.senders.get(self.requested) {
+            self.requested += 1;
+            if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
+                self.requested(fd);
+                let data = &self.outbox[from as usize..to as usize];
+                let result = match socket::send(fd, data, SEND_FLAGS) {
+                    Ok(sent) if sent == data.len() => continue,
+                    Ok(sent) => sent as i32,
+                    Err(errno) => -(errno as i32),
+                };
+                self.send_failed(fd, result);
+                return Some(fd);
+            }
+        }
+        self.sends_are_over();
+        None
+    }
+
     /// Takes the completion of a send that fell short.
     pub(crate) fn send_failed(&mut self, fd: RawFd, result: i32) {
         let stream = &mut self.streams[fd as usize];
