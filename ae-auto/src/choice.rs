@@ -20,7 +20,7 @@ pub(crate) struct Candidate {
 pub(crate) const CANDIDATES: &[Candidate] = &[
     #[cfg(target_os = "linux")]
     Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
-    #[cfg(target_os = "linux")]
+    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
     Candidate {
         name: "uring",
         create: |how| Ok(Box::new(ae_uring::Uring::builder().movable(how.movable).build()?)),
@@ -73,7 +73,7 @@ impl PassedOver {
 pub struct Builder {
     name: Option<String>,
     default_name: Option<String>,
-    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+    #[allow(dead_code, reason = "only io_uring reads it, and not every system has that")]
     movable: bool,
 }
 

@@ -1,8 +1,8 @@
 //! Benchmarks of ae beside its peers. Run them with `cargo xtask bench`.
 
-/// Declares items that exist only on Linux.
+/// Declares items that exist only on Linux, and only on the architectures that have `ae-uring`.
 macro_rules! linux {
-    ($($item:item)*) => { $(#[cfg(target_os = "linux")] $item)* };
+    ($($item:item)*) => { $(#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))] $item)* };
 }
 
 linux! {
@@ -74,7 +74,7 @@ linux! {
     }
 }
 
-#[cfg(not(target_os = "linux"))]
+#[cfg(not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64"))))]
 fn main() -> std::process::ExitCode {
     eprintln!("ae-bench needs Linux");
     std::process::ExitCode::FAILURE

@@ -8,7 +8,6 @@ use std::{fs, io, mem, panic, thread};
 
 use ae_auto::{ApiState, Auto};
 use ae_epoll::Epoll;
-use ae_uring::Uring;
 #[cfg(target_pointer_width = "64")]
 use libc::SYS_mmap as SYS_MMAP;
 #[cfg(target_pointer_width = "32")]
@@ -128,8 +127,6 @@ fn fail_each_call<B: ApiState>(create: fn() -> io::Result<B>, expected: &[c_long
 }
 
 const EPOLL: &[c_long] = &[libc::SYS_epoll_create1, libc::SYS_epoll_ctl];
-const URING: &[c_long] =
-    &[libc::SYS_io_uring_setup, SYS_MMAP, libc::SYS_io_uring_enter, libc::SYS_epoll_ctl];
 
 #[test]
 fn epoll() {
@@ -141,18 +138,25 @@ fn select() {
     fail_each_call(|| Auto::named("select"), &[libc::SYS_pselect6]);
 }
 
-#[test]
-fn uring() {
-    fail_each_call(Uring::create, URING);
-}
+with_uring! {
+    use ae_uring::Uring;
 
-/// With one entry, calls are also made from the middle of arming and cancelling.
-#[test]
-fn uring_with_full_queues() {
-    fail_each_call(|| Uring::builder().entries(1).receive_buffers(2).build(), URING);
-}
+    const URING: &[c_long] =
+        &[libc::SYS_io_uring_setup, SYS_MMAP, libc::SYS_io_uring_enter, libc::SYS_epoll_ctl];
 
-#[test]
-fn uring_plain() {
-    fail_each_call(|| Uring::builder().plain(true).build(), URING);
+    #[test]
+    fn uring() {
+        fail_each_call(Uring::create, URING);
+    }
+
+    /// With one entry, calls are also made from the middle of arming and cancelling.
+    #[test]
+    fn uring_with_full_queues() {
+        fail_each_call(|| Uring::builder().entries(1).receive_buffers(2).build(), URING);
+    }
+
+    #[test]
+    fn uring_plain() {
+        fail_each_call(|| Uring::builder().plain(true).build(), URING);
+    }
 }

@@ -56,17 +56,6 @@ fn assert_works(auto: Auto) {
     assert!(el.stats().turns() <= 16, "{:?}", el.stats());
 }
 
-#[track_caller]
-fn assert_names(message: &str, errno: i32) {
-    assert!(message.contains(&io::Error::from_raw_os_error(errno).to_string()), "{message}");
-}
-
-#[track_caller]
-fn assert_blames_the_filter(message: &str, errno: i32) {
-    assert!(message.contains("io_uring") && message.contains("filter"), "{message}");
-    assert_names(message, errno);
-}
-
 /// The backends that were tried in vain, and the reasons.
 fn failures(auto: &Auto) -> (Vec<&str>, Vec<&str>) {
     auto.passed_over().iter().filter(|p| p.failed()).map(|p| (p.name(), p.reason())).unzip()
@@ -81,45 +70,58 @@ fn auto_stays_on_epoll() {
     });
 }
 
-#[test]
-fn uring_by_name_fails_with_the_cause() {
-    sandboxed(&[], |errno| {
-        let error = Auto::named("uring").unwrap_err();
-        assert_eq!(error.kind(), io::Error::from_raw_os_error(errno).kind());
-        assert_blames_the_filter(&error.to_string(), errno);
-    });
-}
+with_uring! {
+    #[track_caller]
+    fn assert_names(message: &str, errno: i32) {
+        assert!(message.contains(&io::Error::from_raw_os_error(errno).to_string()), "{message}");
+    }
 
-#[test]
-fn a_list_falls_back_and_says_why() {
-    sandboxed(&[], |errno| {
-        let auto = Auto::named("uring,epoll").unwrap();
-        let (names, reasons) = failures(&auto);
-        assert_eq!((auto.name(), names), ("epoll", vec!["uring"]));
-        assert_blames_the_filter(reasons[0], errno);
-        assert_works(auto);
-    });
-}
+    #[track_caller]
+    fn assert_blames_the_filter(message: &str, errno: i32) {
+        assert!(message.contains("io_uring") && message.contains("filter"), "{message}");
+        assert_names(message, errno);
+    }
 
-#[test]
-fn without_epoll_auto_ends_on_select_and_says_why() {
-    sandboxed(&[libc::SYS_epoll_create1], |errno| {
-        let auto = Auto::named("auto").unwrap();
-        let (names, reasons) = failures(&auto);
-        assert_eq!((auto.name(), names), ("select", vec!["epoll", "uring"]));
-        assert_names(reasons[0], errno);
-        assert_blames_the_filter(reasons[1], errno);
-        assert_works(auto);
-    });
-}
+    #[test]
+    fn uring_by_name_fails_with_the_cause() {
+        sandboxed(&[], |errno| {
+            let error = Auto::named("uring").unwrap_err();
+            assert_eq!(error.kind(), io::Error::from_raw_os_error(errno).kind());
+            assert_blames_the_filter(&error.to_string(), errno);
+        });
+    }
 
-#[test]
-fn a_list_of_which_none_works_gives_every_cause() {
-    sandboxed(&[libc::SYS_epoll_create1], |errno| {
-        let message = Auto::named("uring,epoll").unwrap_err().to_string();
-        assert_blames_the_filter(&message, errno);
-        assert_eq!(message.matches("os error").count(), 2, "{message}");
-    });
+    #[test]
+    fn a_list_falls_back_and_says_why() {
+        sandboxed(&[], |errno| {
+            let auto = Auto::named("uring,epoll").unwrap();
+            let (names, reasons) = failures(&auto);
+            assert_eq!((auto.name(), names), ("epoll", vec!["uring"]));
+            assert_blames_the_filter(reasons[0], errno);
+            assert_works(auto);
+        });
+    }
+
+    #[test]
+    fn without_epoll_auto_ends_on_select_and_says_why() {
+        sandboxed(&[libc::SYS_epoll_create1], |errno| {
+            let auto = Auto::named("auto").unwrap();
+            let (names, reasons) = failures(&auto);
+            assert_eq!((auto.name(), names), ("select", vec!["epoll", "uring"]));
+            assert_names(reasons[0], errno);
+            assert_blames_the_filter(reasons[1], errno);
+            assert_works(auto);
+        });
+    }
+
+    #[test]
+    fn a_list_of_which_none_works_gives_every_cause() {
+        sandboxed(&[libc::SYS_epoll_create1], |errno| {
+            let message = Auto::named("uring,epoll").unwrap_err().to_string();
+            assert_blames_the_filter(&message, errno);
+            assert_eq!(message.matches("os error").count(), 2, "{message}");
+        });
+    }
 }
 
 /// The checks fork, and so run under the filter too.

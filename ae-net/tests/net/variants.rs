@@ -38,12 +38,13 @@ macro_rules! variants {
 
 pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
     Ok(match variant {
-        #[cfg(target_os = "linux")]
-        "uring_readiness" => Box::new(ae_uring::Uring::builder().receive_buffers(0).build()?),
-        #[cfg(target_os = "linux")]
-        "uring_starved" => {
-            Box::new(ae_uring::Uring::builder().receive_buffers(2).entries(2).build()?)
-        }
+        #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
+        "uring_readiness" | "uring_starved" => Box::new(match variant {
+            "uring_readiness" => ae_uring::Uring::builder().receive_buffers(0).build()?,
+            _ => ae_uring::Uring::builder().receive_buffers(2).entries(2).build()?,
+        }),
+        // Where `ae-uring` is empty, this gives the refusal that skips the test.
+        name if name.starts_with("uring") => Box::new(Auto::named("uring")?),
         name => Box::new(Auto::named(name)?),
     })
 }

@@ -78,9 +78,8 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
     let mut backends = BACKENDS.to_vec();
     backends.retain(|name| options.backend.is_empty() || options.backend.iter().any(|b| b == name));
     // Many containers refuse io_uring.
-    #[cfg(target_os = "linux")]
     if backends.contains(&"uring")
-        && let Err(refusal) = io_uring::IoUring::new(2)
+        && let Err(refusal) = try_ring()
     {
         skipped.push(format!("uring: this system refuses to make a ring: {refusal}"));
         backends.retain(|name| *name != "uring");
@@ -112,4 +111,11 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
     skipped.iter().for_each(|what| println!("SKIPPED {what}"));
     ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
     Ok(())
+}
+
+#[allow(unreachable_code)]
+fn try_ring() -> std::io::Result<()> {
+    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
+    return io_uring::IoUring::new(2).map(drop);
+    Err(std::io::ErrorKind::Unsupported.into())
 }
