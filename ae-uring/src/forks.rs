@@ -36,7 +36,8 @@ impl Forks {
         }
         // This stays on libc, because nix lacks the call.
         // SAFETY: the handler only touches an atomic.
-        if !COUNTING.load(Acquire) && unsafe { libc::pthread_atfork(None, Some(count), None) } == 0 {
+        if !COUNTING.load(Acquire) && unsafe { libc::pthread_atfork(None, Some(count), None) } == 0
+        {
             COUNTING.store(true, Release);
         }
         Forks(FORKS.load(Relaxed))

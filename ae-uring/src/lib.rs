@@ -15,7 +15,16 @@
 //!
 //! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty. So it
 //! is on architectures that the io-uring crate has no bindings for, such as all 32-bit ones.
-#![cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
+#![cfg(all(
+    target_os = "linux",
+    any(
+        target_arch = "x86_64",
+        target_arch = "aarch64",
+        target_arch = "riscv64",
+        target_arch = "loongarch64",
+        target_arch = "powerpc64"
+    )
+))]
 
 mod buffers;
 mod crowd;

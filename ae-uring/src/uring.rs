@@ -84,7 +84,17 @@ impl Uring {
         }
         let (ring, slots, changed) = (Some(ring), Vec::new(), Vec::new());
         let creator = Creator::current()?;
-        Ok(Uring { ring, settings, creator, parked, streams: None, slots, changed, owed: 0, degraded: None })
+        Ok(Uring {
+            ring,
+            settings,
+            creator,
+            parked,
+            streams: None,
+            slots,
+            changed,
+            owed: 0,
+            degraded: None,
+        })
     }
 
     #[inline]
@@ -288,7 +298,8 @@ impl Completions for Uring {
                     self.streams = Some(Streams::new(buffers, Crowd::new(self.settings.gather)));
                 }
                 Err(why) => {
-                    self.degraded = Some(format!("the loop has no completion I/O: {}", explain(why)));
+                    self.degraded =
+                        Some(format!("the loop has no completion I/O: {}", explain(why)));
                     return false;
                 }
             }

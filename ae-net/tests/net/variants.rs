@@ -38,7 +38,16 @@ macro_rules! variants {
 
 pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
     Ok(match variant {
-        #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
+        #[cfg(all(
+            target_os = "linux",
+            any(
+                target_arch = "x86_64",
+                target_arch = "aarch64",
+                target_arch = "riscv64",
+                target_arch = "loongarch64",
+                target_arch = "powerpc64"
+            )
+        ))]
         "uring_readiness" | "uring_starved" => Box::new(match variant {
             "uring_readiness" => ae_uring::Uring::builder().receive_buffers(0).build()?,
             _ => ae_uring::Uring::builder().receive_buffers(2).entries(2).build()?,

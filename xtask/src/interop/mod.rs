@@ -115,7 +115,16 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
 
 #[allow(unreachable_code)]
 fn try_ring() -> std::io::Result<()> {
-    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))]
+    #[cfg(all(
+        target_os = "linux",
+        any(
+            target_arch = "x86_64",
+            target_arch = "aarch64",
+            target_arch = "riscv64",
+            target_arch = "loongarch64",
+            target_arch = "powerpc64"
+        )
+    ))]
     return io_uring::IoUring::new(2).map(drop);
     Err(std::io::ErrorKind::Unsupported.into())
 }
