@@ -77,6 +77,7 @@ fn main() -> anyhow::Result<()> {
 fn supervise(options: &Options, seed: u64) -> anyhow::Result<()> {
     println!("stress for {} s with --seed {seed}", options.seconds);
 
+    ae_testkit::__private::forgo_scarce_locked_memory();
     let mut workers = Vec::new();
     for name in backends().filter(|name| options.backend.as_ref().is_none_or(|only| only == name)) {
         // Many containers refuse io_uring. Any other backend that does not start has failed.

@@ -27,15 +27,17 @@ mod checks;
 mod isolate;
 mod machine;
 mod macros;
+mod memlock;
 pub mod sim;
 mod support;
 
 pub use alloc::CountingAllocator;
 pub use check::{Check, Outcome};
 
-/// What the macros expand to. It is no part of the API.
+/// What the macros expand to, and what the workspace's own tests share. It is no part of the API.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::macros::run_as_test;
+    pub use crate::memlock::forgo_scarce_locked_memory;
     pub use ae_core::ApiState;
 }

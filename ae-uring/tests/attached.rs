@@ -18,6 +18,7 @@ use ae_uring::{ApiState, EventLoop, Mask, Turn, Uring};
 
 /// A loop with completion I/O, unless this system has none.
 fn completing_loop<S>() -> Option<EventLoop<S>> {
+    ae_testkit::__private::forgo_scarce_locked_memory();
     let made = Uring::create().and_then(|mut uring| match uring.completions() {
         Some(_) => Ok(uring),
         None => Err(io::Error::new(Unsupported, "completion I/O needs Linux 6.1")),

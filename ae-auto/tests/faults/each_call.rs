@@ -24,7 +24,8 @@ const NOTIF_SET_FLAGS: u32 = 0x4008_2104;
 /// Since Linux 5.19. Without it, a ring's own work could interrupt a call that is being answered.
 const WAIT_KILLABLE_RECV: libc::c_ulong = 1 << 5;
 
-/// The allocator's and the threads' calls, and those that cannot fail or take effect regardless.
+/// The allocator's and the threads' calls, those of a wait for locked memory, and those that cannot
+/// fail or take effect regardless.
 const SPARED: &[c_long] = &[
     libc::SYS_brk,
     libc::SYS_madvise,
@@ -33,6 +34,8 @@ const SPARED: &[c_long] = &[
     libc::SYS_munmap,
     libc::SYS_futex,
     libc::SYS_exit,
+    libc::SYS_prlimit64,
+    libc::SYS_clock_nanosleep,
     libc::SYS_clock_gettime,
     libc::SYS_getpid,
     libc::SYS_close,
@@ -91,6 +94,7 @@ fn answer(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
 /// `expected` are calls that have to be among those that were failed.
 fn fail_each_call<B: ApiState>(create: fn() -> io::Result<B>, expected: &[c_long]) {
     let _alone = alone();
+    ae_testkit::__private::forgo_scarce_locked_memory();
     if let Err(error) = create() {
         use io::ErrorKind::{PermissionDenied, Unsupported};
         assert!(matches!(error.kind(), PermissionDenied | Unsupported), "{error}");

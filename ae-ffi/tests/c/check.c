@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <pthread.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <time.h>
 
@@ -84,12 +85,24 @@ HOOK(note_a) { note('a'); }
 /* The harness ends only the process that it started, so a child that hangs has to end itself. */
 static void limit_child(void) { alarm(60); }
 
+/* Under a small limit a case could get its first io_uring and not its second. With no locked memory
+ * at all, a kernel that charges for rings refuses the first, and the case is skipped. */
+static void forgo_scarce_locked_memory(void) {
+#ifdef __linux__
+    struct rlimit limit;
+    OK(getrlimit(RLIMIT_MEMLOCK, &limit));
+    if (limit.rlim_cur < 8 << 20) limit.rlim_cur = 0;
+    OK(setrlimit(RLIMIT_MEMLOCK, &limit));
+#endif
+}
+
 int main(int argc, char **argv) {
     if (argc < 2) {
         for (int i = 0; i < case_count; i++) puts(cases[i].name);
         return 0;
     }
     OK(pthread_atfork(NULL, NULL, limit_child));
+    forgo_scarce_locked_memory();
     aeEventLoop *el = aeCreateEventLoop(SETSIZE);
     if (!el) {
         /* These are how a kernel or a sandbox says no. Anything else is a failure. */

@@ -17,6 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 static PROGRAM: LazyLock<String> = LazyLock::new(|| crate::program::build("ae-net", "kv"));
 
 pub(crate) fn check(backend: &str, check: fn(&str)) {
+    ae_testkit::__private::forgo_scarce_locked_memory();
     match Auto::named(backend) {
         Ok(_) => check(backend),
         Err(error) => skip_refused(thread::current().name().unwrap_or(backend), error),

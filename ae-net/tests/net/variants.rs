@@ -37,6 +37,7 @@ macro_rules! variants {
 }
 
 pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
+    ae_testkit::__private::forgo_scarce_locked_memory();
     Ok(match variant {
         #[cfg(all(
             target_os = "linux",

@@ -77,6 +77,7 @@ impl Drop for Example {
 
 pub(crate) fn on_each_backend(package: &str, name: &str, args: &[&str], check: impl Fn(&Example)) {
     let program = program::build(package, name);
+    ae_testkit::__private::forgo_scarce_locked_memory();
     for backend in Auto::names() {
         match Auto::named(backend) {
             Ok(_) => check(&Example::start(&program, args, backend)),

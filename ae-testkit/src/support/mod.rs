@@ -48,6 +48,7 @@ pub(crate) struct Kit<'a> {
 
 impl<'a> Kit<'a> {
     pub(crate) fn new(factory: &'a Factory<'a>) -> Self {
+        crate::memlock::forgo_scarce_locked_memory();
         Kit { factory, has_worked: Cell::new(false) }
     }
 

@@ -23,6 +23,7 @@ pub(crate) fn isolated(body: fn()) {
         return assert!(ran && output.status.success(), "{}", output.status);
     }
     nix::unistd::alarm::set(DEADLINE_SECONDS);
+    ae_testkit::__private::forgo_scarce_locked_memory();
     match Uring::create().map(drop) {
         Ok(()) => body(),
         Err(error) if matches!(error.kind(), PermissionDenied | Unsupported) => {
