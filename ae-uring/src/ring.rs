@@ -33,8 +33,8 @@ pub(crate) struct Ring {
     ///
     /// The io-uring crate keeps such an index in a `Submitter`, which borrows the ring and so cannot
     /// be stored beside it. That is why this file makes the system calls itself. Through the crate,
-    /// without the index, a loop with one event per turn takes 2.5% longer. They go
-    /// through libc, because nix has no io_uring.
+    /// without the index, a loop with one event per turn takes 2.5% longer. The calls go through
+    /// libc, because nix has no io_uring.
     registered: Option<u32>,
     flags: EnterFlags,
     creator: Creator,

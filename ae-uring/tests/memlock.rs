@@ -12,6 +12,7 @@
 
 mod support;
 
+use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -20,29 +21,52 @@ use std::{process, thread};
 
 use ae_uring::backend::Fired;
 use ae_uring::{ApiState, EventLoop, Io, Mask, Turn, Uring};
+use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::unistd::{Uid, setuid};
+use nix::unistd::{SysconfVar, Uid, setuid, sysconf};
 use support::{isolated, skip};
 
 const USUAL_LIMIT: u64 = 8 << 20;
 
-fn limit_locked_memory(bytes: u64) {
-    let (_, hard) = getrlimit(Resource::RLIMIT_MEMLOCK).unwrap();
-    if setrlimit(Resource::RLIMIT_MEMLOCK, bytes, hard.max(bytes)).is_err() {
-        skip("the hard limit on locked memory is below 8 MiB");
+fn set_limit(resource: Resource, soft: u64) {
+    let (_, hard) = getrlimit(resource).unwrap();
+    if setrlimit(resource, soft, hard.max(soft)).is_err() {
+        skip(&format!("the hard limit of {resource:?} is below {soft}"));
     }
 }
 
 /// Root is not charged. The charge is per user, so root becomes one that no other test is.
 fn become_ordinary_user() {
+    set_limit(Resource::RLIMIT_MEMLOCK, USUAL_LIMIT);
     if Uid::effective().is_root() && setuid(Uid::from_raw(3_000_000 + process::id())).is_err() {
         skip("root cannot become another user here");
     }
-    limit_locked_memory(0);
-    if Uring::create().is_ok() {
-        skip("this kernel does not charge rings to locked memory");
+}
+
+/// Leaves no room for a ring or for buffers. Where the kernel does not charge for them, a seccomp
+/// filter gives this thread, and those that it starts, the answer of a kernel that does.
+fn exhaust_locked_memory() {
+    set_limit(Resource::RLIMIT_MEMLOCK, 0);
+    if Uring::create().is_err() {
+        return;
     }
-    limit_locked_memory(USUAL_LIMIT);
+    let op = |code: u32, k, jt| libc::sock_filter { code: code as u16, jt, jf: 0, k };
+    let mut program = [
+        // The call's number is the first word.
+        op(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+        op(BPF_JMP | BPF_JEQ, libc::SYS_io_uring_setup as u32, 2),
+        op(BPF_JMP | BPF_JEQ, libc::SYS_io_uring_register as u32, 1),
+        op(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+        op(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOMEM as u32, 0),
+    ];
+    let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
+    prctl::set_no_new_privs().unwrap();
+    // This stays on libc, because nix has no seccomp.
+    // SAFETY: the only pointer is to the program, which outlives the call.
+    if unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, 0, &program) } < 0 {
+        skip("this kernel neither charges rings to locked memory nor takes a seccomp filter");
+    }
 }
 
 fn need_completions() {
@@ -71,8 +95,7 @@ fn the_usual_limit_holds_128_loops_at_once_and_any_number_in_turn() {
     isolated(|| {
         become_ordinary_user();
         need_completions();
-        // SAFETY: the call takes no pointer.
-        if unsafe { libc::sysconf(libc::_SC_PAGESIZE) } > 4096 {
+        if sysconf(SysconfVar::PAGE_SIZE).unwrap() > Some(4096) {
             skip("with pages above 4 KiB, fewer loops fit");
         }
         let loops: Vec<_> = (0..128).map(completing_loop).collect();
@@ -86,7 +109,7 @@ fn the_usual_limit_holds_128_loops_at_once_and_any_number_in_turn() {
 fn no_room_for_a_ring_is_a_refusal() {
     isolated(|| {
         become_ordinary_user();
-        limit_locked_memory(16 << 10);
+        exhaust_locked_memory();
         let error = Uring::create().unwrap_err();
         assert_eq!(error.kind(), ErrorKind::PermissionDenied);
         assert!(error.to_string().contains("ulimit -l"), "{error}");
@@ -99,7 +122,7 @@ fn a_loop_without_room_for_buffers_says_so() {
         become_ordinary_user();
         need_completions();
         let mut el = EventLoop::<()>::new().unwrap();
-        limit_locked_memory(0);
+        exhaust_locked_memory();
         assert!(attach(&mut el).is_none());
         let why = el.backend().degraded().unwrap();
         assert!(why.contains("completion I/O") && why.contains("ulimit -l"), "{why}");
@@ -123,7 +146,7 @@ fn a_move_to_another_thread_needs_no_ring() {
         // SAFETY: the socket outlives the backend.
         unsafe { backend.0.add_event(socket.as_raw_fd(), Mask::NONE, Mask::READABLE) }.unwrap();
         assert!(!is_ready(&mut backend));
-        limit_locked_memory(0);
+        exhaust_locked_memory();
         peer.write_all(b"x").unwrap();
         assert!(thread::scope(|scope| scope.spawn(|| is_ready(&mut backend)).join().unwrap()));
         assert!(backend.0.degraded().unwrap().contains("uses epoll"));
@@ -131,12 +154,32 @@ fn a_move_to_another_thread_needs_no_ring() {
     });
 }
 
-/// `after_fork` does the same work in the process that made the loop.
+#[test]
+fn after_fork_needs_no_ring() {
+    isolated(|| {
+        become_ordinary_user();
+        let mut el = EventLoop::<()>::new().unwrap();
+        let (socket, mut peer) = UnixStream::pair().unwrap();
+        let socket = el.add(socket).unwrap();
+        el.on_readable(socket, |el, _, _| el.stop()).unwrap();
+        exhaust_locked_memory();
+        el.after_fork().unwrap();
+        let why = el.backend().degraded().unwrap();
+        assert!(why.contains("uses epoll") && why.contains("ulimit -l"), "{why}");
+        peer.write_all(b"x").unwrap();
+        el.run(&mut ()).unwrap();
+    });
+}
+
+/// `after_fork` does the same work in the process that made the loop. The ring is refused for want
+/// of a descriptor here, because that shortage can be ended on every kernel.
 #[test]
 fn attached_sockets_outlive_the_ring_and_take_the_next_one() {
     isolated(|| {
         become_ordinary_user();
         need_completions();
+        let mut spares = vec![File::open("/dev/null").unwrap(), File::open("/dev/null").unwrap()];
+        let (usual, _) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
         let mut el = EventLoop::<Vec<u8>>::new().unwrap();
         let (io, mut peer) = attach(&mut el).unwrap();
         el.on_readable(io, move |el, input, _| {
@@ -147,15 +190,17 @@ fn attached_sockets_outlive_the_ring_and_take_the_next_one() {
         })
         .unwrap();
 
-        for limit in [0, 0, USUAL_LIMIT] {
+        for _ in 0..=spares.len() {
             // The backend holds input and output when its ring goes.
             let mut input = Vec::new();
             peer.write_all(b"old").unwrap();
             el.turn(&mut input, Turn::FULL).unwrap();
             el.attached(io).unwrap().write_all(b"reply").unwrap();
-            limit_locked_memory(limit);
+            // The new inner epoll set takes the spare's number, and none below it is free.
+            let limit = spares.pop().map(|spare| spare.as_raw_fd() as u64 + 1);
+            set_limit(Resource::RLIMIT_NOFILE, limit.unwrap_or(usual));
             el.after_fork().unwrap();
-            assert_eq!(el.backend().degraded().is_some(), limit == 0);
+            assert_eq!(el.backend().degraded().is_some(), limit.is_some());
 
             peer.write_all(b" new").unwrap();
             while input.len() < 7 {
