@@ -95,7 +95,7 @@ macro_rules! __with_checks {
                 17 the_set_size_changes_from_a_handler,
             }
             stale {
-                18 a_listener_closed_before_its_deletion_starves_nothing,
+                4 a_listener_closed_before_its_deletion_starves_nothing,
             }
             timers {
                 19 never_early,
