@@ -22,6 +22,30 @@ jobs:
       - run: cargo xtask ci
       - run: cargo xtask package
 
+  freebsd:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: vmactions/freebsd-vm@v1
+        with:
+          usesh: true
+          copyback: false
+          prepare: pkg install -y rust curl bash
+          run: cargo test --workspace --all-targets --no-fail-fast --locked
+
+  illumos:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: vmactions/omnios-vm@v1
+        with:
+          usesh: true
+          copyback: false
+          prepare: pkg install build-essential ooce/developer/rust
+          run: PATH=/opt/ooce/bin:$PATH cargo test --workspace --all-targets --no-fail-fast --locked
+
   api:
     runs-on: ubuntu-latest
     timeout-minutes: 15

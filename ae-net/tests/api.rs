@@ -15,11 +15,12 @@ use ae_auto::{
 };
 use ae_net::{Conn, Listener, Reason};
 
-const fn key<T: Copy + Debug + Ord + Hash + Send + Sync + Unpin + 'static>() {}
-const fn error<T: Error + Send + Sync + 'static>() {}
-const fn shared<T: Clone + Debug + Send + Sync>() {}
-
+#[allow(dead_code, reason = "Rust 1.88 does not count a use in an unnamed constant")]
 const _: () = {
+    const fn key<T: Copy + Debug + Ord + Hash + Send + Sync + Unpin + 'static>() {}
+    const fn error<T: Error + Send + Sync + 'static>() {}
+    const fn shared<T: Clone + Debug + Send + Sync>() {}
+
     key::<(Io<Rc<TcpStream>>, TimerId, HookId, SignalId, ChildId, Conn, Listener, Signal, Time)>();
     error::<ae_auto::Error>();
     error::<AddError<TcpStream>>();

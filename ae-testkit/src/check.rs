@@ -7,7 +7,7 @@ use ae_core::ApiState;
 
 use crate::checks::{CHECKS, completions};
 use crate::isolate;
-use crate::support::Kit;
+use crate::support::{Kit, scaled};
 
 /// Far more than any check needs, even on a loaded machine.
 const DEADLINE: Duration = Duration::from_secs(30);
@@ -62,6 +62,7 @@ impl Check {
     }
 
     /// Runs it in a forked process, with a deadline that is generous even on a loaded machine.
+    /// The environment variable `AE_TIME_SCALE`, a whole number, multiplies it for slower ones.
     ///
     /// `constructor` is called in that process, perhaps many times. If the first call fails with
     /// [`io::ErrorKind::Unsupported`] or [`io::ErrorKind::PermissionDenied`], the check is skipped.
@@ -71,7 +72,7 @@ impl Check {
     /// The first run wraps the panic hook, to hear why a check failed. This process's own panics
     /// still reach the hook that was there.
     pub fn run<B: ApiState>(&self, constructor: impl Fn() -> io::Result<B>) -> Outcome {
-        self.run_within(DEADLINE, constructor)
+        self.run_within(scaled(DEADLINE), constructor)
     }
 
     /// Like [`run`](Self::run), but the check fails once it has taken `limit`.

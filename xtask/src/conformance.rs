@@ -34,8 +34,12 @@ impl Suite {
 
 const SUITES: &[Suite] = &[
     suite("epoll", "ae-epoll", &[("epoll", ""), ("no pwait2", "without_pwait2")]).only_if(LINUX),
-    suite("uring", "ae-uring", &[("uring", ""), ("tiny ring", "tiny"), ("no flags", "plain"), ("no ring", "ringless")])
-        .only_if(LINUX),
+    suite(
+        "uring",
+        "ae-uring",
+        &[("uring", ""), ("tiny ring", "tiny"), ("no flags", "plain"), ("no ring", "ringless")],
+    )
+    .only_if(LINUX),
     suite("select", "ae-select", &[("select", "")]),
     suite(
         "kqueue",

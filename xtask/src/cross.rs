@@ -1,12 +1,15 @@
-//! `cargo xtask cross`: type-checking for the systems that have kqueue.
+//! `cargo xtask cross`: type-checking for other systems.
 
 use anyhow::ensure;
 use xshell::{Shell, cmd};
 
 /// Each target, and what is checked for it.
-const TARGETS: [(&str, &str); 4] = [
+const TARGETS: [(&str, &str); 7] = [
     ("aarch64-apple-darwin", "--workspace"),
     ("x86_64-unknown-freebsd", "--workspace"),
+    ("x86_64-unknown-illumos", "--workspace"),
+    ("i686-unknown-linux-gnu", "--workspace"),
+    ("x86_64-unknown-linux-musl", "--workspace"),
     ("x86_64-unknown-netbsd", "--package=ae-kqueue"),
     ("x86_64-unknown-openbsd", "--package=ae-kqueue"),
 ];

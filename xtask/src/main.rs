@@ -8,6 +8,7 @@ mod cross;
 mod debian;
 mod install;
 mod interop;
+mod kernels;
 mod memcheck;
 mod package;
 
@@ -58,7 +59,7 @@ enum Command {
         /// Only this one: epoll, uring, select, kqueue, evport, auto, poll or libkqueue.
         backend: Option<String>,
     },
-    /// Type-check for macOS, FreeBSD, NetBSD and OpenBSD, tests included.
+    /// Type-check for macOS, the BSDs, illumos, musl and 32-bit Linux, tests included.
     Cross {
         /// Only these target triples.
         targets: Vec<String>,
@@ -71,6 +72,8 @@ enum Command {
         #[arg(long, default_value = "/usr/local")]
         prefix: PathBuf,
     },
+    /// Run the conformance and connection tests on Linux 6.1 and 6.12, under QEMU.
+    Kernels(kernels::Options),
     /// Package the crates, and use them, a git URL and an installed libae from outside.
     Package,
     /// Run libae's C tests and the io_uring paths under valgrind and AddressSanitizer.
@@ -99,6 +102,7 @@ fn main() -> anyhow::Result<()> {
         Command::Cross { targets } => cross::run(&sh, &targets),
         Command::Interop(options) => interop::run(&sh, &options),
         Command::Install { prefix } => install::run(&sh, &prefix),
+        Command::Kernels(options) => kernels::run(&sh, &options),
         Command::Package => package::run(&sh),
         Command::Memcheck => memcheck::run(&sh),
         Command::Stress(PassedOn { args }) => hand_over(stress(&sh).args(args), "ae-stress"),

@@ -52,8 +52,8 @@ fn steady(connections: usize, port: u16, pid: u32) -> Result<()> {
             let mut poll = Poll::new()?;
             for (index, stream) in streams.iter().enumerate() {
                 stream.set_nonblocking(true)?;
-                let source = &mut SourceFd(&stream.as_raw_fd());
-                poll.registry().register(source, Token(index), Interest::READABLE)?;
+                let fd = stream.as_raw_fd();
+                poll.registry().register(&mut SourceFd(&fd), Token(index), Interest::READABLE)?;
             }
             measure(connections, pid, |clients| polled_pass(&mut poll, &streams, clients))
         }

@@ -11,6 +11,7 @@ mod needs;
 mod rig;
 #[path = "../support/skip.rs"]
 mod skip;
+mod slowness;
 mod ways;
 
 mod adopting;

@@ -58,7 +58,7 @@ pub(crate) fn in_child(body: impl FnOnce()) {
     unsafe {
         let pid = libc::fork();
         if pid == 0 {
-            libc::alarm(15);
+            libc::alarm(scaled(ms(15_000)).as_secs() as u32);
             libc::_exit(catch_unwind(AssertUnwindSafe(body)).is_err().into());
         }
         let mut status = -1;

@@ -10,6 +10,9 @@ use ae_core::{ApiState, EventLoop, Mask, Turn};
 use ae_net::{Address, Conn, Net, Reason};
 use socket2::{Domain, Socket, Type};
 
+pub(crate) use crate::slowness::scaled;
+use crate::slowness::{cpu_time, sleeps};
+
 pub(crate) type Loop = EventLoop<Seen, Box<dyn ApiState>>;
 pub(crate) type Service = ae_net::Service<Seen, Box<dyn ApiState>>;
 
@@ -124,13 +127,6 @@ pub(crate) fn turn_for_a_while(el: &mut Loop, seen: &mut Seen, time: Duration) -
     turns
 }
 
-fn cpu_time() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` is a valid place for the result.
-    assert_eq!(unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) }, 0);
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
 pub(crate) struct Rig {
     pub(crate) name: String,
     pub(crate) variant: &'static str,
@@ -163,12 +159,12 @@ impl Rig {
         turn_for_a_while(&mut self.el, &mut self.seen, time)
     }
 
-    /// Processor time is looked at too, because a backend can spin inside one poll.
+    /// Sleeps and processor time are looked at too, because a backend can spin inside one poll.
     #[track_caller]
     pub(crate) fn assert_rests(&mut self) {
         let rested = (0..5).any(|_| {
-            let before = cpu_time();
-            self.run_for(ms(40)) <= 8 && cpu_time() - before < ms(5)
+            let (cpu, slept) = (cpu_time(), sleeps());
+            self.run_for(ms(40)) <= 8 && sleeps() > slept && cpu_time() - cpu < scaled(ms(5))
         });
         assert!(rested, "the loop spins");
     }

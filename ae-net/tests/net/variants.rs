@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::process::Command;
+use std::time::Duration;
 
 use ae_auto::Auto;
 use ae_core::ApiState;
 
-use crate::rig::Rig;
+use crate::rig::{Rig, scaled};
 use crate::skip::skip_refused;
 
 const IN_CHILD: &str = "AE_NET_TEST_CHILD";
-const DEADLINE_SECONDS: u32 = 90;
+const DEADLINE: Duration = Duration::from_secs(90);
 
 macro_rules! suite {
     ($($test:ident),* $(,)?) => {$(
@@ -63,7 +64,7 @@ pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
     let name = format!("{}::{variant}", module.split_once("::").unwrap().1);
     if std::env::var_os(IN_CHILD).is_some() {
         // SAFETY: the call takes no pointer.
-        unsafe { libc::alarm(DEADLINE_SECONDS) };
+        unsafe { libc::alarm(scaled(DEADLINE).as_secs() as u32) };
         return match backend(variant) {
             Ok(backend) => test(Rig::new(name, variant, backend)),
             Err(error) => skip_refused(&name, error),

@@ -121,7 +121,7 @@ impl Rig {
     /// Runs the loop until `done`, which only the loop's own timers may bring about.
     #[track_caller]
     pub(crate) fn idle_until(&mut self, done: impl Fn() -> bool) {
-        let deadline = self.el.call_after(ms(30_000), |_, _| {});
+        let deadline = self.el.call_after(scaled(ms(30_000)), |_, _| {});
         while !done() {
             self.turn();
             assert!(self.el.timer_deadline(deadline).is_ok(), "an idle loop kept what it had");

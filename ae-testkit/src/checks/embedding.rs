@@ -57,7 +57,7 @@ pub(super) fn the_descriptor_tells_of_readiness(kit: &Kit) {
         assert_eq!(prepare(&mut el), None);
         assert!(!is_ready(el.embed_fd().unwrap(), Mask::READABLE), "the outer loop would spin");
         let writer = later(|| send(&peer));
-        let (start, limit) = (el.now(), Duration::from_secs(10));
+        let (start, limit) = (el.now(), scaled(Duration::from_secs(10)));
         ae_core::wait(el.embed_fd().unwrap(), Mask::READABLE, Some(limit)).unwrap();
         // The result proves nothing, because poll(2) looks once more when its time is up.
         assert!(el.now() - start < limit, "the descriptor did not wake its watcher");

@@ -233,10 +233,10 @@ pub(super) fn a_half_close_is_not_writability(kit: &Kit) {
         let slept = (0..20).any(|_| {
             fill(&el[io]);
             let start = cpu_time();
-            let limit = timer(&mut el, 5 * NAP, "slept");
+            let limit = timer(&mut el, scaled(5 * NAP), "slept");
             let log = turn(&mut el, Turn::FULL);
             assert!(log == ["slept"] || is_ready(&el[io], Mask::WRITABLE), "woken: {log:?}");
-            assert!(cpu_time() - start < 2 * NAP, "the backend spins");
+            assert!(cpu_time() - start < scaled(2 * NAP), "the backend spins");
             el.cancel_timer(limit).is_err() && log == ["slept"]
         });
         assert!(slept, "the socket never stayed full");

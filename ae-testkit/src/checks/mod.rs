@@ -3,8 +3,8 @@
 //! Users pick checks by name, so a name that has been released stays.
 
 mod busy_poll;
-pub(crate) mod completions;
 mod children;
+pub(crate) mod completions;
 mod cost;
 mod daemons;
 mod descriptors;

@@ -119,7 +119,7 @@ pub(super) fn a_signal_right_after_the_fork_reaches_the_child(kit: &Kit) {
     for _ in 0..10 {
         let child = fork(|| {
             el.after_fork().unwrap();
-            el.call_after(Duration::from_secs(10), |_, _| panic!("the signal was lost"));
+            el.call_after(scaled(Duration::from_secs(10)), |_, _| panic!("the signal was lost"));
             el.run(&mut Log::new()).unwrap();
         });
         child.signal(libc::SIGTERM);

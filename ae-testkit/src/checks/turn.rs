@@ -136,14 +136,14 @@ pub(super) fn sleeps_without_limit_and_without_cpu(kit: &Kit) {
     let (io, peer) = quiet(&mut el);
     el.on_readable(io, note("read")).unwrap();
     let _sender = later(|| {
-        sleep(10 * NAP);
+        sleep(scaled(10 * NAP));
         send(&peer);
     });
     let start = cpu_time();
     assert_eq!(turn(&mut el, Turn::FULL), ["read"]);
     let used = cpu_time() - start;
     assert_eq!(spy.timeout.get(), None);
-    assert!(used < 2 * NAP, "an idle loop used {used:?} of CPU");
+    assert!(used < scaled(2 * NAP), "an idle loop used {used:?} of CPU");
 }
 
 pub(super) fn dont_wait_sees_all_readiness(kit: &Kit) {

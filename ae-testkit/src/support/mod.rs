@@ -1,6 +1,7 @@
 //! What checks are written with. A check imports all of it.
 
 mod process;
+mod scale;
 mod sockets;
 mod spy;
 mod threads;
@@ -16,6 +17,7 @@ pub(crate) use std::time::Duration;
 use ae_core::{ApiState, EventLoop};
 pub(crate) use ae_core::{ErrorKind, Event, Io, Mask, Next, Time, TimerId, Turn};
 pub(crate) use process::*;
+pub(crate) use scale::scaled;
 pub(crate) use socket2::Socket;
 pub(crate) use sockets::*;
 pub(crate) use spy::Spy;

@@ -40,7 +40,7 @@ impl Drop for Child {
 }
 
 pub(crate) fn fork(body: impl FnOnce()) -> Child {
-    Child(isolate::spawn(Duration::from_secs(60), body).unwrap())
+    Child(isolate::spawn(super::scaled(Duration::from_secs(60)), body).unwrap())
 }
 
 /// Does something from another process, once this one has had time to fall asleep.

@@ -60,7 +60,10 @@ pub(crate) fn drain(mut socket: &Socket) {
 /// Waits without a loop, because even loopback TCP may deliver after the write has returned.
 #[track_caller]
 pub(crate) fn await_ready(io: impl AsFd, mask: Mask) {
-    assert_eq!(ae_core::wait(io, mask, Some(Duration::from_secs(10))).unwrap(), mask);
+    assert_eq!(
+        ae_core::wait(io, mask, Some(super::scaled(Duration::from_secs(10)))).unwrap(),
+        mask
+    );
 }
 
 pub(crate) fn is_ready(io: impl AsFd, mask: Mask) -> bool {

@@ -5,21 +5,26 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use xshell::{Shell, cmd};
 
-/// A script that becomes the program at `path` in `packages`, such as `usr/sbin/nginx`. The packages
-/// are fetched once, with those that they depend on and that the system lacks.
+/// A script that becomes the program at `path` in `packages`, such as `usr/sbin/nginx`.
 pub(crate) fn program(sh: &Shell, path: &str, packages: &[&str]) -> anyhow::Result<PathBuf> {
-    let name = path.rsplit('/').next().unwrap_or(path);
+    let tree = unpacked(sh, path.rsplit('/').next().unwrap_or(path), packages)?;
+    write_launcher(sh, &tree, path)?;
+    Ok(tree.join("run"))
+}
+
+/// The folder that `packages` are unpacked in. They are fetched once, with those that they depend on
+/// and that the system lacks.
+pub(crate) fn unpacked(sh: &Shell, name: &str, packages: &[&str]) -> anyhow::Result<PathBuf> {
     let tree = super::home().join(format!("{name}.unpacked"));
     if !tree.exists() {
         let download = super::home().join(format!("{name}.download"));
         sh.remove_path(&download)?;
         unpack(sh, packages, &download).with_context(|| format!("cannot fetch Debian's {name}"))?;
-        write_launcher(sh, &download.join("tree"), path)?;
         // Renamed last, so that an interrupted fetch is not taken for a whole one.
         std::fs::rename(download.join("tree"), &tree)?;
         sh.remove_path(&download)?;
     }
-    Ok(tree.join("run"))
+    Ok(tree)
 }
 
 /// Downloads into `dir`, and unpacks into `tree` there.

@@ -2,6 +2,7 @@
 
 mod archives;
 mod binary;
+mod kernel;
 mod source;
 
 use std::path::PathBuf;
@@ -9,7 +10,8 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use xshell::{Shell, cmd};
 
-pub(crate) use self::binary::program;
+pub(crate) use self::binary::{program, unpacked};
+pub(crate) use self::kernel::kernel;
 pub(crate) use self::source::source;
 
 fn home() -> PathBuf {

@@ -215,7 +215,9 @@ fn run_cell(rig: &mut Rig, row: &Row, kind: Kind, state: State) {
         });
         let mut rig = rig.fresh();
         // This names the cell, which the deadline of the process would not.
-        rig.el.call_after(ms(20_000) + timeout, |_, seen| panic!("stuck after {:?}", seen.log));
+        rig.el.call_after(scaled(ms(20_000)) + timeout, |_, seen| {
+            panic!("stuck after {:?}", seen.log)
+        });
         let service = (row.ending.limits)(keeper, timeout / 4);
         let Some(mut cell) = Cell::enter(rig, kind, state, service) else { return false };
         (row.ending.act)(&mut cell);

@@ -87,7 +87,7 @@ impl Rig {
     #[track_caller]
     fn fate(&mut self, conn: Conn) -> (Reason, usize) {
         let place = |seen: &Seen| seen.relayed.iter().position(|&(closed, _)| closed == conn);
-        let deadline = self.el.call_after(ms(20_000), |_, _| {});
+        let deadline = self.el.call_after(scaled(ms(20_000)), |_, _| {});
         while place(&self.seen).is_none() {
             self.turn();
             assert!(self.el.timer_deadline(deadline).is_ok(), "the connection stays open");

@@ -1,0 +1,21 @@
+//! Judging time on machines of any speed, emulated ones included.
+
+use std::time::Duration;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::time::ClockId;
+
+/// A deadline or a budget, multiplied by `AE_TIME_SCALE`.
+pub(crate) fn scaled(limit: Duration) -> Duration {
+    limit * std::env::var("AE_TIME_SCALE").map_or(1, |scale| scale.parse().unwrap())
+}
+
+pub(crate) fn cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().unwrap().into()
+}
+
+/// How often the process has gone to sleep. One that spins, even inside a single poll, does not.
+pub(crate) fn sleeps() -> i64 {
+    #[allow(clippy::useless_conversion, reason = "it is narrower on 32-bit systems")]
+    getrusage(UsageWho::RUSAGE_SELF).unwrap().voluntary_context_switches().into()
+}
