@@ -23,7 +23,7 @@ use ae_core::Mask;
 use ae_core::backend::above_stdio;
 use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, c_int};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::sys::{poll_bits, readiness};
@@ -90,12 +90,19 @@ impl Parked {
         outer.add(&self.epoll.0, EpollEvent::new(EpollFlags::EPOLLIN, 0))
     }
 
-    /// Sleeps until something in the set is ready, and returns false if the timeout came first.
-    /// Unlike `epoll_wait`, this resolves below a millisecond.
+    /// Sleeps until something in the set is ready, and returns false once the timeout has passed.
+    ///
+    /// `ppoll` resolves below a millisecond, but does not count the time for which the process is
+    /// stopped. So `poll` sleeps the whole milliseconds, and the caller comes back for the rest.
     pub(crate) fn wait(&self, timeout: Option<Duration>) -> io::Result<bool> {
         let mut set = [PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN)];
         let watched = if self.stuck_ready || self.is_empty() { &mut [][..] } else { &mut set };
-        Ok(ppoll(watched, timeout.map(Into::into), None)? > 0)
+        match timeout.map(|timeout| PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) {
+            Some(PollTimeout::ZERO) | None => {
+                Ok(ppoll(watched, timeout.map(Into::into), None)? > 0)
+            }
+            Some(milliseconds) => Ok(poll(watched, milliseconds).map(|_| true)?),
+        }
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -179,8 +179,14 @@ fn sleep(port: &mut KernelPort, wanted: usize, timeout: Option<Duration>) -> nix
         if let Some(wakeup) = NEXT_SLEEP.take() {
             return Err(wakeup());
         }
-        let left = deadline.map(|end| end.saturating_duration_since(Instant::now()).into());
-        if ppoll(&mut [PollFd::new(port.epoll.0.as_fd(), PollFlags::POLLIN)], left, None)? == 0 {
+        let left = deadline.map(|end| end.saturating_duration_since(Instant::now()));
+        let request = &mut [PollFd::new(port.epoll.0.as_fd(), PollFlags::POLLIN)];
+        // `port_getn` sleeps until a deadline, so a stop of the process counts. On Linux that is true
+        // of `poll` and not of `ppoll`, which therefore gets only the last millisecond.
+        let whole = left.map(|left| PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX));
+        if let Some(whole) = whole.filter(|&whole| whole != PollTimeout::ZERO) {
+            nix::poll::poll(request, whole)?;
+        } else if ppoll(request, left.map(Into::into), None)? == 0 {
             return Err(Errno::ETIME);
         }
         port.catch_up();

@@ -150,7 +150,20 @@ impl Queue {
     }
 }
 
+/// `kevent` sleeps until a deadline, so a stop of the process counts. On Linux that is true of `poll`
+/// and not of `ppoll`, which therefore gets only the last millisecond.
 fn ppoll(requests: &mut [pollfd], until: Option<Instant>) -> io::Result<bool> {
+    let whole =
+        until.map_or(0, |until| until.saturating_duration_since(Instant::now()).as_millis());
+    if whole > 0 {
+        let whole = whole.try_into().unwrap_or(i32::MAX);
+        // SAFETY: the pointer and the count are the slice's.
+        match unsafe { libc::poll(requests.as_mut_ptr(), requests.len() as _, whole) } {
+            ..0 => return Err(io::Error::last_os_error()),
+            0 => {}
+            _ => return Ok(true),
+        }
+    }
     let spec = (until.map(|until| until.saturating_duration_since(Instant::now())))
         .map(|t| libc::timespec { tv_sec: t.as_secs() as _, tv_nsec: t.subsec_nanos() as _ });
     let spec = spec.as_ref().map_or(ptr::null(), ptr::from_ref);
