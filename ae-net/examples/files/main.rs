@@ -113,13 +113,15 @@ impl Server {
     /// Queues the response. It fails if the client is gone, or if the file has shrunk since it was
     /// opened. A close then leaves the body short of its `Content-Length`, which the client can tell.
     fn answer(&mut self, el: &mut Loop, conn: Conn, request: &Request<'_>) -> io::Result<()> {
+        let location;
         let response = match self.root.open(request.path) {
             Ok(Found::Document(document)) => {
                 return self.send_document(el, conn, request, document);
             }
             // Relative links in a directory's index work only if its URL ends with a slash.
             Ok(Found::Directory) => {
-                Response::Redirect(&format!("{}/{}", request.path, request.query))
+                location = format!("{}/{}", request.path, request.query);
+                Response::Redirect(&location)
             }
             Err(status) => Response::Error(status),
         };

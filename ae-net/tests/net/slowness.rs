@@ -11,7 +11,8 @@ pub(crate) fn scaled(limit: Duration) -> Duration {
 }
 
 pub(crate) fn cpu_time() -> Duration {
-    ClockId::CLOCK_THREAD_CPUTIME_ID.now().unwrap().into()
+    // On illumos nix has no name for this clock.
+    ClockId::from_raw(libc::CLOCK_THREAD_CPUTIME_ID).now().unwrap().into()
 }
 
 /// How often the process has gone to sleep. One that spins, even inside a single poll, does not.
