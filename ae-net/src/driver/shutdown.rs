@@ -21,6 +21,9 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
     }
     let connections = hub.table.borrow().unfinished();
     let grace = if connections.is_empty() { Duration::ZERO } else { grace };
+    // The timer that calls `on_shutdown` is set for the cached time. Reading that first puts it ahead of
+    // the end of the grace period, however long this thread is held up in between.
+    el.cached_now();
     let for_timer = Rc::clone(&hub);
     let timer = el.call_after(grace, move |el, _| cut_off(el, for_timer, done));
     hub.shutdowns.borrow_mut().push(timer);
