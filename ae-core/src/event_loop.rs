@@ -53,6 +53,7 @@ pub struct EventLoop<S, B> {
     pub(crate) serials: Serials,
     /// Batches that no turn is using. There come to be as many as turns have been nested deep.
     pub(crate) spare_batches: Vec<Fired>,
+    pub(crate) ready_count: usize,
     pub(crate) busy_poll: BusyPoll,
     pub(crate) cached_now: Cell<Option<Time>>,
     pub(crate) stats: Stats,
@@ -91,6 +92,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             extensions: Vec::new(),
             serials: Serials::default(),
             spare_batches: Vec::new(),
+            ready_count: 0,
             busy_poll: BusyPoll::default(),
             cached_now: Cell::new(None),
             stats: Stats::default(),

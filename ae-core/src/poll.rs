@@ -14,7 +14,38 @@ pub(crate) struct Batch {
     pub(crate) horizon: Serial,
 }
 
+/// # The poll
 impl<S, B: ApiState> EventLoop<S, B> {
+    /// How many descriptors the last poll found ready, or 0 if its turn serves no file events. In an
+    /// [after-sleep hook](Self::after_sleep) that is the work which this turn is about to do.
+    ///
+    /// ```
+    /// # use ae_core::Turn;
+    /// # let mut el = ae_select::EventLoop::<usize>::new()?;
+    /// # let (socket, _peer) = std::os::unix::net::UnixStream::pair()?;
+    /// # let socket = el.add(socket)?;
+    /// el.on_writable(socket, |_, _, _| {})?;
+    /// el.after_sleep(|el, load| *load = el.ready_count());
+    ///
+    /// let mut load = 0;
+    /// el.turn(&mut load, Turn::FULL)?;
+    /// assert_eq!(load, 1);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn ready_count(&self) -> usize {
+        self.ready_count
+    }
+
+    /// Passes the batched changes of interest to the backend now. Every turn does that before its
+    /// poll, so this is only for code that also polls the backend by other means.
+    ///
+    /// # Errors
+    ///
+    /// If the backend refuses a change. That change stays pending, with those after it.
+    pub fn flush_interest(&mut self) -> Result<()> {
+        self.files.flush(&mut self.backend)
+    }
+
     #[inline]
     pub(crate) fn has_reason_to_poll(&self, flags: Turn) -> bool {
         // With no descriptor the poll is still how the loop sleeps until a timer.
@@ -41,6 +72,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub(crate) fn poll(&mut self, flags: Turn, timeout: Option<Duration>) -> Result<Batch> {
         let mut fired = self.spare_batches.pop().unwrap_or_default();
         fired.clear();
+        self.ready_count = 0;
         self.cached_now.set(None);
         let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
         let spin = flags.contains(Turn::FILE_EVENTS).then(|| self.busy_poll.begin(wait)).flatten();
@@ -54,6 +86,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
                 return Err(Error::system("poll for events", None, error));
             }
             _ => self.files.report_always_ready(&mut fired),
+        }
+        if flags.contains(Turn::FILE_EVENTS) {
+            self.ready_count = fired.len();
         }
         // Readiness that this turn will not serve must not make its caller spin until the timer.
         if !flags.contains(Turn::FILE_EVENTS)

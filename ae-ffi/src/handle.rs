@@ -1,17 +1,19 @@
-//! What C's pointer points to, and the calls that concern the whole loop.
+//! The struct that C's pointer points to, and the calls that use its fields.
 
-use std::error::Error;
-use std::ffi::{CString, c_char, c_int};
-use std::io::{self, Write};
-use std::ptr;
-use std::sync::LazyLock;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicI64, AtomicPtr, AtomicU32};
+use std::ffi::{c_int, c_longlong, c_void};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI32, AtomicI64, AtomicPtr};
+use std::{mem, ptr};
 
-use ae_auto::{ApiState, Auto};
+use ae_ffi_core::{
+    libae_create, libae_delete, libae_host, libae_loop, libae_resize, libae_time_proc,
+};
+use nix::errno::Errno;
 
-use crate::gate::{Borrow, Gate};
-use crate::{AE_ERR, AE_OK, Errno, Loop, Program, boundary, timers, turns};
+/// A time handler. It returns the milliseconds until its next call, or `AE_NOMORE`.
+pub type aeTimeProc = unsafe extern "C" fn(*mut aeEventLoop, c_longlong, *mut c_void) -> c_int;
+/// A hook on either side of the sleep.
+pub type aeBeforeSleepProc = unsafe extern "C" fn(*mut aeEventLoop);
 
 /// The loop as C sees it.
 ///
@@ -20,176 +22,176 @@ use crate::{AE_ERR, AE_OK, Errno, Loop, Program, boundary, timers, turns};
 #[repr(C)]
 #[derive(Debug, Default)]
 pub struct aeEventLoop {
-    pub(crate) maxfd: AtomicI32,
-    pub(crate) setsize: AtomicI32,
-    pub(crate) next_timer_id: AtomicI64,
-    events_fired_and_timers: [usize; 3],
-    pub(crate) stop: AtomicI32,
-    apidata_hooks_and_flags: [usize; 4],
-    /// How many calls of `aeProcessEvents` are under way.
-    pub(crate) depth: AtomicU32,
-    gate: Gate,
-    /// The outermost borrow, which owns the loop and its state.
-    owner: AtomicPtr<Borrow>,
+    maxfd: AtomicI32,
+    setsize: AtomicI32,
+    next_timer_id: AtomicI64,
+    events_fired_and_timers: [AtomicPtr<c_void>; 3],
+    stop: AtomicI32,
+    /// Room for the rest of any header's struct, such as Redis 8's `privdata`. It starts as zeros,
+    /// and libae never touches it again.
+    program_fields: [AtomicI64; 32],
+    inner: AtomicPtr<libae_loop>,
+    before_sleep: Hook,
+    after_sleep: Hook,
 }
 
-/// The body of a C function that takes a loop. See [`boundary`].
+#[derive(Debug, Default)]
+struct Hook(AtomicPtr<c_void>);
+
+impl Hook {
+    fn set(&self, hook: Option<aeBeforeSleepProc>) {
+        self.0.store(hook.map_or(ptr::null_mut(), |hook| hook as *mut c_void), Release);
+    }
+
+    /// # Safety
+    ///
+    /// `el` is the loop that this is a hook of.
+    unsafe fn call(&self, el: *mut aeEventLoop) {
+        // SAFETY: `set` stored null or such a function.
+        let hook: Option<aeBeforeSleepProc> = unsafe { mem::transmute(self.0.load(Acquire)) };
+        if let Some(hook) = hook {
+            // SAFETY: the program registered this function for this loop.
+            unsafe { hook(el) };
+        }
+    }
+}
+
+/// Sets `errno` if the loop is null.
 ///
 /// # Safety
 ///
-/// `handle` is null or a live loop.
-#[inline]
-pub(crate) unsafe fn enter<T>(
-    handle: *mut aeEventLoop,
-    failure: T,
-    body: impl FnOnce(&mut Loop, &mut Program) -> Result<T, Errno>,
-) -> T {
-    // SAFETY: by the caller's promise. Whatever changes in a handle is atomic.
-    let handle = unsafe { handle.as_ref() };
-    boundary(failure, || handle.ok_or(Errno(libc::EINVAL))?.gate.enter(body))
+/// `el` is null or a live loop.
+unsafe fn fields<'a>(el: *mut aeEventLoop) -> Option<&'a aeEventLoop> {
+    if el.is_null() {
+        Errno::EINVAL.set();
+    }
+    // SAFETY: by the caller's promise. Every field is atomic.
+    unsafe { el.as_ref() }
 }
 
-impl Program {
-    pub(crate) fn handle(&self) -> &aeEventLoop {
-        // SAFETY: the handle is freed after the state that it owns.
-        unsafe { &*self.handle }
-    }
+/// The loop inside, or null, which `ae-ffi-core` refuses.
+///
+/// # Safety
+///
+/// `el` is null or a live loop.
+pub(crate) unsafe fn inner(el: *mut aeEventLoop) -> *mut libae_loop {
+    // SAFETY: by the caller's promise.
+    unsafe { el.as_ref() }.map_or(ptr::null_mut(), |el| el.inner.load(Relaxed))
+}
 
-    /// Calls C, which may call the loop through the pointer that it is given.
-    #[inline]
-    pub(crate) fn call_c<T>(
-        &mut self,
-        el: &mut Loop,
-        callback: impl FnOnce(*mut aeEventLoop) -> T,
-    ) -> T {
-        let handle = self.handle;
-        // SAFETY: a loop is not freed during one of its callbacks.
-        unsafe { &*handle }.gate.lend(el, self, || callback(handle))
+unsafe extern "C-unwind" fn call_timer(
+    el: *mut c_void,
+    handler: libae_time_proc,
+    id: c_longlong,
+    client_data: *mut c_void,
+) -> c_longlong {
+    // SAFETY: `aeCreateTimeEvent` was given this function, with this type and this data.
+    unsafe {
+        mem::transmute::<libae_time_proc, aeTimeProc>(handler)(el.cast(), id, client_data).into()
     }
 }
 
-/// The name of the backend that was made last.
-static API_NAME: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
-
-fn make_backend() -> io::Result<Auto> {
-    static NAMES: LazyLock<Vec<CString>> =
-        LazyLock::new(|| Auto::names().flat_map(CString::new).collect());
-
-    let default = if cfg!(target_os = "linux") { "epoll" } else { "auto" };
-    let backend = Auto::builder().default_name(default).movable(true).build()?;
-    if let Some(name) = NAMES.iter().find(|name| name.as_bytes() == backend.name().as_bytes()) {
-        API_NAME.store(name.as_ptr().cast_mut(), Relaxed);
-    }
-    Ok(backend)
+unsafe extern "C-unwind" fn call_before_sleep(el: *mut c_void) {
+    let el = el.cast::<aeEventLoop>();
+    // SAFETY: the loop is alive during its turn, and the program registered the hook.
+    unsafe { (*el).before_sleep.call(el) }
 }
 
-/// `errno` cannot list the known backends or name a seccomp filter, so such causes are printed.
-fn explain(error: io::Error) -> Errno {
-    Errno(error.raw_os_error().unwrap_or_else(|| {
-        _ = writeln!(io::stderr(), "libae: {error}");
-        let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
-        match error.kind() {
-            // A limit on locked memory is a refusal, but C knows it as `ENOMEM`.
-            _ if cause.and_then(io::Error::raw_os_error) == Some(libc::ENOMEM) => libc::ENOMEM,
-            io::ErrorKind::PermissionDenied => libc::EPERM,
-            io::ErrorKind::Unsupported => libc::ENOSYS,
-            io::ErrorKind::OutOfMemory => libc::ENOMEM,
-            _ => libc::EINVAL,
-        }
-    }))
+unsafe extern "C-unwind" fn call_after_sleep(el: *mut c_void, _ready: c_int) {
+    let el = el.cast::<aeEventLoop>();
+    // SAFETY: the loop is alive during its turn, and the program registered the hook.
+    unsafe { (*el).after_sleep.call(el) }
 }
 
 /// Makes a loop for descriptors below `setsize`.
 #[unsafe(no_mangle)]
 pub extern "C" fn aeCreateEventLoop(setsize: c_int) -> *mut aeEventLoop {
-    boundary(ptr::null_mut(), || {
-        let size = usize::try_from(setsize).map_err(|_| Errno(libc::EINVAL))?;
-        let mut el = Loop::with_backend(make_backend().map_err(explain)?);
-        el.resize(size)?;
-        turns::install_hooks(&mut el);
-
-        let (maxfd, setsize) = (AtomicI32::new(-1), AtomicI32::new(setsize));
-        let handle = into_raw(aeEventLoop { maxfd, setsize, ..aeEventLoop::default() });
-        let (files, timers, hooks) = Default::default();
-        let program = into_raw(Program { handle, files, timers, hooks });
-        let owner = into_raw(Borrow { el: into_raw(el), program });
-        // SAFETY: all of it was just allocated, and only `aeDeleteEventLoop` frees it.
-        unsafe {
-            (*handle).owner.store(owner, Relaxed);
-            (*handle).gate.open(owner);
+    let el = Box::into_raw(Box::new(aeEventLoop { setsize: setsize.into(), ..Default::default() }));
+    // SAFETY: the struct was just allocated, and outlives the loop that points into it.
+    unsafe {
+        let host = libae_host {
+            size: size_of::<libae_host>(),
+            user: el.cast(),
+            max_fd: (*el).maxfd.as_ptr(),
+            stop: (*el).stop.as_ptr(),
+            next_timer_id: (*el).next_timer_id.as_ptr(),
+            call_timer,
+            before_sleep: call_before_sleep,
+            after_sleep: call_after_sleep,
+            custom_poll: None,
+        };
+        let inner = libae_create(&host, setsize);
+        if inner.is_null() {
+            let errno = Errno::last_raw();
+            drop(Box::from_raw(el));
+            Errno::set_raw(errno);
+            return ptr::null_mut();
         }
-        Ok(handle)
-    })
-}
-
-fn into_raw<T>(value: T) -> *mut T {
-    Box::into_raw(Box::new(value))
+        (*el).inner.store(inner, Relaxed);
+    }
+    el
 }
 
 /// Runs the finalizers of the remaining timers, and frees the loop.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeDeleteEventLoop(handle: *mut aeEventLoop) {
-    let wind_up = |el: &mut Loop, program: &mut Program| {
-        // The callers of a callback are still using the loop. All that is safe is to stop it.
-        if program.handle().depth.load(Relaxed) > 0 {
-            program.handle().stop.store(1, Relaxed);
-            return Ok(false);
+pub unsafe extern "C" fn aeDeleteEventLoop(el: *mut aeEventLoop) {
+    // SAFETY: by the caller's promise. Once the loop inside is gone, nothing points to the box.
+    unsafe {
+        if libae_delete(inner(el)) == 0 {
+            drop(Box::from_raw(el));
         }
-        program.handle().depth.store(1, Relaxed);
-        timers::end_all(el, program);
-        Ok(true)
-    };
-    // SAFETY: by the caller's promise.
-    if unsafe { enter(handle, false, wind_up) } {
-        // SAFETY: these are the boxes of `aeCreateEventLoop`, and no call is under way.
-        let boxes = unsafe {
-            let owner = Box::from_raw((*handle).owner.load(Relaxed));
-            (Box::from_raw(owner.el), Box::from_raw(owner.program), Box::from_raw(handle))
-        };
-        boundary((), || {
-            drop(boxes);
-            Ok(())
-        });
     }
-}
-
-/// The name of the backend in use, or that a loop would get.
-#[unsafe(no_mangle)]
-pub extern "C" fn aeGetApiName() -> *mut c_char {
-    boundary(c"none".as_ptr().cast_mut(), || {
-        if API_NAME.load(Relaxed).is_null() {
-            make_backend().map_err(explain)?;
-        }
-        Ok(API_NAME.load(Relaxed))
-    })
 }
 
 /// The bound on descriptor numbers.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeGetSetSize(handle: *mut aeEventLoop) -> c_int {
+pub unsafe extern "C" fn aeGetSetSize(el: *mut aeEventLoop) -> c_int {
     // SAFETY: by the caller's promise.
-    let handle = unsafe { handle.as_ref() };
-    boundary(AE_ERR, || Ok(handle.ok_or(Errno(libc::EINVAL))?.setsize.load(Relaxed)))
+    unsafe { fields(el) }.map_or(-1, |el| el.setsize.load(Relaxed))
 }
 
 /// Changes the bound on descriptor numbers, unless a registered one would not fit.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeResizeSetSize(handle: *mut aeEventLoop, setsize: c_int) -> c_int {
-    let resize = |el: &mut Loop, program: &mut Program| {
-        if program.handle().maxfd.load(Relaxed) >= setsize {
-            return Err(Errno(libc::ERANGE));
+pub unsafe extern "C" fn aeResizeSetSize(el: *mut aeEventLoop, setsize: c_int) -> c_int {
+    // SAFETY: by the caller's promise. A null loop is refused.
+    unsafe {
+        let result = libae_resize(inner(el), setsize);
+        if result == 0 {
+            (*el).setsize.store(setsize, Relaxed);
         }
-        el.resize(setsize as usize)?;
-        program.handle().setsize.store(setsize, Relaxed);
-        Ok(AE_OK)
-    };
-    // SAFETY: by the caller's promise.
-    unsafe { enter(handle, AE_ERR, resize) }
+        result
+    }
 }
 
-/// Gives a forked child a backend of its own, with everything that was registered.
+/// Makes `aeMain` return after the turn under way. Safe in a signal handler and on any thread.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeAfterFork(handle: *mut aeEventLoop) -> c_int {
+pub unsafe extern "C" fn aeStop(el: *mut aeEventLoop) {
     // SAFETY: by the caller's promise.
-    unsafe { enter(handle, AE_ERR, |el, _| Ok(el.after_fork().map(|()| AE_OK)?)) }
+    if let Some(el) = unsafe { el.as_ref() } {
+        el.stop.store(1, Relaxed);
+    }
+}
+
+/// Sets the hook that runs before the poll, or clears it with null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeSetBeforeSleepProc(
+    el: *mut aeEventLoop,
+    hook: Option<aeBeforeSleepProc>,
+) {
+    // SAFETY: by the caller's promise.
+    if let Some(el) = unsafe { fields(el) } {
+        el.before_sleep.set(hook);
+    }
+}
+
+/// Sets the hook that runs after the poll, or clears it with null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn aeSetAfterSleepProc(
+    el: *mut aeEventLoop,
+    hook: Option<aeBeforeSleepProc>,
+) {
+    // SAFETY: by the caller's promise.
+    if let Some(el) = unsafe { fields(el) } {
+        el.after_sleep.set(hook);
+    }
 }

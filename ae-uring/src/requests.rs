@@ -265,6 +265,20 @@ impl Uring {
         self.settle(None)
     }
 
+    /// Ends the request that watches the inner epoll set.
+    pub(crate) fn disarm_parked(&mut self) -> io::Result<()> {
+        if self.parked.armed {
+            let cancel = opcode::AsyncCancel::new(token(0, PARKED)).build();
+            self.push(&cancel.user_data(token(0, CANCEL)), None)?;
+            self.owed += 1;
+        }
+        while self.parked.armed {
+            self.ring().enter(1, None)?;
+            self.reap(None)?;
+        }
+        Ok(())
+    }
+
     /// Submits what is queued, and waits for the cancellations under way.
     #[inline]
     fn settle(&mut self, mut fired: Option<&mut Fired>) -> io::Result<()> {

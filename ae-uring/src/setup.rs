@@ -30,6 +30,8 @@ pub struct Builder {
     pub(crate) gather: Duration,
     pub(crate) plain: bool,
     pub(crate) movable: bool,
+    /// Whether every thread may submit to the ring. A movable backend turns this on when it has to.
+    pub(crate) shared: bool,
 }
 
 impl Builder {
@@ -40,6 +42,7 @@ impl Builder {
             receive_buffers: 1024,
             plain: false,
             movable: false,
+            shared: false,
         }
     }
 
@@ -80,9 +83,11 @@ impl Builder {
 
     /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
     ///
-    /// A ring belongs to one thread, so each move makes a new one. The kernel takes some
-    /// milliseconds to free the old ring, and holds its descriptors open until then. If the
-    /// system refuses a new ring, the backend goes on with epoll. It offers no completion I/O.
+    /// The fastest kind of ring belongs to one thread, so a poll from another makes a new one. The
+    /// kernel takes some milliseconds to free the old ring, and holds its descriptors open until
+    /// then. Once another thread has deleted a descriptor, the backend keeps one ring that all
+    /// threads share. If the system refuses a new ring, the backend goes on with epoll. It offers
+    /// no completion I/O.
     pub fn movable(mut self, movable: bool) -> Builder {
         self.movable = movable;
         self
@@ -127,7 +132,9 @@ impl Builder {
         let mut deferred = cooperative.clone();
         deferred.setup_single_issuer().setup_defer_taskrun();
 
-        let newer = if self.plain { &[][..] } else { &[deferred, cooperative][..] };
+        // Both newer kinds leave work to the thread that made a request, until it next enters the
+        // kernel. A thread that shares a ring cannot wait for that, as the other may be spinning.
+        let newer = if self.plain || self.shared { &[][..] } else { &[deferred, cooperative][..] };
         let ring = newer
             .iter()
             .map(|flags| flags.build(self.entries))

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{BorrowedFd, RawFd};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use ae_core::Mask;
 use libc::c_int;
@@ -29,6 +30,13 @@ pub(crate) fn is_stream_socket(fd: BorrowedFd<'_>) -> bool {
 
 pub(crate) fn reset_on_close(socket: BorrowedFd<'_>) {
     _ = setsockopt(&socket, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
+}
+
+/// A number that no other thread of the process has had. It is cheaper than `gettid`.
+pub(crate) fn thread_serial() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    thread_local!(static SERIAL: u64 = NEXT.fetch_add(1, Ordering::Relaxed));
+    SERIAL.with(|serial| *serial)
 }
 
 /// The bits that ask epoll, or a poll request, for `mask`.

@@ -14,7 +14,7 @@ use crate::parked::Parked;
 use crate::ring::Ring;
 use crate::setup::explain;
 use crate::streams::Streams;
-use crate::sys::{is_listener, is_stream_socket};
+use crate::sys::{is_listener, is_stream_socket, thread_serial};
 use crate::{Builder, memlock};
 
 /// How many more rounds a poll takes once its time is up. Readiness that was there in time can take
@@ -52,6 +52,8 @@ pub struct Uring {
     pub(crate) ring: Option<Ring>,
     settings: Builder,
     creator: Creator,
+    /// The thread that made the pending requests. Only a movable backend keeps track of it.
+    polling_thread: Option<u64>,
     pub(crate) parked: Parked,
     /// Made with the first attached socket.
     pub(crate) streams: Option<Streams>,
@@ -88,6 +90,7 @@ impl Uring {
             ring,
             settings,
             creator,
+            polling_thread: None,
             parked,
             streams: None,
             slots,
@@ -149,20 +152,38 @@ impl Uring {
         Ok(())
     }
 
-    /// Runs `call`, on a new ring if the kernel says that this one is another thread's.
+    /// Runs `call`, on a new ring if the kernel says that this one is another thread's. With `share`,
+    /// that ring and all later ones serve every thread.
     #[inline]
     fn on_this_thread<T>(
         &mut self,
+        share: bool,
         mut call: impl FnMut(&mut Self) -> io::Result<T>,
     ) -> io::Result<T> {
         match call(self) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) && self.settings.movable => {
+                self.settings.shared |= share;
                 // This does not wait for locked memory, because timers may be due.
                 self.adopt(Ring::new(&self.settings));
                 call(self)
             }
             result => result,
         }
+    }
+
+    /// Ends the requests that another thread made on a shared ring, for this poll to make again. The
+    /// kernel would complete them on that thread, too late for a poll that does not wait.
+    fn take_over_requests(&mut self) -> io::Result<()> {
+        let thread = thread_serial();
+        let is_shared = |ring: &Ring| !ring.queues.params().is_setup_single_issuer();
+        if self.polling_thread.is_some_and(|other| other != thread)
+            && self.ring.as_ref().is_some_and(is_shared)
+        {
+            self.disarm_parked()?;
+            self.disarm(0..self.slots.len() as RawFd)?;
+        }
+        self.polling_thread = Some(thread);
+        Ok(())
     }
 
     /// Switches to a ring with no requests, for the next poll to fill, or to epoll if there is none.
@@ -214,7 +235,8 @@ impl ApiState for Uring {
         let Some(slot) = self.slots.get(fd as usize) else { return Ok(()) };
         // A handler usually deletes the descriptor that has just fired, which takes no system call.
         if !slot.armed.is_empty() {
-            self.on_this_thread(|uring| uring.disarm([fd]))?;
+            // A thread that deletes from a loop which another runs is likely to do so again.
+            self.on_this_thread(true, |uring| uring.disarm([fd]))?;
         }
         self.unpark(fd)?;
         self.slots[fd as usize].wanted = Mask::NONE;
@@ -223,10 +245,13 @@ impl ApiState for Uring {
     }
 
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        if self.settings.movable {
+            self.take_over_requests()?;
+        }
         let deadline = timeout.filter(|timeout| !timeout.is_zero()).map(|t| Time::now() + t);
         let (mut left, mut late_rounds) = (timeout, 0);
         // Not every completion is readiness, and the others must not cut the sleep short.
-        while self.on_this_thread(|uring| uring.round(left, fired))? && fired.is_empty() {
+        while self.on_this_thread(false, |uring| uring.round(left, fired))? && fired.is_empty() {
             late_rounds += u32::from(left == Some(Duration::ZERO));
             if late_rounds > LATE_ROUNDS {
                 // The eventfd stays readable, so that an outer loop comes back for the rest.

@@ -29,6 +29,7 @@ const PUBLISHED: [&str; 10] = [
     "ae-auto",
     "ae-net",
     "ae-testkit",
+    "ae-ffi-core",
     "ae-ffi",
 ];
 

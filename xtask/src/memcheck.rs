@@ -13,6 +13,11 @@ const VALGRIND: &str = "valgrind -q --error-exitcode=1 --leak-check=full \
 /// Valgrind swaps the signal mask of `pselect` for a copy in its own heap, and objects to that copy
 /// if a signal restarts the call. ae passes no mask.
 const SUPPRESSION: &str = "{\nown-mask\nMemcheck:Param\npselect6(sig)\nfun:pselect*\n}\n";
+/// A cancelled thread leaks its loop on purpose, and the other two files need `ae.c`.
+const NOT_FOR_ASAN: [&str; 3] = ["cancel.c", "flavours.c", "valkey.c"];
+/// Valgrind cannot follow io_uring, a cancelled thread leaks on purpose, and the others only repeat
+/// cases with another header.
+const NOT_FOR_VALGRIND: [&str; 4] = ["uring::", "cancel::", "with_ae_c::", "ae_c::redis"];
 const TARGET_DIR: &str = "target/asan";
 /// The exit code of the C cases when the system refuses the backend.
 const REFUSED: i32 = 77;
@@ -47,7 +52,8 @@ fn libae_under_valgrind(sh: &Shell) -> Result<Skipped> {
     sh.write_file("target/valgrind.supp", SUPPRESSION)?;
     // The tests run in their crate's folder.
     let wrapper = format!("{VALGRIND} --suppressions=../target/valgrind.supp");
-    let test = cmd!(sh, "cargo test -q -p ae-ffi --test c -- --skip uring::");
+    let test = cmd!(sh, "cargo test -q -p ae-ffi --test c --");
+    let test = test.args(NOT_FOR_VALGRIND.map(|name| format!("--skip={name}")));
     run_tests(test.env("AE_TEST_WRAPPER", wrapper))
 }
 
@@ -85,6 +91,7 @@ fn libae_under_asan(sh: &Shell) -> Result<Skipped> {
     let mut sources = sh.read_dir("ae-ffi/tests/c")?;
     sources.retain(|path| {
         path.extension().is_some_and(|extension| extension == "c")
+            && !NOT_FOR_ASAN.iter().any(|name| path.ends_with(name))
             && sh.read_file(path).is_ok_and(|text| text.contains("#include \"check.h\""))
     });
     cmd!(sh, "cc -g -fsanitize=address -I ae-ffi/include {sources...} {built}/libae.a")

@@ -75,6 +75,12 @@ void reap(pid_t child) {
     EQ(status, 0);
 }
 
+void on_a_thread(void *(*work)(void *)) {
+    pthread_t thread;
+    OK(pthread_create(&thread, NULL, work, NULL));
+    OK(pthread_join(thread, NULL));
+}
+
 FILE_PROC(note_r) { note('r'), last_fd = fd, last_data = data, last_mask = mask; }
 FILE_PROC(note_w) { note('w'), last_fd = fd, last_data = data, last_mask = mask; }
 TIME_PROC(note_t) { return note('t'), last_data = data, AE_NOMORE; }

@@ -25,7 +25,10 @@
     static void name(UNUSED aeEventLoop *el)
 #define FILE_PROC(name) \
     void name(UNUSED aeEventLoop *el, UNUSED int fd, UNUSED void *data, UNUSED int mask)
-#define TIME_PROC(name) int name(UNUSED aeEventLoop *el, UNUSED long long id, UNUSED void *data)
+#ifndef TIMER_RESULT
+#define TIMER_RESULT int
+#endif
+#define TIME_PROC(name) TIMER_RESULT name(UNUSED aeEventLoop *el, UNUSED long long id, UNUSED void *data)
 #define FINALIZER(name) void name(UNUSED aeEventLoop *el, UNUSED void *data)
 #define HOOK(name) void name(UNUSED aeEventLoop *el)
 
@@ -50,6 +53,8 @@ void take_byte(int fd);
 long long micros(void);
 /* Waits for a child, which must exit with 0. */
 void reap(pid_t child);
+/* Runs `work` on a new thread, and waits for it. */
+void on_a_thread(void *(*work)(void *));
 
 /* Callbacks that note their letter. The first three keep their arguments. */
 extern void *last_data;

@@ -10,16 +10,40 @@ use std::{env, fs, io, thread};
 const LIMIT: Duration = Duration::from_secs(60);
 /// The exit code of `cases` when the system refuses the backend.
 const REFUSED: i32 = 77;
-const CASE_FILES: [&str; 7] =
-    ["check.c", "files.c", "input.c", "process.c", "threads.c", "timers.c", "turns.c"];
+const CASE_FILES: &[&str] = &[
+    "check.c",
+    "files.c",
+    "input.c",
+    "io_threads.c",
+    "process.c",
+    "threads.c",
+    "timers.c",
+    "turns.c",
+];
+const OWN_INCLUDE: &str = "include";
 
-pub(crate) static CASES: LazyLock<PathBuf> =
-    LazyLock::new(|| compile("cases", &CASE_FILES, &library("a")));
-pub(crate) static OWN_HEADER: LazyLock<PathBuf> =
-    LazyLock::new(|| compile("own-header", &["own_header.c"], &library("a")));
+/// The cases, linked with libae in place of `ae.o`.
+pub(crate) static CASES: Program = LazyLock::new(|| linked("cases", CASE_FILES));
+/// The same cases, built with `ae.c` and the header of Redis 7.
+pub(crate) static CASES_WITH_AE_C: Program =
+    LazyLock::new(|| with_ae_c("cases", "redis7", CASE_FILES));
+pub(crate) static OWN_HEADER: Program = LazyLock::new(|| linked("own-header", &["own_header.c"]));
 /// This one uses the shared library.
-pub(crate) static NAME: LazyLock<PathBuf> =
-    LazyLock::new(|| compile("name", &["name.c"], &library(env::consts::DLL_EXTENSION)));
+pub(crate) static NAME: Program = LazyLock::new(|| {
+    compile("name", OWN_INCLUDE, &["name.c"], &library(env::consts::DLL_EXTENSION))
+});
+
+pub(crate) type Program = LazyLock<PathBuf>;
+
+pub(crate) fn linked(name: &str, sources: &[&str]) -> PathBuf {
+    compile(name, OWN_INCLUDE, sources, &library("a"))
+}
+
+/// Compiles `ae.c` and `sources` against the header of a `flavour`.
+pub(crate) fn with_ae_c(name: &str, flavour: &str, sources: &[&str]) -> PathBuf {
+    let (name, include) = (format!("{name}-{flavour}"), format!("tests/c/headers/{flavour}"));
+    compile(&name, &include, &[sources, &["../../ae.c"]].concat(), &library("a"))
+}
 
 /// `cargo test` does not promise to build a C library, so this asks for it.
 pub(crate) fn library(extension: &str) -> PathBuf {
@@ -33,13 +57,13 @@ pub(crate) fn library(extension: &str) -> PathBuf {
     MESSAGES.split('"').find(|text| text.ends_with(&name)).expect("cargo built no libae").into()
 }
 
-fn compile(name: &str, sources: &[&str], library: &Path) -> PathBuf {
+pub(crate) fn compile(name: &str, include: &str, sources: &[&str], library: &Path) -> PathBuf {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("libae-{name}"));
     // Another test process may be running the program, so it is replaced and not overwritten.
     let fresh = program.with_extension(process::id().to_string());
     let mut cc = Command::new("cc");
-    cc.args(["-g", "-Wall", "-Wextra", "-Werror", "-I"]).arg(root.join("include"));
+    cc.args(["-g", "-Wall", "-Wextra", "-Werror", "-I"]).arg(root.join(include));
     cc.args(sources.iter().map(|source| root.join("tests/c").join(source))).arg(library);
     cc.arg(format!("-Wl,-rpath,{}", library.parent().unwrap().display()));
     if cfg!(any(target_os = "illumos", target_os = "solaris")) {
@@ -49,6 +73,43 @@ fn compile(name: &str, sources: &[&str], library: &Path) -> PathBuf {
     stdout(cc.output().expect("cannot run cc"));
     fs::rename(fresh, &program).unwrap();
     program
+}
+
+/// Declares a test for each of a program's cases on each backend, and one that the list is complete.
+macro_rules! cases {
+    ($program:ident: $($case:ident)*) => {
+        #[cfg(target_os = "linux")]
+        cases!(@on epoll $program $($case)*);
+        #[cfg(target_os = "linux")]
+        cases!(@on uring $program $($case)*);
+        #[cfg(any(target_os = "illumos", target_os = "solaris"))]
+        cases!(@on evport $program $($case)*);
+        #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
+        cases!(@on kqueue $program $($case)*);
+        cases!(@on select $program $($case)*);
+
+        #[test]
+        fn every_c_case_is_listed() {
+            use $crate::harness::{run, sorted, stdout};
+            let found = stdout(run(&$program, None, None));
+            assert_eq!(sorted(found.lines()), sorted([$(stringify!($case)),*]));
+        }
+    };
+    (@on $backend:ident $program:ident $($case:ident)*) => {
+        mod $backend {
+            $(#[test]
+            fn $case() {
+                $crate::harness::case(&super::$program, stringify!($case), stringify!($backend));
+            })*
+        }
+    };
+}
+pub(crate) use cases;
+
+pub(crate) fn sorted<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut names: Vec<_> = names.into_iter().collect();
+    names.sort_unstable();
+    names
 }
 
 /// Runs a program, behind the words of `AE_TEST_WRAPPER` if that is set.
@@ -86,8 +147,8 @@ pub(crate) fn stdout(output: Output) -> String {
 
 /// Runs one C case. Returns false, and says so, if the system refuses io_uring. No other backend has
 /// that excuse.
-pub(crate) fn case(case: &str, backend: &str) -> bool {
-    let output = run(&CASES, Some(case), Some(backend));
+pub(crate) fn case(program: &Path, case: &str, backend: &str) -> bool {
+    let output = run(program, Some(case), Some(backend));
     if backend == "uring" && output.status.code() == Some(REFUSED) {
         let reason = String::from_utf8_lossy(&output.stderr);
         let name = thread::current().name().unwrap_or(case).to_owned();

@@ -2,51 +2,29 @@
 //!
 //! `AE_TEST_WRAPPER="valgrind -q --error-exitcode=1"` puts a command in front of every program.
 
+mod ae_c;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+mod cancel;
 mod harness;
 
 use std::process::Command;
 
-use harness::{CASES, NAME, OWN_HEADER, case, library, run, stdout};
+use harness::{CASES, NAME, OWN_HEADER, case, cases, library, run, sorted, stdout};
 
-macro_rules! backend {
-    ($backend:ident: $($case:ident)*) => {
-        mod $backend {
-            use super::*;
+/// Each case runs with libae in place of `ae.o`, and with `ae.c`.
+macro_rules! both_ways {
+    ($($case:ident)*) => {
+        cases!(CASES: $($case)*);
 
-            const BACKEND: &str = stringify!($backend);
+        mod with_ae_c {
+            use crate::harness::{CASES_WITH_AE_C, cases};
 
-            $(#[test]
-            fn $case() {
-                case(stringify!($case), BACKEND);
-            })*
-
-            #[test]
-            fn program_keeps_its_own_header() {
-                if case("api_name_is_the_backend", BACKEND) {
-                    stdout(run(&OWN_HEADER, None, Some(BACKEND)));
-                }
-            }
+            cases!(CASES_WITH_AE_C: $($case)*);
         }
     };
 }
 
-macro_rules! cases {
-    ($($case:ident)*) => {
-        const LISTED: &[&str] = &[$(stringify!($case)),*];
-
-        #[cfg(target_os = "linux")]
-        backend!(epoll: $($case)*);
-        #[cfg(target_os = "linux")]
-        backend!(uring: $($case)*);
-        #[cfg(any(target_os = "illumos", target_os = "solaris"))]
-        backend!(evport: $($case)*);
-        #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
-        backend!(kqueue: $($case)*);
-        backend!(select: $($case)*);
-    };
-}
-
-cases! {
+both_ways! {
     masks_merge_and_part
     one_client_data
     same_function_is_called_once
@@ -70,6 +48,7 @@ cases! {
     create_run_and_delete_on_three_threads
     loop_moves_from_a_thread_that_lives_on
     second_thread_turns_during_the_after_sleep_hook
+    main_thread_deletes_and_resizes_while_the_loops_thread_is_paused
     stop_from_a_signal_handler
     signal_interrupts_wait
     timer_ids_only_increase
@@ -90,16 +69,15 @@ cases! {
     handler_may_grow_the_loop
 }
 
-fn sorted<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
-    let mut names: Vec<_> = names.collect();
-    names.sort_unstable();
-    names
-}
-
 #[test]
-fn every_c_case_is_listed() {
-    let found = stdout(run(&CASES, None, None));
-    assert_eq!(sorted(found.lines()), sorted(LISTED.iter().copied()));
+fn program_keeps_its_own_header() {
+    let backends: &[_] =
+        if cfg!(target_os = "linux") { &["epoll", "uring", "select"] } else { &["auto"] };
+    for &backend in backends {
+        if case(&CASES, "one_client_data", backend) {
+            stdout(run(&OWN_HEADER, None, Some(backend)));
+        }
+    }
 }
 
 #[test]
@@ -129,7 +107,11 @@ fn shared_library_exports_only_the_api() {
     let api = "aeAfterFork aeCreateEventLoop aeCreateFileEvent aeCreateTimeEvent aeDeleteEventLoop \
                aeDeleteFileEvent aeDeleteTimeEvent aeGetApiName aeGetFileClientData \
                aeGetFileEvents aeGetSetSize aeMain aeProcessEvents aeResizeSetSize \
-               aeSetAfterSleepProc aeSetBeforeSleepProc aeSetDontWait aeStop aeWait";
+               aeSetAfterSleepProc aeSetBeforeSleepProc aeSetDontWait aeStop aeWait \
+               libae_add_file libae_add_timer libae_after_fork libae_backend_name libae_create \
+               libae_delete libae_delete_file libae_delete_timer libae_file_data libae_file_mask \
+               libae_poll libae_resize libae_run libae_set_dont_wait libae_share_poll libae_turn \
+               libae_wait";
     let (flags, prefix) = match cfg!(target_vendor = "apple") {
         true => (["-g", "-U"], "_"),
         false => (["-D", "--defined-only"], ""),

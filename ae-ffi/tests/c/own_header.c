@@ -9,6 +9,8 @@ struct loop {
     int stop;
     void *api, *before, *after;
     int flags;
+    /* Other headers go on, as Redis 8's does with privdata. These words belong to the program. */
+    void *more[16];
 };
 
 typedef void handler(struct loop *, int, void *, int);
@@ -29,6 +31,7 @@ int main(void) {
     int ends[2], calls = 0;
     struct loop *el = aeCreateEventLoop(64);
     assert(el && el->maxfd == -1 && el->setsize == 64 && !el->stop);
+    for (int i = 0; i < 16; i++) assert(!el->more[i]), el->more[i] = ends;
     assert(pipe(ends) == 0);
     assert(aeCreateFileEvent(el, ends[1], 2, stop_third_time, &calls) == 0);
     assert(aeCreateFileEvent(el, ends[0], 1, stop_third_time, &calls) == 0);
@@ -41,6 +44,7 @@ int main(void) {
     assert(el->maxfd == ends[0]);
     aeDeleteFileEvent(el, ends[0], 1);
     assert(el->maxfd == -1);
+    for (int i = 0; i < 16; i++) assert(el->more[i] == ends);
     aeDeleteEventLoop(el);
     return 0;
 }

@@ -8,12 +8,6 @@
 static aeEventLoop *shared;
 static Pair pair;
 
-static void on_a_thread(void *(*work)(void *)) {
-    pthread_t thread;
-    OK(pthread_create(&thread, NULL, work, NULL));
-    OK(pthread_join(thread, NULL));
-}
-
 static FILE_PROC(take_and_stop) { note('r'), take_byte(fd), aeStop(el); }
 static TIME_PROC(send_later) { return note('t'), send_byte(pair.peer), AE_NOMORE; }
 

@@ -2,9 +2,10 @@
 
 use std::ffi::{c_int, c_longlong};
 
-use ae_auto::Mask;
+use ae_core::Mask;
 
 use crate::AE_ERR;
+use crate::cancel::cancellable;
 use crate::files::to_mask;
 
 /// Waits for one descriptor, without a loop.
@@ -12,15 +13,17 @@ use crate::files::to_mask;
 /// This is not `ae_core::wait`, because C's results differ: a signal is an error, a hang-up counts
 /// as writable only, and the descriptor need not be open.
 #[unsafe(no_mangle)]
-pub extern "C" fn aeWait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
+pub extern "C" fn libae_wait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
     let mask = to_mask(mask);
     let events = if mask.is_readable() { libc::POLLIN } else { 0 }
         | if mask.is_writable() { libc::POLLOUT } else { 0 };
     // This stays on libc, because nix's `PollFd` cannot hold a negative or closed descriptor.
     let mut entry = libc::pollfd { fd, events, revents: 0 };
+    let timeout = milliseconds.clamp(-1, c_int::MAX.into()) as c_int;
     // SAFETY: `entry` is one valid pollfd.
-    if unsafe { libc::poll(&mut entry, 1, milliseconds.clamp(-1, c_int::MAX.into()) as c_int) } < 0
-    {
+    let poll = || nix::errno::Errno::result(unsafe { libc::poll(&mut entry, 1, timeout) });
+    if let Err(errno) = cancellable(None, poll) {
+        errno.set();
         return AE_ERR;
     }
     let mut ready = Mask::NONE;

@@ -2,23 +2,23 @@
 
 use std::ffi::{c_int, c_void};
 use std::ptr;
-use std::sync::atomic::Ordering::Relaxed;
 
-use ae_auto::{Event, Io, Mask};
+use ae_core::{Event, Io, Mask};
 
-use crate::handle::{aeEventLoop, enter};
+use crate::handle::{enter, libae_loop};
+use crate::poll::flush_if_shared;
 use crate::{AE_ERR, AE_OK, Errno, Loop, Program};
 
-/// A file handler. It gets the loop, the descriptor, its client data and the ready directions.
-pub type aeFileProc = unsafe extern "C" fn(*mut aeEventLoop, c_int, *mut c_void, c_int);
+/// A file handler. It gets the program's loop, the descriptor, its client data and the ready directions.
+pub type libae_file_proc = unsafe extern "C" fn(*mut c_void, c_int, *mut c_void, c_int);
 
 #[derive(Clone, Copy)]
 struct File {
     /// The descriptor is in the core while `mask` has a direction.
     io: Option<Io<()>>,
     mask: Mask,
-    read: Option<aeFileProc>,
-    write: Option<aeFileProc>,
+    read: Option<libae_file_proc>,
+    write: Option<libae_file_proc>,
     client_data: *mut c_void,
 }
 
@@ -31,18 +31,24 @@ pub(crate) struct Files {
     table: Vec<File>,
     /// The descriptor whose handler was called last.
     last_called: c_int,
+    /// Whether another thread may be polling, and has to see each change at once.
+    pub(crate) poll_is_shared: bool,
 }
 
 impl Files {
     fn get(&self, fd: c_int) -> File {
         self.table.get(fd as usize).copied().unwrap_or(UNUSED)
     }
+
+    pub(crate) fn max_fd(&self) -> c_int {
+        self.table.len() as c_int - 1
+    }
 }
 
-impl Program {
-    fn publish_maxfd(&self) {
-        self.handle().maxfd.store(self.files.table.len() as c_int - 1, Relaxed);
-    }
+/// Lets the program, and any thread that polls for it, see a change of events.
+fn publish(el: &mut Loop, program: &Program) {
+    program.host.set_max_fd(program.files.max_fd());
+    flush_if_shared(el, program);
 }
 
 /// C's bits are the core's.
@@ -63,7 +69,7 @@ fn call<const WRITE: bool>(el: &mut Loop, program: &mut Program, event: Event<()
 
 /// Sets the core's handlers. One function for both directions becomes one handler, which the core
 /// calls once. The descriptor is watched already, so this makes no system call.
-fn install(el: &mut Loop, io: Io<()>, file: File) -> ae_auto::Result<()> {
+fn install(el: &mut Loop, io: Io<()>, file: File) -> ae_core::Result<()> {
     if file.read.map(|f| f as usize) == file.write.map(|f| f as usize) {
         el.on_ready(io, Mask::BOTH, call::<false>)?;
     } else {
@@ -75,7 +81,7 @@ fn install(el: &mut Loop, io: Io<()>, file: File) -> ae_auto::Result<()> {
 
 /// The core keeps a nested turn out of a running handler, and C lets it in. A handler that has been
 /// set again is no longer the running one.
-pub(crate) fn allow_reentry(el: &mut Loop, program: &Program) -> ae_auto::Result<()> {
+pub(crate) fn allow_reentry(el: &mut Loop, program: &Program) -> ae_core::Result<()> {
     let file = program.files.get(program.files.last_called);
     file.io.map_or(Ok(()), |io| install(el, io, file))
 }
@@ -104,7 +110,7 @@ fn create(
         let table = &mut program.files.table;
         table.resize(table.len().max(fd as usize + 1), UNUSED);
         table[fd as usize] = file;
-        program.publish_maxfd();
+        publish(el, program);
     }
     Ok(AE_OK)
 }
@@ -134,17 +140,18 @@ pub(crate) fn delete(
     while table.last().is_some_and(|file| file.mask.is_empty()) {
         table.pop();
     }
-    program.publish_maxfd();
+    publish(el, program);
     Ok(())
 }
 
-/// Adds `mask` to a descriptor's events, with `handler` for those directions.
+/// Adds `mask` to a descriptor's events, with `handler` for those directions. In a mask, 1 is
+/// readable, 2 is writable and 4 is the barrier.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeCreateFileEvent(
-    handle: *mut aeEventLoop,
+pub unsafe extern "C" fn libae_add_file(
+    handle: *mut libae_loop,
     fd: c_int,
     mask: c_int,
-    handler: Option<aeFileProc>,
+    handler: Option<libae_file_proc>,
     client_data: *mut c_void,
 ) -> c_int {
     let body = |el: &mut Loop, program: &mut Program| {
@@ -171,21 +178,21 @@ pub unsafe extern "C" fn aeCreateFileEvent(
 
 /// Takes `mask` out of a descriptor's events.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeDeleteFileEvent(handle: *mut aeEventLoop, fd: c_int, mask: c_int) {
+pub unsafe extern "C" fn libae_delete_file(handle: *mut libae_loop, fd: c_int, mask: c_int) {
     // SAFETY: by the caller's promise.
     unsafe { enter(handle, (), |el, program| delete(el, program, fd, to_mask(mask))) }
 }
 
 /// A descriptor's events.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeGetFileEvents(handle: *mut aeEventLoop, fd: c_int) -> c_int {
+pub unsafe extern "C" fn libae_file_mask(handle: *mut libae_loop, fd: c_int) -> c_int {
     // SAFETY: by the caller's promise.
     unsafe { enter(handle, 0, |_, program| Ok(program.files.get(fd).mask.bits().into())) }
 }
 
 /// A descriptor's client data, or null if it has no events.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn aeGetFileClientData(handle: *mut aeEventLoop, fd: c_int) -> *mut c_void {
+pub unsafe extern "C" fn libae_file_data(handle: *mut libae_loop, fd: c_int) -> *mut c_void {
     let body = |_: &mut Loop, program: &mut Program| {
         let file = program.files.get(fd);
         Ok(if file.mask.is_empty() { ptr::null_mut() } else { file.client_data })

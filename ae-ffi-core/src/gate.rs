@@ -9,11 +9,11 @@
 //! main thread has got there. Whoever finds the gate empty, or holding a deeper borrow, waits.
 
 use std::ptr;
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::time::Duration;
 
-use crate::{Loop, Program};
+use crate::{Errno, Loop, Program};
 
 /// A borrow of the loop and its state.
 pub(crate) struct Borrow {
@@ -21,9 +21,13 @@ pub(crate) struct Borrow {
     pub(crate) program: *mut Program,
 }
 
-/// Empty while Rust code is using the loop.
 #[derive(Debug, Default)]
-pub(crate) struct Gate(AtomicPtr<Borrow>);
+pub(crate) struct Gate {
+    /// Null while Rust code is using the loop.
+    borrow: AtomicPtr<Borrow>,
+    /// A thread was cancelled inside libae, so the loop may be in any state.
+    abandoned: AtomicBool,
+}
 
 impl Gate {
     /// # Safety
@@ -31,24 +35,41 @@ impl Gate {
     /// `borrow` and what it points to must be valid, and used by nothing else, for as long as the
     /// gate is.
     pub(crate) unsafe fn open(&self, borrow: *mut Borrow) {
-        self.0.store(borrow, Release);
+        self.borrow.store(borrow, Release);
+    }
+
+    /// Makes every later call fail.
+    #[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+    pub(crate) fn abandon(&self) {
+        self.abandoned.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn ensure_usable(&self) -> Result<(), Errno> {
+        if self.abandoned.load(Relaxed) { Err(Errno(libc::ECANCELED)) } else { Ok(()) }
     }
 
     /// Runs `call` with the innermost borrow.
     #[inline]
-    pub(crate) fn enter<T>(&self, call: impl FnOnce(&mut Loop, &mut Program) -> T) -> T {
+    pub(crate) fn enter<T>(
+        &self,
+        call: impl FnOnce(&mut Loop, &mut Program) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
         struct PutBack<'a>(&'a Gate, *mut Borrow);
         impl Drop for PutBack<'_> {
             fn drop(&mut self) {
-                self.0.0.store(self.1, Release);
+                self.0.borrow.store(self.1, Release);
             }
         }
 
-        let mut borrow = self.0.swap(ptr::null_mut(), Acquire);
-        while borrow.is_null() {
+        let borrow = loop {
+            self.ensure_usable()?;
+            let borrow = self.borrow.swap(ptr::null_mut(), Acquire);
+            if !borrow.is_null() {
+                break borrow;
+            }
             pause();
-            borrow = self.0.swap(ptr::null_mut(), Acquire);
-        }
+        };
         let _put_back = PutBack(self, borrow);
         // SAFETY: a borrow in the gate is valid and unused, by `open`'s contract or because `lend`
         // is waiting for it. The swap made it ours alone.
@@ -65,9 +86,9 @@ impl Gate {
     ) -> T {
         let mut borrow = Borrow { el, program };
         let lent = &raw mut borrow;
-        self.0.store(lent, Release);
+        self.borrow.store(lent, Release);
         let result = callback();
-        while self.0.compare_exchange(lent, ptr::null_mut(), Acquire, Relaxed).is_err() {
+        while self.borrow.compare_exchange(lent, ptr::null_mut(), Acquire, Relaxed).is_err() {
             pause();
         }
         result

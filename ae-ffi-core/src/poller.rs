@@ -1,0 +1,151 @@
+//! The backend behind a lock, so that another thread can poll it while the loop serves events.
+//!
+//! Valkey does that: an I/O thread calls `aePoll`, and the main thread serves the result in a later
+//! turn, in place of a poll of its own.
+
+use std::os::fd::RawFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{cell::Cell, io, mem};
+
+use ae_auto::Auto;
+use ae_core::backend::{Fired, Watch};
+use ae_core::{ApiState, Mask};
+
+#[derive(Debug)]
+struct State {
+    backend: Auto,
+    /// What the last poll outside a turn found.
+    found: Fired,
+    /// The descriptors that were deleted since that poll. Their numbers may be in use again.
+    deleted: Vec<RawFd>,
+    /// Another thread asked for a poll, and the backend can be polled only by the loop's own.
+    poll_requested: bool,
+}
+
+// SAFETY: the backend was built as movable, and the lock lets one thread at a time use it.
+unsafe impl Send for State {}
+
+impl State {
+    fn forget_found(&mut self) {
+        self.found.clear();
+        self.deleted.clear();
+    }
+}
+
+/// The side of the backend that any thread may use.
+#[derive(Clone, Debug)]
+pub(crate) struct Poller(Arc<Mutex<State>>);
+
+impl Poller {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Polls outside a turn, keeps the result for [`Source::Found`], and returns its length.
+    pub(crate) fn poll(
+        &self,
+        timeout: Option<Duration>,
+        on_loop_thread: bool,
+    ) -> io::Result<usize> {
+        let state = &mut *self.lock();
+        state.forget_found();
+        // The requests of an io_uring belong to the thread that made them.
+        if !on_loop_thread && state.backend.name() == "uring" {
+            state.poll_requested = true;
+            return Ok(0);
+        }
+        match state.backend.poll(timeout, &mut state.found) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(state.found.len()),
+        }
+    }
+}
+
+/// Where a turn gets its ready descriptors.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Source {
+    /// From a poll of its own.
+    #[default]
+    Poll,
+    /// From the last [`Poller::poll`].
+    Found,
+    /// Nowhere, because the program's poll has found nothing or is still under way.
+    Nothing,
+}
+
+/// The loop's side of the backend.
+#[derive(Debug)]
+pub(crate) struct Backend {
+    pub(crate) poller: Poller,
+    /// This holds for the next poll only.
+    pub(crate) source: Cell<Source>,
+    name: &'static str,
+    capacity: usize,
+}
+
+impl ApiState for Backend {
+    fn create() -> io::Result<Backend> {
+        let default = if cfg!(target_os = "linux") { "epoll" } else { "auto" };
+        let backend = Auto::builder().default_name(default).movable(true).build()?;
+        let (name, capacity) = (backend.name(), backend.capacity());
+        let state =
+            State { backend, found: Fired::new(), deleted: Vec::new(), poll_requested: false };
+        Ok(Backend {
+            poller: Poller(Arc::new(Mutex::new(state))),
+            source: Cell::default(),
+            name,
+            capacity,
+        })
+    }
+
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    fn resize(&mut self, set_size: usize) -> io::Result<()> {
+        self.poller.lock().backend.resize(set_size)
+    }
+
+    unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.poller.lock().backend.add_event(fd, old, new) }
+    }
+
+    fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
+        let state = &mut *self.poller.lock();
+        if !state.found.is_empty() {
+            state.deleted.push(fd);
+        }
+        state.backend.del_event(fd, old)
+    }
+
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        let state = &mut *self.poller.lock();
+        let requested = mem::take(&mut state.poll_requested);
+        match self.source.take() {
+            Source::Poll => {
+                state.forget_found();
+                state.backend.poll(timeout, fired)
+            }
+            _ if requested => state.backend.poll(Some(Duration::ZERO), fired),
+            Source::Found => {
+                state.deleted.sort_unstable();
+                let is_current = |(fd, _): &(RawFd, Mask)| state.deleted.binary_search(fd).is_err();
+                fired.extend(state.found.iter().filter(is_current));
+                state.forget_found();
+                Ok(())
+            }
+            Source::Nothing => Ok(()),
+        }
+    }
+
+    unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.poller.lock().backend.after_fork(watched) }
+    }
+}

@@ -1,0 +1,153 @@
+//! Time events and their finalizers.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, VecDeque};
+use std::ffi::{c_int, c_longlong, c_void};
+use std::hash::{BuildHasherDefault, Hasher};
+use std::rc::Rc;
+use std::time::Duration;
+
+use ae_core::{Next, TimerId};
+
+use crate::handle::{enter, libae_loop};
+use crate::{AE_ERR, AE_OK, Errno, Loop, Program, libae_time_proc};
+
+const AE_NOMORE: c_longlong = -1;
+
+/// Runs once, after its timer has ended. It gets the program's loop and the client data.
+pub type libae_finalizer_proc = unsafe extern "C" fn(*mut c_void, *mut c_void);
+
+type Finalizers = Rc<RefCell<VecDeque<(libae_finalizer_proc, *mut c_void)>>>;
+
+#[derive(Default)]
+pub(crate) struct Timers {
+    keys: HashMap<c_longlong, TimerId, BuildHasherDefault<IdHasher>>,
+    /// The finalizers of timers that have ended.
+    finalizers: Finalizers,
+    /// The loop is being deleted, and takes no more timers.
+    ending: bool,
+}
+
+/// Fibonacci hashing. Ids come from a counter and not from a peer, so they need no keyed hash.
+#[derive(Default)]
+struct IdHasher(u64);
+
+impl Hasher for IdHasher {
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("only timer ids are hashed");
+    }
+
+    fn write_i64(&mut self, id: i64) {
+        let product = (id as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        // The map takes its index from the low bits, which a product mixes least.
+        self.0 = product ^ (product >> 32);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+/// What the core's closure holds. It is three words, which the core stores without an allocation.
+struct Timer {
+    id: c_longlong,
+    handler: libae_time_proc,
+    client_data: *mut c_void,
+}
+
+impl Timer {
+    fn call(&self, el: &mut Loop, program: &mut Program) -> Next {
+        let call_timer = program.host.call_timer;
+        // SAFETY: the program registered this function with this data.
+        let call = |user| unsafe { call_timer(user, self.handler, self.id, self.client_data) };
+        match program.call_c(el, call) {
+            AE_NOMORE => {
+                program.timers.keys.remove(&self.id);
+                Next::Stop
+            }
+            milliseconds => Next::After(delay(milliseconds)),
+        }
+    }
+}
+
+/// A timer that has a finalizer. The core drops it once the timer has ended and is not running. A
+/// finalizer may call the loop, so dropping only queues it.
+struct TimerWithFinalizer {
+    timer: Timer,
+    finalizer: libae_finalizer_proc,
+    queue: Finalizers,
+}
+
+impl TimerWithFinalizer {
+    fn call(&self, el: &mut Loop, program: &mut Program) -> Next {
+        self.timer.call(el, program)
+    }
+}
+
+impl Drop for TimerWithFinalizer {
+    fn drop(&mut self) {
+        self.queue.borrow_mut().push_back((self.finalizer, self.timer.client_data));
+    }
+}
+
+fn delay(milliseconds: c_longlong) -> Duration {
+    Duration::from_millis(milliseconds.max(0) as u64)
+}
+
+pub(crate) fn run_finalizers(el: &mut Loop, program: &mut Program) {
+    let next = |program: &Program| program.timers.finalizers.borrow_mut().pop_front();
+    while let Some((finalizer, client_data)) = next(program) {
+        // SAFETY: the program registered this function with this data.
+        program.call_c(el, |el| unsafe { finalizer(el, client_data) });
+    }
+}
+
+/// Ends every timer, oldest first, and runs the finalizers.
+pub(crate) fn end_all(el: &mut Loop, program: &mut Program) {
+    program.timers.ending = true;
+    let mut timers: Vec<_> = program.timers.keys.drain().collect();
+    timers.sort_unstable_by_key(|&(id, _)| id);
+    for (_, key) in timers {
+        _ = el.cancel_timer(key);
+    }
+    run_finalizers(el, program);
+}
+
+/// Sets a timer, and returns its id. The handler's result is the next delay, or -1 to end the timer.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn libae_add_timer(
+    handle: *mut libae_loop,
+    milliseconds: c_longlong,
+    handler: Option<libae_time_proc>,
+    client_data: *mut c_void,
+    finalizer: Option<libae_finalizer_proc>,
+) -> c_longlong {
+    let body = |el: &mut Loop, program: &mut Program| {
+        let handler = handler.filter(|_| !program.timers.ending).ok_or(Errno(libc::EINVAL))?;
+        let id = program.host.take_timer_id();
+        let (timer, delay) = (Timer { id, handler, client_data }, delay(milliseconds));
+        let key = match finalizer {
+            None => el.add_timer(delay, move |el, program, _| timer.call(el, program)),
+            Some(finalizer) => {
+                let queue = Rc::clone(&program.timers.finalizers);
+                let timer = TimerWithFinalizer { timer, finalizer, queue };
+                el.add_timer(delay, move |el, program, _| timer.call(el, program))
+            }
+        };
+        program.timers.keys.insert(id, key);
+        Ok(id)
+    };
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, AE_ERR.into(), body) }
+}
+
+/// Ends a timer. Its finalizer runs later, before the loop next sleeps.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn libae_delete_timer(handle: *mut libae_loop, id: c_longlong) -> c_int {
+    let body = |el: &mut Loop, program: &mut Program| match program.timers.keys.remove(&id) {
+        Some(key) => Ok(el.cancel_timer(key).map(|()| AE_OK)?),
+        None => Ok(AE_ERR),
+    };
+    // SAFETY: by the caller's promise.
+    unsafe { enter(handle, AE_ERR, body) }
+}

@@ -1,0 +1,266 @@
+/* ae.c for libae. MIT or Apache-2.0.
+ *
+ * Put this file in place of a program's own ae.c, keep the program's ae.h, and
+ * link libae. The compiler takes the struct, the signatures and the flags from
+ * that header. This file only forwards calls, and the loop is in libae.
+ *
+ * It serves the headers of Redis 2.6 to 8 and Valkey, and copies of them. It
+ * needs GCC or Clang, and C99 or later. */
+
+#include "ae.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stddef.h>
+#include <stdlib.h>
+#include <sys/time.h>
+
+/* ---- Headers that cannot be served ---- */
+
+#if defined(LIBAE_AE_H)
+#error "This is libae's own ae.h, which needs no ae.c: link libae without this file."
+#elif defined(AE_SETSIZE) || defined(AE_EXCEPTION)
+#error "This ae.h is older than Redis 2.6, whose loops have a set size: libae cannot serve it."
+#elif defined(AE_READ_THREADSAFE) || defined(AE_WRITE_THREADSAFE)
+#error "This is KeyDB's ae.h, whose loop takes a global lock round handlers: libae cannot serve it."
+#elif !defined(AE_READABLE) || !defined(AE_FILE_EVENTS) || !defined(AE_NOMORE)
+#error "This ae.h does not define AE_READABLE, AE_FILE_EVENTS and AE_NOMORE, so it is not Redis's."
+#else
+
+/* For C99 glibc defines a macro of this name, which drops the message. */
+#undef _Static_assert
+#define REQUIRE(condition, why) __extension__ _Static_assert(condition, why)
+#define SAME(a, b) __builtin_types_compatible_p(a, b)
+#define FIELD(name) __typeof__(((aeEventLoop *)0)->name)
+
+REQUIRE(AE_OK == 0 && AE_ERR == -1 && AE_NOMORE == -1,
+        "libae needs AE_OK to be 0, and AE_ERR and AE_NOMORE to be -1");
+REQUIRE(AE_READABLE == 1 && AE_WRITABLE == 2, "libae needs AE_READABLE to be 1 and AE_WRITABLE 2");
+#ifdef AE_BARRIER
+REQUIRE(AE_BARRIER == 4, "libae needs AE_BARRIER to be 4");
+#endif
+REQUIRE(SAME(aeFileProc, void(aeEventLoop *, int, void *, int)),
+        "libae needs aeFileProc to be void (loop, int fd, void *data, int mask)");
+REQUIRE(SAME(aeTimeProc, int(aeEventLoop *, long long, void *)) ||
+            SAME(aeTimeProc, long long(aeEventLoop *, long long, void *)),
+        "libae needs aeTimeProc to take (loop, long long id, void *data), and return int or long long");
+REQUIRE(SAME(aeEventFinalizerProc, void(aeEventLoop *, void *)),
+        "libae needs aeEventFinalizerProc to be void (loop, void *data)");
+REQUIRE(sizeof(FIELD(maxfd)) == sizeof(int) && sizeof(FIELD(stop)) == sizeof(int) &&
+            sizeof(FIELD(timeEventNextId)) == sizeof(long long),
+        "libae needs aeEventLoop to have int maxfd, int stop and long long timeEventNextId");
+
+/* ---- The interface of libae, which every later version keeps ---- */
+
+typedef struct libae_loop libae_loop;
+typedef void libae_time_proc(void);
+
+typedef struct libae_host {
+    size_t size;
+    aeEventLoop *user;
+    int *max_fd;
+    int *stop;
+    long long *next_timer_id;
+    long long (*call_timer)(aeEventLoop *user, libae_time_proc *proc, long long id, void *data);
+    void (*before_sleep)(aeEventLoop *user);
+    void (*after_sleep)(aeEventLoop *user, int ready);
+    int (*custom_poll)(aeEventLoop *user);
+} libae_host;
+
+enum {
+    LIBAE_FILE_EVENTS = 1,
+    LIBAE_TIME_EVENTS = 2,
+    LIBAE_DONT_WAIT = 4,
+    LIBAE_BEFORE_SLEEP = 8,
+    LIBAE_AFTER_SLEEP = 16
+};
+
+libae_loop *libae_create(const libae_host *host, int set_size);
+int libae_delete(libae_loop *loop);
+const char *libae_backend_name(void);
+int libae_resize(libae_loop *loop, int set_size);
+int libae_after_fork(libae_loop *loop);
+int libae_add_file(libae_loop *loop, int fd, int mask, aeFileProc *proc, void *data);
+void libae_delete_file(libae_loop *loop, int fd, int mask);
+int libae_file_mask(libae_loop *loop, int fd);
+void *libae_file_data(libae_loop *loop, int fd);
+long long libae_add_timer(libae_loop *loop, long long milliseconds, libae_time_proc *proc,
+                          void *data, aeEventFinalizerProc *finalizer);
+int libae_delete_timer(libae_loop *loop, long long id);
+int libae_turn(libae_loop *loop, int flags);
+void libae_run(libae_loop *loop);
+void libae_set_dont_wait(libae_loop *loop, int no_wait);
+int libae_poll(libae_loop *loop, long long microseconds);
+void libae_share_poll(libae_loop *loop, int shared);
+int libae_wait(int fd, int mask, long long milliseconds);
+
+/* ---- What libae calls ---- */
+
+/* The program's struct comes first, so that a pointer to it is a pointer to this. */
+typedef struct {
+    aeEventLoop fields;
+    libae_loop *inner;
+} wrapper;
+
+static libae_loop *inner(aeEventLoop *el) { return el ? ((wrapper *)el)->inner : NULL; }
+
+/* Sets errno for a null loop, as libae does. */
+static int is_loop(aeEventLoop *el) {
+    if (!el) errno = EINVAL;
+    return el != NULL;
+}
+
+static long long call_timer(aeEventLoop *el, libae_time_proc *proc, long long id, void *data) {
+    return ((aeTimeProc *)proc)(el, id, data);
+}
+
+static void call_before_sleep(aeEventLoop *el) {
+    if (el->beforesleep) el->beforesleep(el);
+}
+
+/* AE_PROTECT_POLL marks the header of Valkey 8 and later. */
+static void call_after_sleep(aeEventLoop *el, int ready) {
+    (void)el, (void)ready;
+#if defined(AE_PROTECT_POLL)
+    if (el->aftersleep) el->aftersleep(el, ready);
+#elif defined(AE_CALL_AFTER_SLEEP)
+    if (el->aftersleep) el->aftersleep(el);
+#endif
+}
+
+#ifdef AE_PROTECT_POLL
+static int call_custom_poll(aeEventLoop *el) {
+    if (!el->custompoll) return -1;
+    int ready = el->custompoll(el);
+    return ready < 0 ? 0 : ready;
+}
+#endif
+
+/* ---- The functions of ae.h ---- */
+
+/* Older headers lack the first three, and only libae has the last. */
+int aeResizeSetSize(aeEventLoop *el, int setsize);
+void aeSetDontWait(aeEventLoop *el, int noWait);
+void *aeGetFileClientData(aeEventLoop *el, int fd);
+int aeAfterFork(aeEventLoop *el);
+
+aeEventLoop *aeCreateEventLoop(int setsize) {
+#ifdef __MONOTONIC_H
+    /* redis-cli and redis-benchmark leave it to the loop to start their clock. */
+    monotonicInit();
+#endif
+    wrapper *whole = calloc(1, sizeof *whole);
+    if (!whole) return NULL;
+    aeEventLoop *el = &whole->fields;
+    libae_host host = {
+        .size = sizeof host,
+        .user = el,
+        .max_fd = (int *)&el->maxfd,
+        .stop = (int *)&el->stop,
+        .next_timer_id = (long long *)&el->timeEventNextId,
+        .call_timer = call_timer,
+        .before_sleep = call_before_sleep,
+        .after_sleep = call_after_sleep,
+    };
+#ifdef AE_PROTECT_POLL
+    host.custom_poll = call_custom_poll;
+    /* Valkey takes an id of 0 to mean that there is no timer. */
+    el->timeEventNextId = 1;
+#endif
+    el->setsize = setsize;
+    whole->inner = libae_create(&host, setsize);
+    if (whole->inner) return el;
+    int error = errno;
+    free(whole);
+    errno = error;
+    return NULL;
+}
+
+void aeDeleteEventLoop(aeEventLoop *el) {
+    if (libae_delete(inner(el)) == AE_OK) free(el);
+}
+
+char *aeGetApiName(void) { return (char *)libae_backend_name(); }
+
+int aeGetSetSize(aeEventLoop *el) { return is_loop(el) ? el->setsize : AE_ERR; }
+
+int aeResizeSetSize(aeEventLoop *el, int setsize) {
+    if (libae_resize(inner(el), setsize) == AE_ERR) return AE_ERR;
+    el->setsize = setsize;
+    return AE_OK;
+}
+
+int aeAfterFork(aeEventLoop *el) { return libae_after_fork(inner(el)); }
+
+int aeCreateFileEvent(aeEventLoop *el, int fd, int mask, aeFileProc *proc, void *clientData) {
+    return libae_add_file(inner(el), fd, mask, proc, clientData);
+}
+
+void aeDeleteFileEvent(aeEventLoop *el, int fd, int mask) { libae_delete_file(inner(el), fd, mask); }
+
+int aeGetFileEvents(aeEventLoop *el, int fd) { return libae_file_mask(inner(el), fd); }
+
+void *aeGetFileClientData(aeEventLoop *el, int fd) { return libae_file_data(inner(el), fd); }
+
+int aeWait(int fd, int mask, long long milliseconds) { return libae_wait(fd, mask, milliseconds); }
+
+long long aeCreateTimeEvent(aeEventLoop *el, long long milliseconds, aeTimeProc *proc,
+                            void *clientData, aeEventFinalizerProc *finalizerProc) {
+    return libae_add_timer(inner(el), milliseconds, (libae_time_proc *)proc, clientData,
+                           finalizerProc);
+}
+
+int aeDeleteTimeEvent(aeEventLoop *el, long long id) { return libae_delete_timer(inner(el), id); }
+
+int aeProcessEvents(aeEventLoop *el, int flags) {
+    int turn = 0;
+    if (flags & AE_FILE_EVENTS) turn |= LIBAE_FILE_EVENTS;
+    if (flags & AE_TIME_EVENTS) turn |= LIBAE_TIME_EVENTS;
+    if (flags & AE_DONT_WAIT) turn |= LIBAE_DONT_WAIT;
+#ifdef AE_CALL_BEFORE_SLEEP
+    if (flags & AE_CALL_BEFORE_SLEEP) turn |= LIBAE_BEFORE_SLEEP;
+#endif
+#ifdef AE_CALL_AFTER_SLEEP
+    if (flags & AE_CALL_AFTER_SLEEP) turn |= LIBAE_AFTER_SLEEP;
+#endif
+#ifndef AE_PROTECT_POLL
+    /* Up to 7.0, Redis serves ready descriptors in a turn for time events too. */
+    if (flags & AE_TIME_EVENTS) turn |= LIBAE_FILE_EVENTS;
+#endif
+    return libae_turn(inner(el), turn);
+}
+
+void aeMain(aeEventLoop *el) { libae_run(inner(el)); }
+
+void aeStop(aeEventLoop *el) {
+    if (el) __atomic_store_n((int *)&el->stop, 1, __ATOMIC_RELAXED);
+}
+
+void aeSetDontWait(aeEventLoop *el, int noWait) { libae_set_dont_wait(inner(el), noWait); }
+
+void aeSetBeforeSleepProc(aeEventLoop *el, FIELD(beforesleep) proc) {
+    if (is_loop(el)) el->beforesleep = proc;
+}
+
+#ifdef AE_CALL_AFTER_SLEEP
+void aeSetAfterSleepProc(aeEventLoop *el, FIELD(aftersleep) proc) {
+    if (is_loop(el)) el->aftersleep = proc;
+}
+#endif
+
+#ifdef AE_PROTECT_POLL
+void aeSetCustomPollProc(aeEventLoop *el, FIELD(custompoll) proc) {
+    if (is_loop(el)) el->custompoll = proc;
+}
+
+void aeSetPollProtect(aeEventLoop *el, int protect) { libae_share_poll(inner(el), protect); }
+
+int aePoll(aeEventLoop *el, struct timeval *timeout) {
+    if (!timeout) return libae_poll(inner(el), -1);
+    long long seconds = timeout->tv_sec < INT_MAX ? timeout->tv_sec : INT_MAX;
+    long long microseconds = seconds < 0 ? 0 : seconds * 1000000 + timeout->tv_usec;
+    return libae_poll(inner(el), microseconds < 0 ? 0 : microseconds);
+}
+#endif
+
+#endif
