@@ -14,6 +14,8 @@ struct node {
 };
 
 static enum { CHAIN, TOGGLE, FLIP } workload;
+/* The workload "swap" is FLIP, but on ae it deletes each direction before it adds the other. */
+static int deletes_first;
 static struct node *nodes;
 static size_t pairs, tokens, count, hops;
 static size_t budget, in_play, reads;
@@ -32,6 +34,7 @@ void *realloc(void *block, size_t size) {
 /* The arguments are WORKLOAD PAIRS TOKENS IDLE HOPS. */
 static void ring_new(char **args) {
     workload = !strcmp(args[0], "chain") ? CHAIN : !strcmp(args[0], "toggle") ? TOGGLE : FLIP;
+    deletes_first = !strcmp(args[0], "swap");
     pairs = atol(args[1]);
     tokens = atol(args[2]);
     count = pairs + atol(args[3]);

@@ -17,15 +17,17 @@ static aeFileProc on_readable;
 
 static void on_writable(aeEventLoop *el, int fd, void *node, int mask) {
     give(node);
+    if (deletes_first) aeDeleteFileEvent(el, fd, AE_WRITABLE);
     /* Adding first keeps the descriptor in epoll, which is cheaper than taking it out. */
     if (workload == FLIP) CHECK(aeCreateFileEvent(el, fd, AE_READABLE, on_readable, node) == AE_OK);
-    aeDeleteFileEvent(el, fd, AE_WRITABLE);
+    if (!deletes_first) aeDeleteFileEvent(el, fd, AE_WRITABLE);
 }
 
 static void on_readable(aeEventLoop *el, int fd, void *node, int mask) {
     take(node);
+    if (deletes_first) aeDeleteFileEvent(el, fd, AE_READABLE);
     CHECK(aeCreateFileEvent(el, fd, AE_WRITABLE, on_writable, node) == AE_OK);
-    if (workload == FLIP) aeDeleteFileEvent(el, fd, AE_READABLE);
+    if (workload == FLIP && !deletes_first) aeDeleteFileEvent(el, fd, AE_READABLE);
 }
 
 static void watch(void) {

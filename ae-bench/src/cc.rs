@@ -13,6 +13,8 @@ use crate::case::{Context, skip};
 pub(crate) enum Library {
     /// `USE_AE`: Redis's `ae.c`, on `malloc`.
     Ae,
+    /// `USE_AE`: libae, in place of that file.
+    Libae,
     /// `USE_LIBEV`
     Libev,
     /// `USE_LIBEVENT`
@@ -22,12 +24,14 @@ pub(crate) enum Library {
 }
 
 impl Library {
+    /// Every peer.
     pub(crate) const ALL: [Self; 4] = [Self::Ae, Self::Libev, Self::Libevent, Self::Libuv];
 
     /// Its name as a contender.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Ae => "c-ae",
+            Self::Libae => "libae",
             Self::Libev => "libev",
             Self::Libevent => "libevent",
             Self::Libuv => "libuv",
@@ -49,6 +53,11 @@ impl Library {
                     format!("{src}/monotonic.c"),
                     sources().join("ae_support.c").display().to_string(),
                 ]);
+            }
+            Self::Libae => {
+                let archive = cx.program("libae.a")?.get_program().display().to_string();
+                let include = format!("-iquote{}/../ae-ffi/include", env!("CARGO_MANIFEST_DIR"));
+                return Ok(vec!["-DUSE_AE".into(), include, archive, "-ldl".into()]);
             }
             Self::Libev => ("-DUSE_LIBEV", "ev.h", "-lev", "libev-dev"),
             Self::Libevent => (

@@ -18,6 +18,7 @@ linux! {
     mod json;
     mod judge;
     mod kv;
+    mod libae;
     mod listen;
     mod load;
     mod loops;
@@ -46,6 +47,7 @@ linux! {
             tokens::cases,
             timers::cases,
             wake::cases,
+            libae::cases,
             relinked::cases,
         ];
         families.iter().flat_map(|cases| cases()).collect()

@@ -28,16 +28,21 @@ pub(crate) fn cases() -> Vec<Case> {
             Better::Lower,
         )
     };
+    let server = |name: &'static str| {
+        Case::new(format!("{name}-server"), "GET on 50 connections from its stock benchmark")
+            .metric("CPU", "ns/request", Better::Lower)
+            .contenders(builds(move |cx, backend| Redis::start(cx, name, Side::Server, backend)))
+            .target("CPU", Subject::Named("ae-epoll"), Against::FastestPeer, 1.02)
+            .rounds(30, 3)
+    };
     vec![
         client("redis-benchmark", "GET on 50 connections to a stock server")
-            .contenders(builds(|cx, backend| Redis::start(cx, Side::Client, backend)))
+            .contenders(builds(|cx, backend| Redis::start(cx, "redis", Side::Client, backend)))
             .target("rate", Subject::Named("ae-uring"), Against::FastestPeer, 1.4)
             .rounds(40, 4),
-        Case::new("redis-server", "GET on 50 connections from a stock redis-benchmark")
-            .metric("CPU", "ns/request", Better::Lower)
-            .contenders(builds(|cx, backend| Redis::start(cx, Side::Server, backend)))
-            .target("CPU", Subject::Named("ae-epoll"), Against::FastestPeer, 1.02)
-            .rounds(30, 3),
+        server("redis"),
+        server("redis8"),
+        server("valkey9"),
         // wrk cannot run for less than a second.
         client("wrk", "50 connections to the hello example")
             .contenders(builds(Wrk::start))
@@ -45,7 +50,7 @@ pub(crate) fn cases() -> Vec<Case> {
     ]
 }
 
-fn builds<S: Session + 'static>(start: fn(&Context, Backend) -> Result<S>) -> [Contender; 3] {
+fn builds<S: Session + 'static>(start: impl Fn(&Context, Backend) -> Result<S> + Copy + 'static) -> [Contender; 3] {
     [
         Contender::new("ae-epoll", Role::Ours, move |cx| start(cx, Some("epoll"))),
         Contender::new("ae-uring", Role::Ours, move |cx| {
@@ -105,17 +110,17 @@ struct Redis {
 }
 
 impl Redis {
-    fn start(cx: &Context, side: Side, backend: Backend) -> Result<Self> {
+    fn start(cx: &Context, name: &str, side: Side, backend: Backend) -> Result<Self> {
         let ((client_backend, client_cpu), (server_backend, server_cpu)) = match side {
             Side::Client => ((backend, cx.cpu), (None, cx.other_cpu)),
             Side::Server => ((None, cx.other_cpu), (backend, cx.cpu)),
         };
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         let port = address.port().to_string();
-        let mut client = build(cx, "redis-benchmark", client_backend)?;
+        let mut client = build(cx, &format!("{name}-benchmark"), client_backend)?;
         client.args(["-h", "127.0.0.1", "-p", &port, "-c", "50", "-t", "get", "--csv", "-n"]);
         client.arg(REQUESTS.to_string());
-        let mut server = build(cx, "redis-server", server_backend)?;
+        let mut server = build(cx, &format!("{name}-server"), server_backend)?;
         server.args(["--bind", "127.0.0.1", "--port", &port, "--save", "", "--dir"]).arg(&cx.out);
         let mut server = Process::spawn(server.stdout(Stdio::null()), server_cpu)?;
         let deadline = Instant::now() + Duration::from_secs(10);

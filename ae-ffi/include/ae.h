@@ -7,7 +7,9 @@
  * Solaris, and kqueue elsewhere.
  *
  * Threads may use a loop one at a time. A callback may call any function here,
- * and must return normally: no longjmp, exception or pthread_exit through it.
+ * and must return normally: no longjmp or exception may pass through libae. With
+ * 64-bit glibc a thread may be cancelled in a turn, after which its loop fails
+ * every call with ECANCELED.
  * A null loop is refused with EINVAL. */
 
 #ifndef LIBAE_AE_H

@@ -6,6 +6,7 @@ use anyhow::ensure;
 use xshell::{Shell, cmd};
 
 use crate::interop::build;
+use crate::interop::servers::Server;
 use crate::{debian, hand_over};
 
 /// The examples of ae-net that are measured, each after the prefix of the cases that need it.
@@ -49,9 +50,22 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
         }
     }
     // Held to the end, so that nothing is relinked while it is measured.
-    let lock = (redis.is_some() || wrk.is_some()).then(|| build::lock(sh)).transpose()?;
+    let mut newer = vec![Server::Redis8, Server::Valkey9];
+    newer.retain(|server| is_chosen(server.name()));
+    let needs_libae = redis.is_some() || wrk.is_some() || !newer.is_empty() || is_chosen("libae/");
+    let lock = needs_libae.then(|| build::lock(sh)).transpose()?;
     if lock.is_some() {
         let libae = build::libae(sh)?;
+        program("libae.a", libae.clone());
+        for server in newer {
+            let Some(source) = or_warn(server.source(sh)) else { continue };
+            let trees = server.build(sh, &source, &libae)?;
+            for role in ["server", "benchmark"] {
+                let name = format!("{}-{role}", server.name());
+                program(&format!("stock/{name}"), server.program(&trees.stock, role));
+                program(&format!("relinked/{name}"), server.program(&trees.relinked, role));
+            }
+        }
         if let Some(source) = redis {
             let trees = build::redis(sh, &source, &libae)?;
             for name in ["redis-server", "redis-benchmark"] {

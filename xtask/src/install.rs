@@ -1,4 +1,4 @@
-//! `cargo xtask install`: libae, its header and a pkg-config file.
+//! `cargo xtask install`: libae, its header, `ae.c` and a pkg-config file.
 
 use std::env::consts::DLL_EXTENSION;
 use std::path::{Path, PathBuf};
@@ -25,6 +25,8 @@ pub(crate) fn run(sh: &Shell, prefix: &Path) -> anyhow::Result<()> {
     let shared = format!("libae.{DLL_EXTENSION}");
     let files = [
         ("include/ae.h".to_owned(), sh.read_binary_file("ae-ffi/include/ae.h")?),
+        // It must not lie beside libae's own ae.h, which the compiler would then pick.
+        ("share/ae/ae.c".to_owned(), sh.read_binary_file("ae-ffi/ae.c")?),
         ("lib/libae.a".to_owned(), sh.read_binary_file("target/release/libae.a")?),
         (format!("lib/{shared}"), sh.read_binary_file(format!("target/release/{shared}"))?),
         ("lib/pkgconfig/ae.pc".to_owned(), pc.into_bytes()),

@@ -20,7 +20,7 @@ const C_PROGRAM: &str = r#"#include <ae.h>
 #include <stdio.h>
 
 static int tick(aeEventLoop *loop, long long id, void *ticks) {
-    AE_NOTUSED(id);
+    (void)id;
     if (++*(int *)ticks < 3) return 1;
     aeStop(loop);
     return AE_NOMORE;
@@ -150,6 +150,14 @@ fn c_program(sh: &Shell, outside: &Path) -> anyhow::Result<()> {
             cmd!(sh, "{program}").env_remove("LD_LIBRARY_PATH").env_remove("DYLD_LIBRARY_PATH");
         execute(program, &format!("a C program, {kind}"))?;
     }
+
+    // Only the optimised library shows that its own aeXxx symbols stay out of such a link.
+    let (header, program) = (root().join("ae-ffi/tests/c/headers/redis8"), outside.join("ae-c"));
+    let libs = cmd!(sh, "pkg-config --libs --static ae").read()?;
+    let libs = libs.split_whitespace();
+    cmd!(sh, "cc -Wall -Werror -I{header} main.c {prefix}/share/ae/ae.c {libs...} -o {program}")
+        .run()?;
+    execute(cmd!(sh, "{program}"), "a C program with ae.c and its own header")?;
     Ok(())
 }
 

@@ -75,6 +75,11 @@ pub(crate) fn cases() -> Vec<Case> {
     cases
 }
 
+/// The arguments of the C workers for `swap`, a kind of flip that only `ae.h` can tell from it.
+pub(crate) fn swap_arguments() -> Vec<String> {
+    ["swap".into()].into_iter().chain(MAIN.to_args().into_iter().skip(1)).collect()
+}
+
 fn timed(shape: Shape) -> Case {
     let Shape { workload, pairs, tokens, .. } = shape;
     Case::new(format!("{}/{pairs}x{tokens}", workload.name()), workload.about())

@@ -2,8 +2,9 @@
 
 use xshell::Shell;
 
-/// A line of `sources.list` for each. `kind` is `deb` or `deb-src`.
-pub(super) fn lines(sh: &Shell, kind: &str) -> anyhow::Result<Vec<String>> {
+/// A line of `sources.list` for each. `kind` is `deb` or `deb-src`. With a `suite`, the lines name
+/// that suite on the same mirrors, in place of the system's.
+pub(super) fn lines(sh: &Shell, kind: &str, suite: Option<&str>) -> anyhow::Result<Vec<String>> {
     let mut files = sh.read_dir("/etc/apt/sources.list.d").unwrap_or_default();
     files.push("/etc/apt/sources.list".into());
     let mut archives = Vec::new();
@@ -13,6 +14,11 @@ pub(super) fn lines(sh: &Shell, kind: &str) -> anyhow::Result<Vec<String>> {
             Some("list") => archives.extend(one_line(&sh.read_file(file)?)),
             _ => {}
         }
+    }
+    if let Some(suite) = suite {
+        // Suites such as stable-security may live in archives that have no other.
+        archives.retain(|archive| !archive.suite.contains(['-', '/']));
+        archives.iter_mut().for_each(|archive| archive.suite = suite.into());
     }
     let mut lines: Vec<_> = archives.iter().filter_map(|archive| archive.line(kind)).collect();
     lines.sort();

@@ -29,7 +29,7 @@ pub(crate) fn unpacked(sh: &Shell, name: &str, packages: &[&str]) -> anyhow::Res
 
 /// Downloads into `dir`, and unpacks into `tree` there.
 fn unpack(sh: &Shell, packages: &[&str], dir: &Path) -> anyhow::Result<()> {
-    let options = &super::private_apt(sh, "deb")?;
+    let options = &super::private_apt(sh, "deb", None)?;
     let _dir = sh.push_dir(sh.create_dir(dir)?);
     let plan =
         cmd!(sh, "apt-get {options...} --simulate --no-install-recommends install {packages...}");

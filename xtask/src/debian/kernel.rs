@@ -11,7 +11,7 @@ pub(crate) fn kernel(sh: &Shell, series: &str) -> anyhow::Result<PathBuf> {
     if image.exists() {
         return Ok(image);
     }
-    let options = &super::private_apt(sh, "deb")?;
+    let options = &super::private_apt(sh, "deb", None)?;
     let names = cmd!(sh, "apt-cache {options...} pkgnames linux-image-{series}.").read()?;
     let package = newest(&names).with_context(|| format!("this Debian has no Linux {series}"))?;
     let download = sh.create_temp_dir()?;

@@ -12,17 +12,17 @@ use xshell::{Shell, cmd};
 
 pub(crate) use self::binary::{program, unpacked};
 pub(crate) use self::kernel::kernel;
-pub(crate) use self::source::source;
+pub(crate) use self::source::{source, source_in};
 
 fn home() -> PathBuf {
     crate::root().join("target/debian")
 }
 
 /// Fetches the lists of the packages of a `kind`, which is `deb` or `deb-src`, and returns the
-/// options that point apt at them.
-fn private_apt(sh: &Shell, kind: &str) -> anyhow::Result<Vec<String>> {
-    let dir = home().join(format!("apt-{kind}"));
-    let lines = archives::lines(sh, kind)?;
+/// options that point apt at them. The suite is by default the system's.
+fn private_apt(sh: &Shell, kind: &str, suite: Option<&str>) -> anyhow::Result<Vec<String>> {
+    let dir = home().join(format!("apt-{kind}-{}", suite.unwrap_or("system")));
+    let lines = archives::lines(sh, kind, suite)?;
     ensure!(
         !lines.is_empty(),
         "apt knows no Debian archive here, and interop then needs --source DIR"

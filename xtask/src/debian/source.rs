@@ -7,12 +7,21 @@ use xshell::{Shell, cmd};
 
 /// The top of the unpacked and patched source of `package`. It is fetched once: build in a copy.
 pub(crate) fn source(sh: &Shell, package: &str) -> anyhow::Result<PathBuf> {
-    let home = super::home();
+    fetch(sh, None, package)
+}
+
+/// Like [`source`], from another of Debian's suites than the system's.
+pub(crate) fn source_in(sh: &Shell, suite: &str, package: &str) -> anyhow::Result<PathBuf> {
+    fetch(sh, Some(suite), package)
+}
+
+fn fetch(sh: &Shell, suite: Option<&str>, package: &str) -> anyhow::Result<PathBuf> {
+    let home = super::home().join(suite.unwrap_or_default());
     let tree = home.join(package);
     if tree.exists() {
         return Ok(tree);
     }
-    let options = super::private_apt(sh, "deb-src")?;
+    let options = super::private_apt(sh, "deb-src", suite)?;
     let download = home.join(format!("{package}.download"));
     sh.remove_path(&download)?;
     let _dir = sh.push_dir(sh.create_dir(&download)?);

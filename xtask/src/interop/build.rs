@@ -1,4 +1,4 @@
-//! Redis and wrk, compiled once and linked twice: with their own `ae.o`, and with libae.
+//! Other people's programs, compiled once and linked twice: with their own loop, and with libae.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -24,12 +24,18 @@ struct Recipe {
     name: &'static str,
     make_dir: &'static str,
     variables: &'static [&'static str],
-    /// Another folder to run make in, from the top of the tree.
-    also: Option<&'static str>,
-    ae_object: &'static str,
+    /// What the program's tests need, as commands to run at the top of the tree.
+    also: &'static [&'static str],
     binaries: &'static [&'static str],
-    /// Copies of the first binary under other names.
-    aliases: &'static [&'static str],
+    way: Way,
+}
+
+/// How a program comes to use libae.
+enum Way {
+    /// libae is linked in place of `object`. The `aliases` are copies of the first binary.
+    Relink { object: &'static str, aliases: &'static [&'static str] },
+    /// libae's `ae.c` takes the place of the program's own.
+    ReplaceAeC,
 }
 
 const REDIS: Recipe = Recipe {
@@ -37,20 +43,43 @@ const REDIS: Recipe = Recipe {
     make_dir: "src",
     // With Python, make may write commands.c anew. Debug information only slows the build.
     variables: &["USE_SYSTEM_JEMALLOC=yes", "USE_SYSTEMD=no", "BUILD_TLS=no", "PYTHON=", "DEBUG="],
-    also: Some("tests/modules"),
-    ae_object: "ae.o",
+    also: &["make -C tests/modules"],
     binaries: &["redis-server", "redis-cli", "redis-benchmark"],
-    aliases: &["redis-sentinel", "redis-check-rdb", "redis-check-aof"],
+    way: Way::Relink {
+        object: "ae.o",
+        aliases: &["redis-sentinel", "redis-check-rdb", "redis-check-aof"],
+    },
+};
+
+const REDIS_8: Recipe = Recipe {
+    name: "redis8",
+    // Their default, link-time optimisation, would compile everything again for the second link.
+    variables: &[
+        "USE_SYSTEM_JEMALLOC=yes",
+        "USE_SYSTEMD=no",
+        "BUILD_TLS=yes",
+        "PYTHON=",
+        "DEBUG=",
+        "OPTIMIZATION=-O2",
+    ],
+    also: &["make -C tests/modules", "utils/gen-test-certs.sh"],
+    way: Way::ReplaceAeC,
+    ..REDIS
+};
+
+const VALKEY: Recipe = Recipe {
+    name: "valkey",
+    binaries: &["valkey-server", "valkey-cli", "valkey-benchmark"],
+    ..REDIS_8
 };
 
 const WRK: Recipe = Recipe {
     name: "wrk",
     make_dir: ".",
     variables: &["WITH_LUAJIT=/usr", "WITH_OPENSSL=/usr", "VER=interop"],
-    also: None,
-    ae_object: "obj/ae.o",
+    also: &[],
     binaries: &["wrk"],
-    aliases: &[],
+    way: Way::Relink { object: "obj/ae.o", aliases: &[] },
 };
 
 /// Where everything is built and run.
@@ -82,6 +111,16 @@ pub(crate) fn redis(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<T
     REDIS.build(sh, source, libae)
 }
 
+/// Builds Redis 8, with TLS, from the tree at `source`. The binaries are in `src/`.
+pub(crate) fn redis_8(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Trees> {
+    REDIS_8.build(sh, source, libae)
+}
+
+/// Builds Valkey, with TLS, from the tree at `source`. The binaries are in `src/`.
+pub(crate) fn valkey(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Trees> {
+    VALKEY.build(sh, source, libae)
+}
+
 /// Builds wrk from the tree at `source`. The binary is `wrk`, at the top.
 pub(crate) fn wrk(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Trees> {
     WRK.build(sh, source, libae)
@@ -93,9 +132,12 @@ impl Recipe {
         let trees = Trees { stock: home.join("stock"), relinked: home.join("libae") };
         let listing = cmd!(sh, "find -H {source} -type f -printf '%p %s %T@\n'").read()?;
         let compiled = fingerprint((listing, self.variables));
-        let linked = fingerprint((&compiled, sh.read_binary_file(libae)?));
+        let linked = fingerprint((&compiled, sh.read_binary_file(libae)?, sh.read_file(ae_c())?));
         refresh(sh, source, &trees.stock, &compiled, || self.compile(sh, &trees.stock))?;
-        refresh(sh, &trees.stock, &trees.relinked, &linked, || self.relink(sh, &trees, libae))?;
+        refresh(sh, &trees.stock, &trees.relinked, &linked, || match self.way {
+            Way::Relink { object, aliases } => self.relink(sh, &trees, libae, object, aliases),
+            Way::ReplaceAeC => self.replace_ae_c(sh, &trees, libae),
+        })?;
         Ok(trees)
     }
 
@@ -105,16 +147,39 @@ impl Recipe {
         let jobs = format!("-j{}", std::thread::available_parallelism()?);
         let Self { make_dir, variables, .. } = *self;
         output(cmd!(sh, "make {jobs} -C {make_dir} {variables...}"))?;
-        if let Some(dir) = self.also {
-            output(cmd!(sh, "make {jobs} -C {dir}"))?;
+        for command in self.also {
+            output(cmd!(sh, "sh -c {command}").env("MAKEFLAGS", &jobs))?;
+        }
+        Ok(())
+    }
+
+    /// Does what the manual tells a user to do: copies `ae.c`, adds libae to the Makefile, and makes.
+    fn replace_ae_c(&self, sh: &Shell, trees: &Trees, libae: &Path) -> anyhow::Result<()> {
+        eprintln!("building {} with libae's ae.c", self.name);
+        let Self { make_dir, variables, binaries, .. } = *self;
+        let _dir = sh.push_dir(trees.relinked.join(make_dir));
+        sh.write_file("ae.c", sh.read_file(ae_c())?)?;
+        let libs = format!("\nFINAL_LIBS += {} {}\n", libae.display(), SYSTEM_LIBS.join(" "));
+        sh.write_file("Makefile", sh.read_file("Makefile")? + &libs)?;
+        output(cmd!(sh, "make {variables...}"))?;
+        for binary in binaries {
+            let symbols = cmd!(sh, "readelf --syms --wide {binary}").read()?;
+            ensure!(symbols.contains(" libae_create"), "{binary} did not get its loop from libae");
         }
         Ok(())
     }
 
     /// Repeats the Makefile's own link commands, without `ae.o` and with libae.
-    fn relink(&self, sh: &Shell, trees: &Trees, libae: &Path) -> anyhow::Result<()> {
+    fn relink(
+        &self,
+        sh: &Shell,
+        trees: &Trees,
+        libae: &Path,
+        ae_object: &str,
+        aliases: &[&str],
+    ) -> anyhow::Result<()> {
         eprintln!("relinking {} with libae", self.name);
-        let Self { make_dir, variables, ae_object, binaries, aliases, .. } = *self;
+        let Self { make_dir, variables, binaries, .. } = *self;
         let _dir = sh.push_dir(trees.relinked.join(make_dir));
         let plan = output(cmd!(sh, "make -n -W {ae_object} V=1 {variables...} {binaries...}"))?;
         sh.remove_path(ae_object)?;
@@ -135,6 +200,10 @@ impl Recipe {
         }
         aliases.iter().try_for_each(|alias| Ok(sh.copy_file(binaries[0], alias)?))
     }
+}
+
+fn ae_c() -> PathBuf {
+    crate::root().join("ae-ffi/ae.c")
 }
 
 /// Makes `tree` anew as a copy of `from` and builds it, unless it already bears `stamp`.

@@ -1,15 +1,15 @@
 //! The relinked programs at work, on loopback: redis-benchmark, hiredis's adapter and wrk.
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use xshell::{Shell, cmd};
 
 use super::build::{output, work_dir};
 use super::http;
+use super::running::Running;
+use super::servers::Server;
 use crate::SYSTEM_LIBS;
 
 const REQUESTS: &str = "20000";
@@ -30,7 +30,7 @@ pub(super) fn build_hiredis(sh: &Shell, redis: &Path, libae: &Path) -> anyhow::R
 /// Runs a Redis server and its clients, all on `backend`.
 pub(super) fn redis(sh: &Shell, tree: &Path, hiredis: &Path, backend: &str) -> anyhow::Result<()> {
     let _backend = sh.push_env("AE_BACKEND", backend);
-    let server = Server::start(sh, tree, backend)?;
+    let server = Running::start(sh, Server::Redis7, tree, backend, &[])?;
     let port = &server.port;
     let api = server.info(sh, "multiplexing_api")?;
     ensure!(is_named(backend, &api), "Redis runs on {api}, not on {backend}");
@@ -98,58 +98,4 @@ pub(super) fn wrk(sh: &Shell, tree: &Path, backend: &str) -> anyhow::Result<()> 
 /// Whether `aeGetApiName` gave the name of this `AE_BACKEND`.
 fn is_named(backend: &str, api: &str) -> bool {
     api.strip_prefix("io_").unwrap_or(api) == backend
-}
-
-/// A Redis server that ends when this is dropped.
-struct Server {
-    child: Child,
-    cli: PathBuf,
-    port: String,
-}
-
-impl Server {
-    fn start(sh: &Shell, tree: &Path, backend: &str) -> anyhow::Result<Self> {
-        let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string();
-        let log = work_dir().join("redis-server.log");
-        sh.remove_path(&log)?;
-        let child = Command::new(tree.join("src/redis-server"))
-            .args(["--bind", "127.0.0.1", "--port", &port, "--save", "", "--logfile"])
-            .arg(&log)
-            .current_dir(work_dir())
-            .env("AE_BACKEND", backend)
-            .stdin(Stdio::null())
-            .spawn()?;
-        let mut server = Self { child, cli: tree.join("src/redis-cli"), port };
-        let deadline = Instant::now() + Duration::from_secs(60);
-        // The log is read, and not the port tried, as someone else may have taken the port.
-        loop {
-            let said = sh.read_file(&log).unwrap_or_default();
-            if said.contains("Ready to accept connections") {
-                return Ok(server);
-            }
-            if server.child.try_wait()?.is_some() || Instant::now() > deadline {
-                bail!("Redis did not start on {backend}:\n{said}");
-            }
-            std::thread::sleep(Duration::from_millis(20));
-        }
-    }
-
-    fn ask(&self, sh: &Shell, words: &[&str]) -> anyhow::Result<String> {
-        let Self { cli, port, .. } = self;
-        Ok(cmd!(sh, "timeout 60 {cli} -h 127.0.0.1 -p {port} {words...}").read()?)
-    }
-
-    fn info(&self, sh: &Shell, field: &str) -> anyhow::Result<String> {
-        let info = self.ask(sh, &["info", "server"])?;
-        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        Ok(value.with_context(|| format!("INFO has no {field}"))?.into())
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        // Either fails only if it has ended already.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
 }

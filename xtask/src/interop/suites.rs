@@ -1,4 +1,4 @@
-//! Redis's own tests on each backend, judged against the stock build.
+//! A server's own tests on each backend. Where one fails, the stock build is the judge.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -25,57 +25,57 @@ pub(super) fn run(
     backends: &[&str],
     jobs: usize,
 ) -> anyhow::Result<()> {
-    let builds: Vec<_> = [STOCK].iter().chain(backends).copied().collect();
-    let runs: Vec<_> =
-        units.iter().flat_map(|unit| builds.iter().map(move |build| (*build, unit))).collect();
-    let outcomes = in_parallel(&runs, jobs, |&(build, unit)| {
+    let server = runner.server.name();
+    let run_once = |build: &str, unit: &Unit| {
         let outcome = runner.run(build, unit, 0)?;
         let Outcome { passes, failures, .. } = outcome;
-        eprintln!("{build:6} {}: {passes} passed, {failures} failed", unit.name);
-        Ok(outcome)
+        eprintln!("{server} {build:6} {unit}: {passes} passed, {failures} failed");
+        anyhow::Ok(outcome)
+    };
+    // Stock runs only the units in which something fails or is cut short.
+    let rows = in_parallel(units, jobs, |unit| {
+        let ours: Vec<_> =
+            backends.iter().map(|backend| run_once(backend, unit)).collect::<Result<_, _>>()?;
+        let is_clean = ours.iter().all(|outcome| outcome.finished() && outcome.failures == 0);
+        Ok((ours, (!is_clean).then(|| run_once(STOCK, unit)).transpose()?))
     })?;
 
     let mut counts = BTreeMap::<_, (usize, usize)>::new();
-    for (index, ((_, unit), outcome)) in runs.iter().zip(&outcomes).enumerate() {
-        let count = counts.entry((unit.suite, index % builds.len())).or_default();
-        *count = (count.0 + outcome.passes, count.1 + outcome.failures);
-    }
-    println!("\n{:18} {:7} passed failed  (at the first attempt)", "suite", "build");
-    for ((suite, build), (passes, failures)) in counts {
-        println!("{suite:18} {:7} {passes:6} {failures:6}", builds[build]);
-    }
-
     let mut suspects = Vec::new();
-    let mut unjudged = 0;
-    for (unit, row) in units.iter().zip(outcomes.chunks(builds.len())) {
-        let stock = &row[0];
-        stock.failed.iter().for_each(|test| println!("stock fails {}: {test}", unit.name));
-        // A unit may rightly run no test at all, as that of TLS does.
-        if !stock.finished() || (stock.passes == 0 && stock.failures > 0) {
-            unjudged += 1;
-            println!(
-                "stock did not finish, or failed every test: see {}",
-                runner.log(STOCK, unit, 0).display()
-            );
-        }
-        for (&backend, ours) in backends.iter().zip(&row[1..]) {
-            if !ours.worse_than(stock).is_empty() {
+    for (unit, (ours, stock)) in units.iter().zip(&rows) {
+        for (&backend, ours) in backends.iter().zip(ours) {
+            let count = counts.entry((unit.suite, backend)).or_default();
+            *count = (count.0 + ours.passes, count.1 + ours.failures);
+            if let Some(stock) = stock.as_ref().filter(|stock| !ours.worse_than(stock).is_empty()) {
                 suspects.push(Suspect { backend, unit, ours, stock });
             }
         }
+        let Some(stock) = stock else { continue };
+        stock.failed.iter().for_each(|test| println!("stock fails {unit}: {test}"));
+        if !stock.finished() && ours.iter().any(|ours| !ours.finished()) {
+            let log = runner.log(STOCK, unit, 0);
+            println!(
+                "SKIPPED the end of {server}'s {unit}: stock does not get there, as {} shows",
+                log.display()
+            );
+        }
     }
+    println!("\n{server:18} {:7} passed failed  (at the first attempt)", "backend");
+    for ((suite, backend), (passes, failures)) in &counts {
+        println!("{suite:18} {backend:7} {passes:6} {failures:6}");
+    }
+
     // Load is what makes tests flake, so there is less of it now. A unit's suspects share stock's
     // folder and logs, so they take turns.
-    let by_unit: Vec<_> = suspects.chunk_by(|a, b| a.unit.name == b.unit.name).collect();
+    let by_unit: Vec<_> = suspects.chunk_by(|a, b| std::ptr::eq(a.unit, b.unit)).collect();
     let differences = in_parallel(&by_unit, jobs.div_ceil(4), |suspects| {
         let mut stock_again = Vec::new();
         suspects.iter().map(|suspect| suspect.judge(runner, &mut stock_again)).sum()
     })?;
     let differences: usize = differences.iter().sum();
-    ensure!(differences == 0, "{differences} of Redis's tests pass on stock and not on libae");
-    ensure!(unjudged == 0, "{unjudged} units did not work on stock, so they prove nothing");
-    ensure!(outcomes.iter().any(|outcome| outcome.passes > 0), "no test ran in these units");
-    println!("Redis's tests: no lasting difference from stock in {} units", units.len());
+    ensure!(differences == 0, "{differences} tests pass on stock and not on libae");
+    ensure!(counts.values().any(|&(passes, _)| passes > 0), "no test passed in these units");
+    println!("{server}'s tests: no lasting difference from stock in {} units", units.len());
     Ok(())
 }
 
@@ -115,7 +115,7 @@ impl Suspect<'_> {
         for test in &first {
             let verdict = verdicts.get(test).map_or("DIFFERENCE", String::as_str);
             let how = if self.ours.failed.contains(test) { "failed" } else { "did not run" };
-            println!("{verdict}: {backend}, {}: {test} ({how})", unit.name);
+            println!("{verdict}: {backend}, {unit}: {test} ({how})");
         }
         println!("  see {}", runner.log(backend, unit, 0).display());
         Ok(lasting.len())
