@@ -1,15 +1,15 @@
 //! Time events and their finalizers.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::ffi::{c_int, c_longlong, c_void};
-use std::hash::{BuildHasherDefault, Hasher};
 use std::rc::Rc;
 use std::time::Duration;
 
 use ae_core::{Next, TimerId};
 
 use crate::handle::{enter, libae_loop};
+use crate::timer_keys::TimerKeys;
 use crate::{AE_ERR, AE_OK, Errno, Loop, Program, libae_time_proc};
 
 const AE_NOMORE: c_longlong = -1;
@@ -21,31 +21,11 @@ type Finalizers = Rc<RefCell<VecDeque<(libae_finalizer_proc, *mut c_void)>>>;
 
 #[derive(Default)]
 pub(crate) struct Timers {
-    keys: HashMap<c_longlong, TimerId, BuildHasherDefault<IdHasher>>,
+    keys: TimerKeys<TimerId>,
     /// The finalizers of timers that have ended.
     finalizers: Finalizers,
     /// The loop is being deleted, and takes no more timers.
     ending: bool,
-}
-
-/// Fibonacci hashing. Ids come from a counter and not from a peer, so they need no keyed hash.
-#[derive(Default)]
-struct IdHasher(u64);
-
-impl Hasher for IdHasher {
-    fn write(&mut self, _: &[u8]) {
-        unreachable!("only timer ids are hashed");
-    }
-
-    fn write_i64(&mut self, id: i64) {
-        let product = (id as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        // The map takes its index from the low bits, which a product mixes least.
-        self.0 = product ^ (product >> 32);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
 }
 
 /// What the core's closure holds. It is three words, which the core stores without an allocation.
@@ -62,7 +42,7 @@ impl Timer {
         let call = |user| unsafe { call_timer(user, self.handler, self.id, self.client_data) };
         match program.call_c(el, call) {
             AE_NOMORE => {
-                program.timers.keys.remove(&self.id);
+                program.timers.keys.remove(self.id);
                 Next::Stop
             }
             milliseconds => Next::After(delay(milliseconds)),
@@ -105,9 +85,7 @@ pub(crate) fn run_finalizers(el: &mut Loop, program: &mut Program) {
 /// Ends every timer, oldest first, and runs the finalizers.
 pub(crate) fn end_all(el: &mut Loop, program: &mut Program) {
     program.timers.ending = true;
-    let mut timers: Vec<_> = program.timers.keys.drain().collect();
-    timers.sort_unstable_by_key(|&(id, _)| id);
-    for (_, key) in timers {
+    for key in program.timers.keys.take_all() {
         _ = el.cancel_timer(key);
     }
     run_finalizers(el, program);
@@ -144,7 +122,7 @@ pub unsafe extern "C" fn libae_add_timer(
 /// Ends a timer. Its finalizer runs later, before the loop next sleeps.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_delete_timer(handle: *mut libae_loop, id: c_longlong) -> c_int {
-    let body = |el: &mut Loop, program: &mut Program| match program.timers.keys.remove(&id) {
+    let body = |el: &mut Loop, program: &mut Program| match program.timers.keys.remove(id) {
         Some(key) => Ok(el.cancel_timer(key).map(|()| AE_OK)?),
         None => Ok(AE_ERR),
     };
