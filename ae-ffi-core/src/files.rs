@@ -31,6 +31,8 @@ pub(crate) struct Files {
     table: Vec<File>,
     /// The descriptor whose handler was called last.
     last_called: c_int,
+    /// While that handler runs, the events that it was called for.
+    running: Option<(Mask, *mut c_void)>,
     /// Whether another thread may be polling, and has to see each change at once.
     pub(crate) poll_is_shared: bool,
 }
@@ -38,6 +40,14 @@ pub(crate) struct Files {
 impl Files {
     fn get(&self, fd: c_int) -> File {
         self.table.get(fd as usize).copied().unwrap_or(UNUSED)
+    }
+
+    /// Whether a handler is giving its own descriptor the other direction, for the same client.
+    fn is_swap(&self, fd: c_int, new: &File) -> bool {
+        self.running.is_some_and(|(old, client_data)| {
+            (fd, new.client_data) == (self.last_called, client_data)
+                && !(old & new.mask).intersects(Mask::BOTH)
+        })
     }
 
     pub(crate) fn max_fd(&self) -> c_int {
@@ -58,12 +68,13 @@ pub(crate) fn to_mask(bits: c_int) -> Mask {
 
 fn call<const WRITE: bool>(el: &mut Loop, program: &mut Program, event: Event<()>) {
     let fd = event.io().fd();
-    let File { read, write, client_data, .. } = program.files.get(fd);
+    let File { read, write, client_data, mask, .. } = program.files.get(fd);
     if let Some(handler) = if WRITE { write } else { read } {
-        program.files.last_called = fd;
+        (program.files.last_called, program.files.running) = (fd, Some((mask, client_data)));
         // SAFETY: the program registered this function with this data.
         program
             .call_c(el, |el| unsafe { handler(el, fd, client_data, event.ready().bits().into()) });
+        program.files.running = None;
     }
 }
 
@@ -97,7 +108,10 @@ fn create(
         // SAFETY: a C program deletes a descriptor's events before it closes it. One that does not
         // gets stray events or errors from the kernel, and no backend's memory depends on it.
         let io = unsafe { el.add_raw(fd) }?;
-        if let Err(error) = el.on_ready(io, added, call::<false>) {
+        el.backend().is_swap.set(program.files.is_swap(fd, &file));
+        let watched = el.on_ready(io, added, call::<false>);
+        el.backend().is_swap.set(false);
+        if let Err(error) = watched {
             el.remove(io)?;
             return Err(error.into());
         }

@@ -80,6 +80,8 @@ pub(crate) struct Backend {
     pub(crate) poller: Poller,
     /// This holds for the next poll only.
     pub(crate) source: Cell<Source>,
+    /// Whether the watch that is about to start only swaps the direction of one that was just deleted.
+    pub(crate) is_swap: Cell<bool>,
     name: &'static str,
     capacity: usize,
 }
@@ -94,6 +96,7 @@ impl ApiState for Backend {
         Ok(Backend {
             poller: Poller(Arc::new(Mutex::new(state))),
             source: Cell::default(),
+            is_swap: Cell::default(),
             name,
             capacity,
         })
@@ -112,6 +115,10 @@ impl ApiState for Backend {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
+        // io_uring starts a watch just as it changes one, but for a system call that looks at the
+        // descriptor. That call took a fifth of the time of a client that swaps after every event.
+        let is_known = self.is_swap.get() && self.name == "uring";
+        let old = if is_known { Mask::BOTH - new } else { old };
         // SAFETY: the caller's promise is passed on.
         unsafe { self.poller.lock().backend.add_event(fd, old, new) }
     }

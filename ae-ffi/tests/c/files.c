@@ -112,3 +112,25 @@ CASE(wait_reports_readiness) {
     EQ(aeWait(pair.fd, AE_READABLE, -1), AE_READABLE);
     EQ(aeWait(pair.fd, BOTH, LLONG_MAX), BOTH);
 }
+
+static Pair replacement;
+
+/* Deletes, closes, and gives the number and the other direction to another socket. */
+static FILE_PROC(reconnect) {
+    aeDeleteFileEvent(el, fd, AE_WRITABLE);
+    EQ(dup2(replacement.fd, fd), fd);
+    char byte;
+    EQ(read(((Pair *)data)->peer, &byte, 1), 0);
+    OK(aeCreateFileEvent(el, fd, AE_READABLE, note_r, data));
+}
+
+CASE(swap_of_directions_may_close_in_between) {
+    Pair first = quiet_pair();
+    replacement = quiet_pair();
+    OK(aeCreateFileEvent(el, first.fd, AE_WRITABLE, reconnect, &first));
+    EQ(aeProcessEvents(el, NOW), 1);
+    EQ(aeProcessEvents(el, NOW), 0);
+    send_byte(replacement.peer);
+    EQ(aeProcessEvents(el, NOW), 1);
+    SAW("r");
+}

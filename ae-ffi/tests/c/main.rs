@@ -30,6 +30,7 @@ both_ways! {
     same_function_is_called_once
     barrier_writes_first
     deleted_events_do_not_fire
+    swap_of_directions_may_close_in_between
     hang_up_wakes_the_reader
     set_size_limits_descriptors
     wait_reports_readiness
