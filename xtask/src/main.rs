@@ -19,7 +19,7 @@ use clap::Parser;
 use xshell::{Cmd, Shell, cmd};
 
 /// The crates that are released.
-const PUBLISHED: [&str; 11] = [
+const PUBLISHED: [&str; 12] = [
     "ae-core",
     "ae-epoll",
     "ae-uring",
@@ -27,6 +27,7 @@ const PUBLISHED: [&str; 11] = [
     "ae-evport",
     "ae-select",
     "ae-auto",
+    "ae-task",
     "ae-net",
     "ae-testkit",
     "ae-ffi-core",

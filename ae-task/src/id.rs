@@ -1,0 +1,18 @@
+//! The key of a task.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// The key of blocking work or of a future, for [`cancel_task`](crate::Tasks::cancel_task).
+///
+/// Dropping it cancels nothing. Once the task has ended the key is stale, and it never reaches
+/// another task, on this loop or any other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TaskId(u64);
+
+impl TaskId {
+    /// A key that is greater than every earlier one in this process.
+    pub(crate) fn next() -> TaskId {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        TaskId(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}

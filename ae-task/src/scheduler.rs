@@ -1,0 +1,236 @@
+//! One loop's tasks, from their spawning to their callbacks.
+//!
+//! Each poll and each callback runs in a timer of its own with no delay. So the loop's rules for
+//! timers settle what a nested turn or a panic does, and a future that wakes itself waits for the
+//! next turn. Nothing here touches the loop after a callback, which may have replaced it.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::io::{self, PipeReader};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use ae_core::backend::Process;
+use ae_core::{ApiState, EventLoop, HookId, Io, Mask};
+
+use crate::error::catch;
+use crate::future::{BoxedFuture, LocalFuture};
+use crate::inbox::{Message, Receiver};
+use crate::pool::{Limits, Pool, Work};
+use crate::sleep::TimerRequests;
+use crate::{TaskError, TaskId};
+
+type Outcome = Result<Box<dyn Any>, TaskError>;
+pub(crate) type Done<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, Outcome)>;
+
+pub(crate) struct Scheduler<S, B> {
+    /// Opened by the first task, and again by the first one after a fork.
+    remote: RefCell<Option<Rc<Remote>>>,
+    tasks: RefCell<BTreeMap<TaskId, Task<S, B>>>,
+    timers: Rc<TimerRequests>,
+    limits: Cell<Limits>,
+    /// There is a hook, and the pipe is watched, only while a task is pending.
+    hook: Cell<Option<HookId>>,
+}
+
+struct Task<S, B> {
+    /// `None` for blocking work.
+    future: Option<LocalFuture>,
+    lost_in_fork: bool,
+    done: Done<S, B>,
+}
+
+/// What the loop shares with other threads, and a forked child must replace.
+struct Remote {
+    // Fields drop in order. The pool goes first, so that none of its threads sends to a closed inbox.
+    pool: Pool,
+    inbox: Receiver,
+    pipe: Io<Arc<PipeReader>>,
+}
+
+impl<S: 'static, B: ApiState> Scheduler<S, B> {
+    /// The loop's scheduler, if it has one. Every use starts here, so none misses a fork.
+    pub(crate) fn find(el: &mut EventLoop<S, B>) -> Option<Rc<Self>> {
+        let scheduler = Rc::clone(el.extension::<Rc<Self>>()?);
+        scheduler.recover_from_fork(el);
+        Some(scheduler)
+    }
+
+    pub(crate) fn find_or_create(el: &mut EventLoop<S, B>) -> Rc<Self> {
+        Self::find(el).unwrap_or_else(|| {
+            let scheduler = Rc::new(Scheduler {
+                remote: RefCell::default(),
+                tasks: RefCell::default(),
+                timers: Rc::default(),
+                limits: Cell::new(Limits::DEFAULT),
+                hook: Cell::new(None),
+            });
+            el.set_extension(Rc::clone(&scheduler));
+            scheduler
+        })
+    }
+
+    fn remote(&self) -> Option<Rc<Remote>> {
+        self.remote.borrow().clone()
+    }
+
+    pub(crate) fn change_limits(&self, change: impl FnOnce(Limits) -> Limits) {
+        self.limits.set(change(self.limits.get()));
+        if let Some(remote) = self.remote() {
+            remote.pool.set_limits(self.limits.get());
+        }
+    }
+
+    pub(crate) fn spawn_blocking(
+        &self,
+        el: &mut EventLoop<S, B>,
+        work: Work,
+        done: Done<S, B>,
+    ) -> io::Result<TaskId> {
+        let (id, remote) = (TaskId::next(), self.watch(el)?);
+        if let Err((error, _work)) = remote.pool.submit(id, work) {
+            self.unwatch_if_idle(el);
+            return Err(failed("start a thread for blocking work", error));
+        }
+        self.tasks.borrow_mut().insert(id, Task { future: None, lost_in_fork: false, done });
+        Ok(id)
+    }
+
+    pub(crate) fn spawn(
+        &self,
+        el: &mut EventLoop<S, B>,
+        future: BoxedFuture,
+        done: Done<S, B>,
+    ) -> io::Result<TaskId> {
+        let (id, remote) = (TaskId::next(), self.watch(el)?);
+        let future = Some(LocalFuture::new(id, future, remote.inbox.sender()));
+        self.tasks.borrow_mut().insert(id, Task { future, lost_in_fork: false, done });
+        Self::schedule(el, Message::Woken(id));
+        Ok(id)
+    }
+
+    /// Returns false if there is no such task.
+    pub(crate) fn cancel(&self, el: &mut EventLoop<S, B>, id: TaskId) -> bool {
+        let Some(task) = self.tasks.borrow_mut().remove(&id) else { return false };
+        let work = self.remote().and_then(|remote| remote.pool.cancel(id));
+        // The result may be in the inbox, and would stay there if this is the last task.
+        self.collect(el);
+        self.unwatch_if_idle(el);
+        // The user's destructors come after the bookkeeping, because they may panic.
+        drop((task, work));
+        self.timers.apply(el);
+        true
+    }
+
+    /// Has the loop wait for the inbox.
+    fn watch(&self, el: &mut EventLoop<S, B>) -> io::Result<Rc<Remote>> {
+        let remote = match self.remote() {
+            Some(remote) => remote,
+            None => self.open(el).map_err(|error| failed("open a pipe for tasks", error))?,
+        };
+        if self.hook.get().is_none() {
+            el.on_readable(remote.pipe, |el, _, _| Self::on_news(el))?;
+            self.put_hook_last(el);
+        }
+        Ok(remote)
+    }
+
+    fn open(&self, el: &mut EventLoop<S, B>) -> io::Result<Rc<Remote>> {
+        let (inbox, reader) = Receiver::open(Process::current()?)?;
+        let pool = Pool::new(inbox.sender(), self.limits.get());
+        let remote = Rc::new(Remote { pool, inbox, pipe: el.add(reader)? });
+        self.remote.replace(Some(Rc::clone(&remote)));
+        Ok(remote)
+    }
+
+    /// The hook notices a fork, and wakes on a backend that does not see the pipe, such as the
+    /// simulator. It has to follow other libraries' hooks, because they may wake a future.
+    fn put_hook_last(&self, el: &mut EventLoop<S, B>) {
+        self.remove_hook(el);
+        self.hook.set(Some(el.last_before_sleep(|el, _| Self::on_news(el))));
+    }
+
+    fn remove_hook(&self, el: &mut EventLoop<S, B>) {
+        if let Some(hook) = self.hook.take() {
+            el.remove_hook(hook).expect("nobody else has the hook's key");
+        }
+    }
+
+    fn unwatch_if_idle(&self, el: &mut EventLoop<S, B>) {
+        if self.tasks.borrow().is_empty()
+            && let Some(remote) = self.remote()
+        {
+            self.remove_hook(el);
+            el.disable(remote.pipe, Mask::READABLE).expect("nobody else has the pipe's key");
+        }
+    }
+
+    /// In a forked child, lets go of the parent's pipe and pool, and fails every pending task.
+    fn recover_from_fork(&self, el: &mut EventLoop<S, B>) {
+        let inherited = self.remote.borrow_mut().take_if(|remote| remote.inbox.is_inherited());
+        let Some(remote) = inherited else { return };
+        self.remove_hook(el);
+        if el.remove(remote.pipe).is_err() {
+            // The loop keeps a descriptor that its backend refuses to drop, but need not wait for it.
+            _ = el.disable(remote.pipe, Mask::READABLE);
+        }
+        for (&id, task) in self.tasks.borrow_mut().iter_mut() {
+            task.lost_in_fork = true;
+            Self::schedule(el, Message::Ended(id, Err(TaskError::LOST_IN_FORK)));
+        }
+    }
+
+    fn on_news(el: &mut EventLoop<S, B>) {
+        if let Some(scheduler) = Self::find(el) {
+            scheduler.collect(el);
+        }
+    }
+
+    /// Turns what futures and other threads have asked for into timers. It runs no user's code.
+    fn collect(&self, el: &mut EventLoop<S, B>) {
+        self.timers.apply(el);
+        // A future may have forked since `find` looked.
+        if let Some(remote) = self.remote().filter(|remote| !remote.inbox.is_inherited()) {
+            remote.inbox.take().into_iter().for_each(|message| Self::schedule(el, message));
+        }
+    }
+
+    fn schedule(el: &mut EventLoop<S, B>, message: Message) {
+        el.call_after(Duration::ZERO, move |el, state| {
+            // The scheduler is not borrowed during the callback, which may drop the loop.
+            let ended = Self::find(el).and_then(|scheduler| scheduler.advance(el, message));
+            if let Some((done, outcome)) = ended {
+                done(el, state, outcome);
+            }
+        });
+    }
+
+    /// Acts on a message. If that ends a task, it returns the call to make.
+    fn advance(&self, el: &mut EventLoop<S, B>, message: Message) -> Option<(Done<S, B>, Outcome)> {
+        let (Message::Woken(id) | Message::Ended(id, _)) = message;
+        let mut task = self.tasks.borrow_mut().remove(&id)?;
+        let polled = match (message, &mut task.future) {
+            _ if task.lost_in_fork => Poll::Ready(Err(TaskError::LOST_IN_FORK)),
+            (Message::Ended(_, result), _) => Poll::Ready(result.map(|value| value as _)),
+            (Message::Woken(_), Some(future)) => future.poll(&self.timers),
+            (Message::Woken(_), None) => unreachable!("blocking work has no waker"),
+        };
+        let Poll::Ready(outcome) = polled else {
+            self.tasks.borrow_mut().insert(id, task);
+            self.collect(el);
+            self.put_hook_last(el);
+            return None;
+        };
+        let dropped = catch(|| drop(task.future));
+        self.collect(el);
+        self.unwatch_if_idle(el);
+        Some((task.done, outcome.and_then(|value| dropped.map(|()| value))))
+    }
+}
+
+fn failed(action: &str, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot {action}: {error}"))
+}

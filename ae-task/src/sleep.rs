@@ -1,0 +1,140 @@
+//! A future that waits on one of the loop's timers.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::pin::Pin;
+use std::rc::{Rc, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop, TimerId};
+
+thread_local! {
+    /// The requests of the loop that is polling a future on this thread.
+    static CURRENT: RefCell<Weak<TimerRequests>> = const { RefCell::new(Weak::new()) };
+}
+
+/// Waits until `delay` has passed on the loop's clock, counted from the first poll.
+///
+/// It takes a timer of the loop that polls it first, and dropping it cancels that timer. With no
+/// delay it lets the loop take a turn.
+///
+/// ```
+/// use ae_task::{Tasks, sleep};
+/// use std::time::Duration;
+///
+/// let mut el = ae_auto::EventLoop::<()>::new()?;
+/// let due = el.now() + Duration::from_millis(2);
+/// el.spawn(sleep(Duration::from_millis(2)), move |el, _, _| assert!(el.now() >= due))?;
+/// el.run_until_idle(&mut ())?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Panics
+///
+/// If it is first polled outside a future that was given to [`spawn`](crate::Tasks::spawn).
+pub fn sleep(delay: Duration) -> Sleep {
+    Sleep { delay, timer: None }
+}
+
+/// The future that [`sleep`] returns.
+#[must_use = "a future does nothing unless it is awaited"]
+pub struct Sleep {
+    delay: Duration,
+    timer: Option<Rc<Timer>>,
+}
+
+struct Timer {
+    requests: Weak<TimerRequests>,
+    /// The loop's timer, from when it is set until it fires.
+    id: Cell<Option<TimerId>>,
+    /// `None` once the timer has fired.
+    waker: RefCell<Option<Waker>>,
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        let delay = self.delay;
+        let timer = self.timer.get_or_insert_with(|| Timer::request(delay, context.waker()));
+        match &mut *timer.waker.borrow_mut() {
+            Some(waker) => waker.clone_from(context.waker()),
+            None => return Poll::Ready(()),
+        }
+        Poll::Pending
+    }
+}
+
+impl fmt::Debug for Sleep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sleep").field("delay", &self.delay).finish_non_exhaustive()
+    }
+}
+
+impl Timer {
+    fn request(delay: Duration, waker: &Waker) -> Rc<Timer> {
+        let requests = CURRENT.with_borrow(Weak::upgrade).expect(
+            "`ae_task::sleep` has no loop to wait on: await it in a future given to `Tasks::spawn`",
+        );
+        let timer = Rc::new(Timer {
+            requests: Rc::downgrade(&requests),
+            id: Cell::new(None),
+            waker: RefCell::new(Some(waker.clone())),
+        });
+        requests.to_set.borrow_mut().push((delay, Rc::downgrade(&timer)));
+        timer
+    }
+
+    fn fire(&self) {
+        self.id.set(None);
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        if let (Some(id), Some(requests)) = (self.id.get(), self.requests.upgrade()) {
+            requests.to_cancel.borrow_mut().push(id);
+        }
+    }
+}
+
+/// The timers that futures want set or cancelled. A future has no access to the loop, so the loop
+/// does this for it after the poll.
+#[derive(Default)]
+pub(crate) struct TimerRequests {
+    to_set: RefCell<Vec<(Duration, Weak<Timer>)>>,
+    to_cancel: RefCell<Vec<TimerId>>,
+}
+
+impl TimerRequests {
+    /// Calls `poll`, and takes the requests of each [`Sleep`] that it starts.
+    pub(crate) fn enter<T>(self: &Rc<Self>, poll: impl FnOnce() -> T) -> T {
+        struct Restore(Weak<TimerRequests>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                CURRENT.set(std::mem::take(&mut self.0));
+            }
+        }
+        let _outer = Restore(CURRENT.replace(Rc::downgrade(self)));
+        poll()
+    }
+
+    pub(crate) fn apply<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) {
+        for id in self.to_cancel.borrow_mut().drain(..) {
+            // The timer may have come due since the sleep was dropped.
+            _ = el.cancel_timer(id);
+        }
+        for (delay, weak) in self.to_set.borrow_mut().drain(..) {
+            let Some(timer) = weak.upgrade() else { continue };
+            // It is the task that keeps the loop running, and not a sleep that may outlive it.
+            let id = el.call_in_background(el.now() + delay, move |_, _| {
+                weak.upgrade().inspect(|timer| timer.fire());
+            });
+            timer.id.set(Some(id));
+        }
+    }
+}

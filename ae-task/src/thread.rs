@@ -1,0 +1,67 @@
+//! Starting a thread for the pool.
+//!
+//! This does not use `std::thread`, whose threads take a process-wide lock as they start and end. A
+//! fork at that moment leaves the lock held, and no thread of the child would ever get to its work.
+
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+use std::{io, ptr};
+
+use nix::errno::Errno;
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+
+/// What `std::thread` gives. The C library's default is as little as 128 KiB on musl.
+const STACK_SIZE: usize = 2 << 20;
+
+/// A thread raises these itself, and the effect is undefined if it has blocked them.
+const FAULTS: [Signal; 6] = {
+    use Signal::*;
+    [SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP]
+};
+
+type Body = Box<dyn FnOnce() + Send>;
+
+/// Runs `body`, which must not unwind, on a detached thread that blocks signals.
+pub(crate) fn start(body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let mut blocked = SigSet::all();
+    FAULTS.into_iter().for_each(|fault| blocked.remove(fault));
+    // The thread inherits this mask, so there is no moment at which it could take a signal.
+    let before = blocked.thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+    let created = create(Box::new(body));
+    before.thread_set_mask().expect("a mask that the thread had is valid");
+    Ok(created?)
+}
+
+/// nix cannot create a thread.
+fn create(body: Body) -> nix::Result<()> {
+    let check = |status| if status == 0 { Ok(()) } else { Err(Errno::from_raw(status)) };
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let attributes = attributes.as_mut_ptr();
+    // SAFETY: the attributes are initialised first, destroyed last and never moved. The box goes to
+    // the thread if there is one, and is freed here otherwise.
+    unsafe {
+        check(libc::pthread_attr_init(attributes))?;
+        let body = Box::into_raw(Box::new(body));
+        let created = check(libc::pthread_attr_setstacksize(attributes, STACK_SIZE))
+            .and_then(|()| {
+                check(libc::pthread_attr_setdetachstate(attributes, libc::PTHREAD_CREATE_DETACHED))
+            })
+            .and_then(|()| {
+                check(libc::pthread_create(thread.as_mut_ptr(), attributes, run, body.cast()))
+            });
+        libc::pthread_attr_destroy(attributes);
+        created.inspect_err(|_| drop(Box::from_raw(body)))
+    }
+}
+
+extern "C" fn run(body: *mut c_void) -> *mut c_void {
+    // SAFETY: the name is a C string within the limit of 16 bytes.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::pthread_setname_np(libc::pthread_self(), c"ae-task".as_ptr())
+    };
+    // SAFETY: this is the box from `create`, which only this thread has.
+    let body = unsafe { Box::from_raw(body.cast::<Body>()) };
+    body();
+    ptr::null_mut()
+}
