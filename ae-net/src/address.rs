@@ -9,16 +9,21 @@ use std::{fmt, io};
 
 use socket2::SockAddr;
 
-/// A TCP address, v4 or v6, or the path of a Unix socket.
+/// The longest name that DNS allows, with a final dot.
+const MAX_HOST: usize = 254;
+
+/// A TCP address, v4 or v6, a host name with a port, or the path of a Unix socket.
 ///
-/// There are no host names, because looking one up blocks. Resolve it before the loop runs, or on
-/// another thread.
+/// Any text converts with [`From`], so [`listen`](crate::Net::listen) and
+/// [`connect`](crate::Net::connect) take a plain string, and report one that is malformed. `parse` accepts
+/// only the forms that need no lookup.
 ///
 /// ```
 /// use ae_net::Address;
 ///
 /// assert_eq!("127.0.0.1:80".parse::<Address>()?, Address::from(([127, 0, 0, 1], 80)));
 /// assert_eq!("./app.sock".parse::<Address>()?, Address::Unix("./app.sock".into()));
+/// assert_eq!(Address::from("localhost:80"), Address::Name("localhost:80".into()));
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -29,14 +34,31 @@ pub enum Address {
     /// A path. It is empty for a socket that has none, as most clients' do not. On Linux, one that
     /// starts with a zero byte is an abstract name.
     Unix(PathBuf),
+    /// `HOST:PORT`, which is looked up when it is used. The address of a socket is never this.
+    Name(String),
 }
 
 impl Address {
-    /// The IP address and port, if this is TCP.
+    /// The IP address and port, if this is TCP and needs no lookup.
     pub fn tcp(&self) -> Option<SocketAddr> {
         match self {
             Address::Tcp(address) => Some(*address),
-            Address::Unix(_) => None,
+            Address::Unix(_) | Address::Name(_) => None,
+        }
+    }
+
+    /// The host and the port, if this is a name.
+    pub(crate) fn name(&self) -> io::Result<Option<(&str, u16)>> {
+        let Address::Name(text) = self else { return Ok(None) };
+        let is_host = |host: &str| {
+            (1..=MAX_HOST).contains(&host.len())
+                && !host
+                    .contains(|c: char| c.is_whitespace() || c.is_control() || ":/[]".contains(c))
+        };
+        let split = text.rsplit_once(':').filter(|(host, _)| is_host(host));
+        match split.and_then(|(host, port)| Some((host, port.parse().ok()?))) {
+            None => Err(invalid("write HOST:PORT, IP:PORT, [IPv6]:PORT or a path with a slash")),
+            name => Ok(name),
         }
     }
 
@@ -44,6 +66,7 @@ impl Address {
         let path = match self {
             Address::Tcp(address) => return Ok((*address).into()),
             Address::Unix(path) => path,
+            Address::Name(_) => return Err(invalid("the name has not been looked up")),
         };
         match path.as_os_str().as_bytes() {
             // Linux would make up a name.
@@ -90,7 +113,7 @@ impl FromStr for Address {
         }
         text.parse().map(Address::Tcp).map_err(|_| {
             let forms =
-                "write IP:PORT, [IPv6]:PORT or a path with a slash; names are not looked up";
+                "write IP:PORT, [IPv6]:PORT or a path with a slash; a host name needs `Address::from`";
             invalid(format!("{text:?} is no address: {forms}"))
         })
     }
@@ -101,7 +124,27 @@ impl fmt::Display for Address {
         match self {
             Address::Tcp(address) => address.fmt(f),
             Address::Unix(path) => path.display().fmt(f),
+            Address::Name(name) => name.fmt(f),
         }
+    }
+}
+
+/// Text that [parses](Address::from_str) becomes that address, and any other a [`Name`](Address::Name).
+impl From<&str> for Address {
+    fn from(text: &str) -> Address {
+        text.parse().unwrap_or_else(|_| Address::Name(text.into()))
+    }
+}
+
+impl From<&String> for Address {
+    fn from(text: &String) -> Address {
+        text.as_str().into()
+    }
+}
+
+impl From<String> for Address {
+    fn from(text: String) -> Address {
+        text.as_str().into()
     }
 }
 

@@ -12,6 +12,14 @@ pub(crate) fn stale() -> Error {
 }
 
 #[cold]
+pub(crate) fn no_socket() -> Error {
+    Error::new(
+        ErrorKind::NotConnected,
+        "the connection is simulated, or has yet to find its address",
+    )
+}
+
+#[cold]
 pub(crate) fn failed() -> Error {
     Error::new(ErrorKind::NotConnected, "the connection has failed, and `on_close` will say why")
 }

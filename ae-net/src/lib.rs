@@ -12,7 +12,7 @@
 //!     _ = el.write(conn, data);
 //!     data.len()
 //! });
-//! let listener = el.listen(([127, 0, 0, 1], 0), echo)?;
+//! let listener = el.listen("127.0.0.1:0", echo)?;
 //!
 //! let client = el
 //!     .service()
@@ -42,14 +42,19 @@
 
 mod address;
 mod conn;
+mod credentials;
 mod driver;
 mod error;
+mod filter;
 mod machine;
 mod memory;
 mod net;
 mod reason;
+mod resolve;
 mod service;
+pub mod sim;
 mod transport;
+mod writer;
 
 // After `service`, so that the reference lists the callbacks first.
 mod limits;
@@ -59,7 +64,10 @@ pub use address::Address;
 #[doc(no_inline)]
 pub use bytes::Bytes;
 pub use conn::{Conn, Flow};
+pub use credentials::Credentials;
 pub use driver::listener::Listener;
+pub use filter::Filter;
 pub use net::Net;
 pub use reason::Reason;
 pub use service::Service;
+pub use writer::Writer;

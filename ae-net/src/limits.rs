@@ -7,6 +7,9 @@ use std::time::Duration;
 use crate::Reason;
 use crate::Service;
 
+/// The longest `TCP_KEEPIDLE` of Linux, in seconds.
+const MAX_KEEPALIVE: u64 = 32_767;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Limits {
     pub(crate) low_mark: usize,
@@ -21,10 +24,13 @@ pub(crate) struct Limits {
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) read_timeout: Option<Duration>,
     pub(crate) connect_timeout: Duration,
+    pub(crate) handshake_timeout: Duration,
     pub(crate) close_timeout: Duration,
     pub(crate) linger: Duration,
     pub(crate) reuse_port: bool,
     pub(crate) nodelay: bool,
+    pub(crate) keepalive: Option<Duration>,
+    pub(crate) unix_mode: Option<u32>,
 }
 
 impl Default for Limits {
@@ -40,10 +46,13 @@ impl Default for Limits {
             idle_timeout: None,
             read_timeout: None,
             connect_timeout: Duration::from_secs(10),
+            handshake_timeout: Duration::from_secs(10),
             close_timeout: Duration::from_secs(30),
             linger: Duration::from_secs(3),
             reuse_port: false,
             nodelay: true,
+            keepalive: None,
+            unix_mode: None,
         }
     }
 }
@@ -56,6 +65,12 @@ impl Limits {
         } else if max_output < high_mark {
             // The connection would be closed before it was ever full.
             format!("`max_output`, {max_output}, is below the high mark, {high_mark}: set `marks`")
+        } else if let Some(idle) =
+            self.keepalive.filter(|idle| !(1..=MAX_KEEPALIVE).contains(&idle.as_secs()))
+        {
+            format!("`keepalive` is from 1 to {MAX_KEEPALIVE} seconds, and not {idle:?}")
+        } else if let Some(mode) = self.unix_mode.filter(|&mode| mode > 0o777) {
+            format!("`unix_mode` is at most 0o777, and not {mode:#o}")
         } else {
             return Ok(());
         };
@@ -139,9 +154,16 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// How long connecting may take. The default is 10 seconds.
+    /// How long connecting may take, with the lookup of a name and all its addresses. The default is 10 seconds.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.limits.connect_timeout = timeout;
+        self
+    }
+
+    /// How long the whole handshake of a [filter](Self::filter), such as TLS, may take before the
+    /// connection ends with [`Reason::HandshakeFailed`]. The default is 10 seconds.
+    pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
+        self.limits.handshake_timeout = timeout;
         self
     }
 
@@ -172,6 +194,35 @@ impl<S, B> Service<S, B> {
     /// output is gathered already.
     pub fn nodelay(mut self, nodelay: bool) -> Self {
         self.limits.nodelay = nodelay;
+        self
+    }
+
+    /// Has TCP probe a peer that has been silent for `idle`, from 1 to 32,767 whole seconds. Three
+    /// probes follow, each a third of that apart, so a peer that has vanished is noticed after about
+    /// twice `idle`, as [`Reason::Error`]. By default there are no probes.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let service = el.service().keepalive(std::time::Duration::from_secs(300));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn keepalive(mut self, idle: impl Into<Option<Duration>>) -> Self {
+        self.limits.keepalive = idle.into();
+        self
+    }
+
+    /// The permissions of the file that [`listen`](crate::Net::listen) makes for a Unix socket. They
+    /// hold before any client can connect. By default the umask decides.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let for_the_group = el.service().unix_mode(0o660);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn unix_mode(mut self, mode: u32) -> Self {
+        self.limits.unix_mode = Some(mode);
         self
     }
 }

@@ -1,5 +1,6 @@
 //! The calls that users make.
 
+use std::any::Any;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -16,7 +17,8 @@ use crate::Reason;
 use crate::driver::{Hub, listener, open, relay, shutdown};
 use crate::machine::Machine;
 use crate::memory::Segment;
-use crate::{Address, Conn, Flow, Listener, Service, error};
+use crate::transport::peer_credentials;
+use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer, error, sim};
 
 mod sealed {
     pub trait Sealed {}
@@ -41,7 +43,8 @@ pub trait Net<S, B>: sealed::Sealed {
     /// file of a Unix socket that no process has bound is replaced. An IPv6 address takes only IPv6
     /// clients, so listen on `0.0.0.0` as well as on `[::]`.
     ///
-    /// For an address in text, pass `text.parse::<Address>()?`.
+    /// The address may be text, such as `"127.0.0.1:8080"`. A host name is looked up here and now,
+    /// which blocks, and the first of its addresses that this machine has is used.
     ///
     /// # Errors
     ///
@@ -53,12 +56,44 @@ pub trait Net<S, B>: sealed::Sealed {
         service: Service<S, B>,
     ) -> io::Result<Listener>;
 
-    /// Starts to connect, without blocking. `on_open` follows, or `on_close` with
-    /// [`Reason::ConnectFailed`]. Writes may be queued meanwhile.
+    /// Serves a socket that is listening already, because it was inherited or needs options of your
+    /// own. It is made non-blocking and close-on-exec.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let mut el = ae_auto::EventLoop::<()>::new()?;
+    /// let socket = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// el.adopt_listener(socket, el.service())?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
-    /// If no socket can be made, the service's limits contradict each other, or a
+    /// If it is not a listening stream socket, or as for [`listen`](Self::listen). It is closed then.
+    fn adopt_listener(
+        &mut self,
+        socket: impl Into<OwnedFd>,
+        service: Service<S, B>,
+    ) -> io::Result<Listener>;
+
+    /// Starts to connect, without blocking. `on_open` follows, or `on_close` with
+    /// [`Reason::ConnectFailed`]. Writes may be queued meanwhile.
+    ///
+    /// A host name is looked up on the pool of `ae-task`. Its addresses are tried 250 ms apart, or
+    /// sooner if one fails, alternating between IPv6 and IPv4, and the first to connect is used.
+    /// One [`connect_timeout`](Service::connect_timeout) covers all of that.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let mut el = ae_auto::EventLoop::<()>::new()?;
+    /// let conn = el.connect("localhost:6379", el.service())?;
+    /// el.write(conn, "PING\r\n")?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the address is malformed, no socket can be made, the service's limits contradict each other, or a
     /// [shutdown](Self::shutdown) is under way. No callback follows.
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn>;
 
@@ -80,6 +115,18 @@ pub trait Net<S, B>: sealed::Sealed {
     /// except while its `on_data` gets the last input: what is written then is
     /// [unsent](Self::unsent).
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow>;
+
+    /// The connection as an [`io::Write`], for `write!` and for serialisers.
+    ///
+    /// ```
+    /// # use ae_net::{Conn, Net};
+    /// use std::io::Write;
+    ///
+    /// fn greet(el: &mut ae_auto::EventLoop, conn: Conn, name: &str) -> std::io::Result<()> {
+    ///     writeln!(el.writer(conn), "hello, {name}")
+    /// }
+    /// ```
+    fn writer(&mut self, conn: Conn) -> Writer<'_, S, B>;
 
     /// Like [`write`](Self::write), without the copy. The connection keeps `data` until it is sent.
     ///
@@ -234,7 +281,7 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// How many of the written bytes have not reached the peer's system. These are the queued ones,
     /// those that were dropped, and those that a TCP peer has not acknowledged. It is zero after a
-    /// clean close.
+    /// clean close. Behind a [filter](Service::filter), a batch that has only partly arrived counts in full.
     ///
     /// It works in `on_close` too.
     ///
@@ -284,8 +331,49 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the connection has closed.
+    /// If the connection has closed, is still looking for its host's address, or is simulated.
     fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>>;
+
+    /// Lends a listener's socket, for options or to hand a copy to another process. Do not accept
+    /// through it.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let mut el = ae_auto::EventLoop::<()>::new()?;
+    /// let listener = el.listen("127.0.0.1:0", el.service())?;
+    /// let copy = el.listener_socket(listener)?.try_clone_to_owned()?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the listener has been closed.
+    fn listener_socket(&self, listener: Listener) -> io::Result<BorrowedFd<'_>>;
+
+    /// Who is at the other end of a Unix socket.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let for_root = el.service().on_open(|el, _, conn| {
+    ///     if !el.peer_credentials(conn).is_ok_and(|peer| peer.uid() == 0) {
+    ///         _ = el.abort(conn);
+    ///     }
+    /// });
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the connection is not open, or is not over a Unix socket.
+    fn peer_credentials(&self, conn: Conn) -> io::Result<Credentials>;
+
+    /// Calls `look` with the connection's [filter](Service::filter), and returns its result.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed, or has no filter of the type `F`.
+    fn with_filter<F: Filter, T>(&self, conn: Conn, look: impl FnOnce(&F) -> T) -> io::Result<T>;
 }
 
 impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
@@ -297,6 +385,15 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         let address = address.into();
         let service = Hub::admit(self, service)?;
         listener::listen(self, &address, service).map_err(|e| address.explain("listen on", e))
+    }
+
+    fn adopt_listener(
+        &mut self,
+        socket: impl Into<OwnedFd>,
+        service: Service<S, B>,
+    ) -> io::Result<Listener> {
+        let service = Hub::admit(self, service)?;
+        listener::adopt(self, socket.into(), service)
     }
 
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
@@ -313,6 +410,10 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     #[inline]
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow> {
         Hub::find(self, conn)?.write(self, data.as_ref())
+    }
+
+    fn writer(&mut self, conn: Conn) -> Writer<'_, S, B> {
+        Writer { el: self, conn }
     }
 
     fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow> {
@@ -386,15 +487,44 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn local_address(&self, conn: Conn) -> io::Result<Address> {
+        if Hub::find(self, conn)?.is_simulated() {
+            return Ok(sim::LOCAL_ADDRESS.into());
+        }
         socket_of(self, conn)?.local_addr().map(Address::from_system)
     }
 
     fn peer_address(&self, conn: Conn) -> io::Result<Address> {
+        if Hub::find(self, conn)?.is_simulated() {
+            return Ok(sim::PEER_ADDRESS.into());
+        }
         socket_of(self, conn)?.peer_addr().map(Address::from_system)
     }
 
     fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>> {
         socket_of(self, conn).map(Socket::as_fd)
+    }
+
+    fn listener_socket(&self, listener: Listener) -> io::Result<BorrowedFd<'_>> {
+        Ok(self.get(listener.0)?.as_fd())
+    }
+
+    fn peer_credentials(&self, conn: Conn) -> io::Result<Credentials> {
+        let socket = socket_of(self, conn)?;
+        // Linux answers for any other socket too, with made-up ids.
+        if socket.peer_addr()?.as_socket().is_some() {
+            let message = "only the peer of a Unix socket has credentials";
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        peer_credentials(socket)
+    }
+
+    fn with_filter<F: Filter, T>(&self, conn: Conn, look: impl FnOnce(&F) -> T) -> io::Result<T> {
+        let connection = Hub::find(self, conn)?;
+        let transport = connection.transport_ref().ok_or_else(error::no_socket)?;
+        let filter = transport.filter().and_then(|filter| (filter as &dyn Any).downcast_ref());
+        let none =
+            || io::Error::new(io::ErrorKind::InvalidInput, "the connection has no such filter");
+        filter.map(look).ok_or_else(none)
     }
 }
 
@@ -408,5 +538,8 @@ fn update<S: 'static, B: ApiState>(
 }
 
 fn socket_of<S: 'static, B: ApiState>(el: &EventLoop<S, B>, conn: Conn) -> io::Result<&Socket> {
-    Ok(Hub::find(el, conn)?.transport().ok_or_else(error::stale)?.socket(el))
+    let connection = Hub::find(el, conn)?;
+    let socket =
+        connection.transport_ref().and_then(|transport| Some(transport.socket_wire()?.socket(el)));
+    socket.ok_or_else(error::no_socket)
 }

@@ -28,6 +28,9 @@ pub enum Reason {
     ConnectFailed(io::Error),
     /// A read or a write failed, most often because the peer reset the connection.
     Error(io::Error),
+    /// It never opened, because the handshake of its [filter](crate::Service::filter), such as TLS,
+    /// failed. A timeout has the kind [`io::ErrorKind::TimedOut`].
+    HandshakeFailed(io::Error),
 }
 
 impl Reason {
@@ -51,6 +54,7 @@ impl fmt::Display for Reason {
             Reason::InputLimit => "closed for more unconsumed input than `max_input`",
             Reason::OutputLimit => "closed for more unsent output than `max_output`",
             Reason::ConnectFailed(error) => return write!(f, "cannot connect: {error}"),
+            Reason::HandshakeFailed(error) => return write!(f, "the handshake failed: {error}"),
             Reason::Error(error) => return error.fmt(f),
         })
     }

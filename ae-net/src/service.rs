@@ -1,6 +1,8 @@
 //! The callbacks that connections share.
 
+use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::{fmt, io};
 
 use ae_core::EventLoop;
@@ -8,13 +10,15 @@ use ae_core::EventLoop;
 use crate::limits::Limits;
 use crate::machine::Policy;
 use crate::memory::Pool;
-use crate::{Conn, Listener, Reason};
+use crate::resolve::{self, Resolver};
+use crate::{Conn, Filter, Listener, Reason};
 
 pub(crate) type OnConn<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn)>>;
 type OnData<S, B> = Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) -> usize>;
 type OnEnd<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8])>>;
 type OnReason<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, Reason)>>;
 type OnError<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Listener, io::Error)>>;
+type NewFilter = Rc<dyn Fn(Option<&str>) -> io::Result<Box<dyn Filter>>>;
 
 /// What to do with connections, and within which limits. Start from [`Net::service`](crate::Net::service).
 ///
@@ -31,6 +35,8 @@ pub struct Service<S, B> {
     pub(crate) on_close: OnReason<S, B>,
     pub(crate) on_timeout: OnReason<S, B>,
     pub(crate) on_accept_error: OnError<S, B>,
+    pub(crate) new_filter: Option<NewFilter>,
+    resolver: Option<Resolver>,
     pub(crate) limits: Limits,
 }
 
@@ -45,6 +51,8 @@ impl<S, B> Default for Service<S, B> {
             on_close: None,
             on_timeout: None,
             on_accept_error: None,
+            new_filter: None,
+            resolver: None,
             limits: Limits::default(),
         }
     }
@@ -57,7 +65,7 @@ impl<S, B> Service<S, B> {
         Self::default()
     }
 
-    /// Called first, when a connection has been accepted, made or adopted.
+    /// Called first, when a connection has been accepted, made or adopted, and any handshake is over.
     pub fn on_open(self, callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static) -> Self {
         Service { on_open: Some(Rc::new(callback)), ..self }
     }
@@ -153,6 +161,36 @@ impl<S, B> Service<S, B> {
         Service { on_accept_error: Some(Rc::new(callback)), ..self }
     }
 
+    /// Puts a [`Filter`] between each connection and its socket, in place of any that was set before.
+    /// `ae-tls` has one for TLS.
+    ///
+    /// `new` is given the host name or the IP address that [`connect`](crate::Net::connect) was
+    /// given, and `None` for a Unix socket or a connection that began otherwise. Its error is that of
+    /// `connect` or `adopt`, or goes to `on_accept_error`.
+    pub fn filter<F: Filter>(self, new: impl Fn(Option<&str>) -> io::Result<F> + 'static) -> Self {
+        Service { new_filter: Some(Rc::new(move |host| Ok(Box::new(new(host)?)))), ..self }
+    }
+
+    /// Looks up a host and a port with this function in place of the system's resolver. It may block:
+    /// for [`connect`](crate::Net::connect) it runs on the pool of `ae-task`.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let el = ae_auto::EventLoop::<()>::new()?;
+    /// let service = el.service().resolver(|_host, port| Ok(vec![([127, 0, 0, 1], port).into()]));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn resolver(
+        self,
+        look_up: impl Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync + 'static,
+    ) -> Self {
+        Service { resolver: Some(Arc::new(look_up)), ..self }
+    }
+
+    pub(crate) fn chosen_resolver(&self) -> Resolver {
+        self.resolver.clone().unwrap_or_else(|| Arc::new(resolve::ask_the_system))
+    }
+
     pub(crate) fn policy(&self, pool: Rc<Pool>) -> Policy {
         Policy {
             limits: self.limits,
@@ -161,12 +199,13 @@ impl<S, B> Service<S, B> {
             has_on_drained: self.on_drained.is_some(),
             has_on_shutdown: self.on_shutdown.is_some(),
             has_on_timeout: self.on_timeout.is_some(),
+            has_filter: self.new_filter.is_some(),
         }
     }
 
     pub(crate) fn same_as(&self, other: &Self) -> bool {
-        fn same<T: ?Sized>(a: &Option<Rc<T>>, b: &Option<Rc<T>>) -> bool {
-            let address = |callback: &Rc<T>| Rc::as_ptr(callback).cast::<()>();
+        fn same<P: std::ops::Deref>(a: &Option<P>, b: &Option<P>) -> bool {
+            let address = |callback: &P| std::ptr::from_ref(&**callback).cast::<()>();
             a.as_ref().map(address) == b.as_ref().map(address)
         }
         Rc::ptr_eq(&self.on_data, &other.on_data)
@@ -177,6 +216,8 @@ impl<S, B> Service<S, B> {
             && same(&self.on_close, &other.on_close)
             && same(&self.on_timeout, &other.on_timeout)
             && same(&self.on_accept_error, &other.on_accept_error)
+            && same(&self.new_filter, &other.new_filter)
+            && same(&self.resolver, &other.resolver)
             && self.limits == other.limits
     }
 }
@@ -192,6 +233,8 @@ impl<S, B> Clone for Service<S, B> {
             on_close: self.on_close.clone(),
             on_timeout: self.on_timeout.clone(),
             on_accept_error: self.on_accept_error.clone(),
+            new_filter: self.new_filter.clone(),
+            resolver: self.resolver.clone(),
             limits: self.limits,
         }
     }

@@ -12,6 +12,7 @@ use super::open;
 use crate::Listener;
 use crate::error::try_later;
 use crate::machine::{Notice, Origin};
+use crate::transport::set_options;
 
 const ACCEPTS_PER_EVENT: usize = 64;
 /// How long a listener rests when the process is out of descriptors.
@@ -21,13 +22,20 @@ pub(super) struct Acceptor<S, B> {
     listener: Listener,
     service: Rc<BoundService<S, B>>,
     is_unix: bool,
+    /// Whether an accepted socket gets all of the service's options from the listener.
+    inherits_options: bool,
     /// Whether the last accept failed, so that a long shortage is reported once.
     failing: bool,
 }
 
 impl<S: 'static, B: ApiState> Acceptor<S, B> {
-    pub(super) fn new(listener: Listener, service: Rc<BoundService<S, B>>, is_unix: bool) -> Self {
-        Acceptor { listener, service, is_unix, failing: false }
+    pub(super) fn new(
+        listener: Listener,
+        service: Rc<BoundService<S, B>>,
+        is_unix: bool,
+        inherits_options: bool,
+    ) -> Self {
+        Acceptor { listener, service, is_unix, inherits_options, failing: false }
     }
 
     pub(super) fn accept(&mut self, el: &mut EventLoop<S, B>, state: &mut S) {
@@ -59,6 +67,11 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         if self.service.connections.get() >= most {
             let message = format!("turned a client away: `max_connections` is {most}");
             return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
+        }
+        if !self.inherits_options {
+            // A Unix socket has none of TCP's options, and macOS refuses them once the client has gone.
+            _ = set_options(&socket, &self.service.policy.limits);
+            _ = open::forgo_linger(&socket);
         }
         let service = Rc::clone(&self.service);
         let connection = open::register(el, service, socket, self.is_unix, Origin::Accepted)?;

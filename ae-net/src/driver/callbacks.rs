@@ -34,6 +34,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let (mut rest, mut reason) = (Buffer::default(), None);
         match notice {
             Notice::Input => return self.offer(el, state),
+            Notice::Read => return self.on_readable(el, state),
             Notice::Open => self.machine_mut().open(),
             Notice::Shutdown => self.machine_mut().begin_shutdown(),
             Notice::Drained => self.machine_mut().begin_drained(),

@@ -11,7 +11,7 @@ use super::endpoint::Endpoint;
 use super::hub::{BoundService, Hub};
 use crate::machine::{Close, Machine, Wake};
 use crate::memory::Segment;
-use crate::transport::{Transport, set_reset};
+use crate::transport::Transport;
 use crate::{Conn, Flow};
 
 /// A write of at least this much of the input that is on offer shares its block, and is not copied.
@@ -59,7 +59,11 @@ impl<S, B> Connection<S, B> {
         self.machine.borrow_mut()
     }
 
-    /// A connection has its transport until its machine has finished.
+    pub(crate) fn transport_ref(&self) -> Option<Ref<'_, Transport<Endpoint<S, B>>>> {
+        Ref::filter_map(self.transport.borrow(), Option::as_ref).ok()
+    }
+
+    /// A connection has its transport from when it has an address until its machine has finished.
     #[inline]
     pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport<Endpoint<S, B>>>> {
         RefMut::filter_map(self.transport.borrow_mut(), Option::as_mut).ok()
@@ -78,6 +82,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             awaits_flush: Cell::new(false),
             awaits_notices: Cell::new(false),
         }
+    }
+
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.transport_ref().is_some_and(|transport| transport.socket_wire().is_none())
     }
 
     pub(super) fn set_transport(&self, transport: Transport<Endpoint<S, B>>) {
@@ -148,7 +156,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     pub(crate) fn unsent(&self, el: &mut EventLoop<S, B>) -> u64 {
         let transport = self.transport().filter(|_| self.machine().was_connected());
-        let undelivered = transport.map_or(0, |transport| transport.undelivered(el));
+        let undelivered = transport.map_or(0, |mut transport| transport.undelivered(el));
         self.machine().unsent() + undelivered as u64
     }
 
@@ -203,10 +211,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let mut interest = Mask::NONE;
         interest.set(Mask::READABLE, effects.watch_readable);
         interest.set(Mask::WRITABLE, effects.watch_writable);
-        let io = self.transport().map(|transport| transport.io());
-        if let Some(Err(error)) = io.map(|io| el.set_interest(io, interest)) {
-            self.update(el, |machine| machine.cannot_watch(error.into()));
-        } else if io.is_some() && self.machine().is_relayed() {
+        let watched = self.transport().map(|transport| transport.watch(el, interest));
+        if let Some(Err(error)) = watched {
+            self.update(el, |machine| machine.cannot_watch(error));
+        } else if !self.machine().has_finished() && self.machine().is_relayed() {
             self.tell_partner(el);
         }
     }
@@ -251,18 +259,21 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[cold]
     fn close(self: &Rc<Self>, el: &mut EventLoop<S, B>, close: Close) {
-        let Some(transport) = self.transport.take() else { return };
         let is_heard = self.service.callbacks.on_close.is_some();
-        let undelivered = if is_heard && close != Close::Clean && self.machine().was_connected() {
-            transport.undelivered(el)
-        } else {
-            0
-        };
-        if self.hub().was_inherited() {
-            // The parent may have asked for a reset when it dropped its copy of the loop.
-            set_reset(transport.socket(el), false);
+        let mut undelivered = 0;
+        match self.transport.take() {
+            Some(mut transport) => {
+                if is_heard && close != Close::Clean && self.machine().was_connected() {
+                    undelivered = transport.undelivered(el);
+                }
+                if self.hub().was_inherited() {
+                    // The parent may have asked for a reset when it dropped its copy of the loop.
+                    transport.forgo_reset(el);
+                }
+                transport.close(el, close);
+            }
+            None => self.stop_dialing(el),
         }
-        transport.close(el, close);
         self.service.connections.update(|count| count - 1);
         self.machine_mut().closed(undelivered);
         self.tell_partner(el);

@@ -6,7 +6,7 @@ use ae_core::{ApiState, EventLoop};
 
 use super::connection::Connection;
 use crate::machine::{Notice, Sent, Step};
-use crate::transport::{Progress, SigpipeGuard, set_reset};
+use crate::transport::{Progress, SigpipeGuard};
 
 /// The most that one connection reads in a turn. The loop is level-triggered, so it comes back for the
 /// rest once the others have had their go.
@@ -18,6 +18,10 @@ const SEND_PER_TURN: usize = 1 << 20;
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(super) fn on_readable(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
+        if self.machine().is_handshaking() {
+            self.handshake(el);
+            return self.deliver(el, state, &[Notice::Open, Notice::Read]);
+        }
         if self.machine().is_relayed() && !self.machine().is_closing() {
             return self.relay_later(el);
         }
@@ -44,35 +48,48 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// they filled the space, so that there may be more.
     #[inline]
     pub(super) fn read(&self, el: &mut EventLoop<S, B>, most: usize) -> (usize, bool) {
-        let (Some(transport), mut machine) = (self.transport(), self.machine_mut()) else {
+        let (Some(mut transport), mut machine) = (self.transport(), self.machine_mut()) else {
             return (0, false);
         };
+        let discarding = machine.is_closing();
         let space = machine.read_space();
         let tried = space.len().min(most);
-        let result = transport.receive(el, &mut space[..tried]);
+        let result = transport.receive(el, &mut space[..tried], discarding);
         let len = machine.received(result);
+        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
         (len, len == tried)
     }
 
     /// The socket has room. Its output may hold replies of this very turn, so it waits for the flush.
     pub(super) fn on_writable(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        let connecting = self.machine().is_connecting();
-        match self.transport().filter(|_| connecting).map(|transport| transport.connect_outcome(el))
-        {
-            Some(progress) => self.note_connect(progress),
+        let transport = self.transport_ref().filter(|_| self.machine().is_connecting());
+        match transport.and_then(|transport| Some(transport.socket_wire()?.connect_outcome(el))) {
+            Some(progress) => self.note_connect(el, progress),
             None => self.machine_mut().writable(),
         }
         self.apply(el);
     }
 
-    pub(super) fn note_connect(&self, progress: Progress) {
-        let mut machine = self.machine_mut();
+    pub(super) fn note_connect(&self, el: &mut EventLoop<S, B>, progress: Progress) {
         match progress {
-            Progress::Pending => machine.connecting(),
-            Progress::Backlogged => machine.backlogged(),
-            Progress::Connected(error) => machine.connected(error),
-            Progress::Failed(error) => machine.connect_failed(error),
+            Progress::Pending => self.machine_mut().connecting(),
+            Progress::Backlogged => self.machine_mut().backlogged(),
+            Progress::Connected(error) => self.machine_mut().connected(error),
+            Progress::Failed(error) => self.machine_mut().connect_failed(error),
         }
+        self.handshake(el);
+    }
+
+    /// Lets the filter go on with its handshake, if one is under way.
+    #[inline]
+    pub(super) fn handshake(&self, el: &mut EventLoop<S, B>) {
+        let Some(mut transport) = self.transport().filter(|_| self.machine().is_handshaking())
+        else {
+            return;
+        };
+        let (result, mut machine) = (transport.handshake(el), self.machine_mut());
+        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
+        machine.handshake_went(result);
     }
 
     pub(super) fn on_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
@@ -106,10 +123,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// Returns how many bytes were sent.
     #[inline]
     fn send_once(&self, el: &mut EventLoop<S, B>, most: usize, guard: &mut SigpipeGuard) -> usize {
-        let Some(transport) = self.transport() else { return most };
+        let Some(mut transport) = self.transport() else { return most };
         let sent = transport.send(el, (self.machine().queue(), &self.hub().pool), most, guard);
         let count = if let Sent::Took { count, .. } = sent { count } else { 0 };
-        self.machine_mut().sent(sent);
+        let mut machine = self.machine_mut();
+        machine.sent(sent);
+        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
         count
     }
 
@@ -134,16 +153,25 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Step::Send => unreachable!("only the flush sends"),
             Step::Flush => self.machine_mut().flushed(transport.flush(el)),
             Step::Probe => self.machine_mut().probed(transport.probe(el)),
+            Step::EndFilter => {
+                transport.end_filter();
+                self.machine_mut().filter_ended();
+            }
             Step::End => {
                 if self.hub().was_inherited() {
                     // The parent may have asked for a reset when it dropped its copy of the loop.
                     // macOS and illumos may not let that be taken back after the shutdown.
-                    set_reset(transport.socket(el), false);
+                    transport.forgo_reset(el);
                 }
                 transport.send_end(el);
                 self.machine_mut().end_sent();
             }
-            Step::Connect => self.note_connect(transport.connect_again(el)),
+            Step::Connect => {
+                let progress = transport.socket_wire_mut().map(|wire| wire.connect_again(el));
+                drop(transport);
+                return progress.map_or((), |progress| self.note_connect(el, progress));
+            }
         }
+        transport.filter_state().inspect(|&filter| self.machine_mut().filter_is(filter));
     }
 }

@@ -15,10 +15,11 @@ use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Next, TimerId};
 
 use super::connection::Connection;
+use super::dial::Dialer;
 use super::table::Table;
 use crate::machine::{Notice, Policy};
 use crate::memory::{Block, Pool};
-use crate::transport::SigpipeGuard;
+use crate::transport::{Filtered, SigpipeGuard};
 use crate::{Conn, Listener, Service, error};
 
 const SERVICES_REMEMBERED: usize = 8;
@@ -37,6 +38,12 @@ pub(crate) struct BoundService<S, B> {
 }
 
 impl<S, B> BoundService<S, B> {
+    /// The filter for a new connection, if the service has one.
+    pub(super) fn new_filter(&self, host: Option<&str>) -> io::Result<Option<Box<Filtered>>> {
+        let Some(new) = &self.callbacks.new_filter else { return Ok(None) };
+        Ok(Some(Filtered::new(new(host)?, Rc::clone(&self.hub.pool))))
+    }
+
     /// A copy that counts its connections apart, as each listener needs.
     pub(super) fn for_listener(&self) -> Rc<Self> {
         Rc::new(BoundService {
@@ -50,7 +57,7 @@ impl<S, B> BoundService<S, B> {
 
 pub(crate) struct Hub<S, B> {
     pub(super) table: RefCell<Table<S, B>>,
-    /// How many of the connections have a socket.
+    /// How many of the connections have not closed.
     count: Cell<usize>,
     to_flush: RefCell<VecDeque<Shared<S, B>>>,
     to_notify: RefCell<VecDeque<Shared<S, B>>>,
@@ -66,6 +73,8 @@ pub(crate) struct Hub<S, B> {
     pub(super) on_offer: RefCell<Option<Rc<Block>>>,
     /// Each with the timer that ends its rest, if it is resting.
     pub(super) listeners: RefCell<HashMap<Listener, Option<TimerId>>>,
+    /// The connections to a host name that have no socket yet.
+    pub(super) dialers: RefCell<HashMap<Conn, Dialer>>,
     /// The timers of shutdowns under way, which fall due with the last connection.
     pub(super) shutdowns: RefCell<Vec<TimerId>>,
     /// How many shutdowns have yet to call `done`.
@@ -79,6 +88,7 @@ struct Owner<S, B>(Rc<Hub<S, B>>);
 impl<S, B> Drop for Owner<S, B> {
     fn drop(&mut self) {
         drop((self.0.table.take(), self.0.to_flush.take(), self.0.to_notify.take()));
+        drop(self.0.dialers.take());
     }
 }
 
@@ -113,6 +123,7 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             pool: Rc::default(),
             on_offer: RefCell::default(),
             listeners: RefCell::default(),
+            dialers: RefCell::default(),
             shutdowns: RefCell::default(),
             shutting_down: Cell::default(),
         });

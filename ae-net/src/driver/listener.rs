@@ -1,18 +1,22 @@
 //! Opening and closing listeners.
 
+use std::fs::Permissions;
 use std::io;
-use std::os::unix::fs::FileTypeExt;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::rc::Rc;
 
+use ae_core::backend::above_stdio;
 use ae_core::{ApiState, EventLoop, Io};
-use socket2::{SockAddr, Socket};
+use socket2::{SockAddr, Socket, Type};
 
 use super::accept::Acceptor;
 use super::hub::{BoundService, Hub};
-use crate::Address;
 use crate::limits::Limits;
-use crate::transport::{discard, is_abandoned, new_socket};
+use crate::transport::{discard, is_abandoned, is_listening, new_socket};
+use crate::{Address, resolve};
 
 /// The kernel lowers this to the most that it allows.
 const BACKLOG: i32 = 65_535;
@@ -26,22 +30,85 @@ pub(crate) fn listen<S: 'static, B: ApiState>(
     address: &Address,
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Listener> {
-    let target = address.to_system()?;
-    let socket = unbound(&target, &service.policy.limits)?;
-    if let Address::Unix(path) = address {
-        remove_if_abandoned(path, &target)?;
-    }
-    socket.bind(&target)?;
+    let limits = &service.policy.limits;
+    let socket = match address.name()? {
+        Some((host, port)) => {
+            bind_any(resolve::look_up(&service.callbacks.chosen_resolver(), host, port)?, limits)?
+        }
+        None => bind(address, limits)?,
+    };
     socket.listen(BACKLOG)?;
+    let inherits_options = limits.keepalive.is_none();
+    serve(el, socket, &service, inherits_options)
+}
 
+pub(crate) fn adopt<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    socket: OwnedFd,
+    service: Rc<BoundService<S, B>>,
+) -> io::Result<Listener> {
+    // inetd passes the socket as standard input.
+    let socket = Socket::from(above_stdio(socket)?);
+    if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) || !is_listening(&socket) {
+        let message = "only a stream socket that is listening can be adopted as a listener";
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    socket.set_nonblocking(true)?;
+    socket.set_cloexec(true)?;
+    // Clients that are in the backlog already would not inherit any option that was set now.
+    serve(el, socket, &service, false)
+}
+
+fn serve<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    socket: Socket,
+    service: &BoundService<S, B>,
+    inherits_options: bool,
+) -> io::Result<Listener> {
+    let is_unix = socket.local_addr()?.as_socket().is_none();
     let listener = Listener(el.add(socket)?);
-    let mut acceptor = Acceptor::new(listener, service.for_listener(), target.is_unix());
+    let mut acceptor = Acceptor::new(listener, service.for_listener(), is_unix, inherits_options);
     if let Err(error) = el.on_readable(listener.0, move |el, state, _| acceptor.accept(el, state)) {
         discard(el, listener.0);
         return Err(error.into());
     }
     service.hub.listeners.borrow_mut().insert(listener, None);
     Ok(listener)
+}
+
+fn bind(address: &Address, limits: &Limits) -> io::Result<Socket> {
+    let target = address.to_system()?;
+    if limits.unix_mode.is_some() && target.as_abstract_namespace().is_some() {
+        let message = "an abstract name has no file for `unix_mode` to protect";
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    let socket = unbound(&target, limits)?;
+    if let Address::Unix(path) = address {
+        remove_if_abandoned(path, &target)?;
+    }
+    socket.bind(&target)?;
+    // No client can connect until the socket listens.
+    if let (Address::Unix(path), Some(mode)) = (address, limits.unix_mode) {
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+    }
+    Ok(socket)
+}
+
+/// Only an address that this machine lacks is passed over. One that is in use must not be, or a second
+/// server would start beside the first on the other family.
+fn bind_any(
+    addresses: impl IntoIterator<Item = SocketAddr>,
+    limits: &Limits,
+) -> io::Result<Socket> {
+    let mut bound = Err(io::ErrorKind::AddrNotAvailable.into());
+    for address in addresses {
+        bound = bind(&address.into(), limits);
+        let errno = bound.as_ref().err().and_then(io::Error::raw_os_error);
+        if !matches!(errno, Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT)) {
+            break;
+        }
+    }
+    bound
 }
 
 fn unbound(address: &SockAddr, limits: &Limits) -> io::Result<Socket> {
@@ -100,7 +167,7 @@ pub(crate) fn close<S: 'static, B: ApiState>(
 
 #[cfg(test)]
 mod tests {
-    use std::net::{Ipv6Addr, SocketAddr};
+    use std::net::Ipv6Addr;
 
     use super::*;
 

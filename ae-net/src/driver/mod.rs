@@ -4,6 +4,7 @@
 mod accept;
 mod callbacks;
 mod connection;
+mod dial;
 mod endpoint;
 mod events;
 mod hub;
@@ -11,6 +12,7 @@ pub(crate) mod listener;
 pub(crate) mod open;
 pub(crate) mod relay;
 pub(crate) mod shutdown;
+pub(crate) mod simulated;
 mod table;
 
 pub(crate) use hub::Hub;

@@ -11,28 +11,37 @@ use super::connection::Connection;
 use super::endpoint::Endpoint;
 use super::hub::BoundService;
 use crate::machine::{Machine, Origin};
-use crate::transport::{Transport, discard, has_stream, new_socket, start_connect};
+use crate::transport::{
+    Filtered, SocketWire, Transport, Wire, discard, has_stream, new_socket, set_options,
+    start_connect,
+};
 use crate::{Address, Conn};
 
-/// Makes a connection of a non-blocking socket. The caller has to apply its effects.
-pub(super) fn register<S: 'static, B: ApiState>(
-    el: &mut EventLoop<S, B>,
+/// A connection that has no transport yet, and is not in the hub's table.
+pub(super) fn create<S: 'static, B: ApiState>(
     service: Rc<BoundService<S, B>>,
-    socket: Socket,
-    is_unix: bool,
     origin: Origin,
-) -> io::Result<Rc<Connection<S, B>>> {
+    is_unix: bool,
+) -> Rc<Connection<S, B>> {
     let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
     let key = service.hub.table.borrow().next_key();
-    let connection = Rc::new(Connection::new(key, service, machine));
-    let endpoint = Endpoint { socket, connection: Rc::clone(&connection) };
-    let transport = Transport::new(el, endpoint, is_unix)?;
-    let io = transport.io();
-    connection.set_transport(transport);
+    Rc::new(Connection::new(key, service, machine))
+}
+
+/// Gives a connection its non-blocking socket, and starts to watch that.
+pub(super) fn give_socket<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    connection: &Rc<Connection<S, B>>,
+    (socket, is_unix): (Socket, bool),
+    filter: Option<Box<Filtered>>,
+) -> io::Result<()> {
+    let endpoint = Endpoint { socket, connection: Rc::clone(connection) };
+    let wire = SocketWire::new(el, endpoint, is_unix)?;
+    let io = wire.io();
 
     // The first handler starts the watch, so it is that of the direction that will stay on.
     let mut directions = [Mask::READABLE, Mask::WRITABLE];
-    directions.rotate_left(usize::from(origin == Origin::Outgoing));
+    directions.rotate_left(usize::from(connection.machine().is_connecting()));
     let watched = directions.into_iter().try_for_each(|direction| match direction.is_readable() {
         true => el.on_readable(io, |el, state, event| {
             Rc::clone(&el[event.io()].connection).on_readable(el, state);
@@ -45,7 +54,23 @@ pub(super) fn register<S: 'static, B: ApiState>(
         discard(el, io);
         return Err(error.into());
     }
+    connection.set_transport(Transport::new(Wire::Socket(wire), filter));
+    Ok(())
+}
+
+/// Makes a connection of a socket that is connected. The caller has to apply its effects.
+pub(super) fn register<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    service: Rc<BoundService<S, B>>,
+    socket: Socket,
+    is_unix: bool,
+    origin: Origin,
+) -> io::Result<Rc<Connection<S, B>>> {
+    let filter = service.new_filter(None)?;
+    let connection = create(service, origin, is_unix);
+    give_socket(el, &connection, (socket, is_unix), filter)?;
     connection.hub().insert(&connection);
+    connection.handshake(el);
     Ok(connection)
 }
 
@@ -54,19 +79,25 @@ pub(crate) fn connect<S: 'static, B: ApiState>(
     address: &Address,
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Conn> {
+    if let Some((host, port)) = address.name()? {
+        return super::dial::start(el, host, port, service);
+    }
     let target = address.to_system()?;
-    let socket = new_socket(&target)?;
+    let host = address.tcp().filter(|_| service.policy.has_filter).map(|tcp| tcp.ip().to_string());
+    let (filter, socket) = (service.new_filter(host.as_deref())?, new_socket(&target)?);
     if !target.is_unix() {
-        socket.set_tcp_nodelay(service.policy.limits.nodelay)?;
+        set_options(&socket, &service.policy.limits)?;
     }
     // The connect comes before the watch, because an unconnected socket is reported as hung up.
     let progress = start_connect(&socket, &target);
-    let connection = register(el, service, socket, target.is_unix(), Origin::Outgoing)?;
-    if let Some(mut transport) = connection.transport() {
-        transport.keep_target(&progress, target);
+    let connection = create(service, Origin::Outgoing, target.is_unix());
+    give_socket(el, &connection, (socket, target.is_unix()), filter)?;
+    connection.hub().insert(&connection);
+    if let Some(wire) = connection.transport().as_deref_mut().and_then(Transport::socket_wire_mut) {
+        wire.keep_target(&progress, target);
     }
     // A refusal that comes at once reaches the user in the same way as one that comes later.
-    connection.note_connect(progress);
+    connection.note_connect(el, progress);
     connection.apply(el);
     Ok(connection.key)
 }
@@ -90,12 +121,17 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     // macOS and illumos refuse options after a shutdown, and a Unix socket has no `TCP_NODELAY`.
     #[cfg(target_vendor = "apple")]
     let _ = socket.set_nosigpipe(true);
-    _ = socket.set_tcp_nodelay(service.policy.limits.nodelay);
-    // With this a close would block the loop, even on a non-blocking socket.
-    if socket.linger()?.is_some_and(|time| !time.is_zero()) {
-        _ = socket.set_linger(None);
-    }
+    _ = set_options(&socket, &service.policy.limits);
+    forgo_linger(&socket)?;
     let connection = register(el, service, socket, is_unix, Origin::Adopted)?;
     connection.apply(el);
     Ok(connection.key)
+}
+
+/// With a linger time a close would block the loop, even on a non-blocking socket.
+pub(super) fn forgo_linger(socket: &Socket) -> io::Result<()> {
+    if socket.linger()?.is_some_and(|time| !time.is_zero()) {
+        _ = socket.set_linger(None);
+    }
+    Ok(())
 }

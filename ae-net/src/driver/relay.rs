@@ -123,7 +123,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             self.read(el, usize::MAX);
             None
         } else if readable {
-            self.read_segment(el, link.bulk > 0 && sink.machine().queue().is_empty())
+            let takes_pipe =
+                || sink.transport_ref().is_some_and(|sink| sink.plain_socket().is_some());
+            self.read_segment(
+                el,
+                link.bulk > 0 && sink.machine().queue().is_empty() && takes_pipe(),
+            )
         } else {
             None
         };
@@ -144,7 +149,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     fn read_segment(&self, el: &mut EventLoop<S, B>, splice: bool) -> Option<Segment> {
         let pool = &self.hub().pool;
-        if splice && let Some(result) = self.transport()?.splice_in(el, pool) {
+        if splice
+            && let Some(result) =
+                self.transport_ref()?.plain_socket().and_then(|wire| wire.splice_in(el, pool))
+        {
             let (pipe, result) =
                 result.map_or_else(|e| (None, Err(e)), |(pipe, len)| (Some(pipe), Ok(len)));
             let len = self.machine_mut().note_read(result);

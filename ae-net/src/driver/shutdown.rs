@@ -41,6 +41,9 @@ fn cut_off<S: 'static, B: ApiState>(
     let connections = hub.table.borrow().unfinished();
     for connection in connections {
         // Whether the close was clean depends on what has left the backend and the kernel by now.
+        if connection.machine().next_step() == Some(Step::EndFilter) {
+            connection.take_step(el, Step::EndFilter);
+        }
         connection.take_step(el, Step::Flush);
         connection.take_step(el, Step::Probe);
         connection.update(el, Machine::cut_off);

@@ -16,6 +16,7 @@ pub(crate) struct Policy {
     pub(crate) has_on_drained: bool,
     pub(crate) has_on_shutdown: bool,
     pub(crate) has_on_timeout: bool,
+    pub(crate) has_filter: bool,
 }
 
 /// How a connection began.
@@ -67,6 +68,8 @@ pub(crate) enum Step {
     Flush,
     /// Look at the socket's state and its send queue.
     Probe,
+    /// Have the filter mark the end of the stream.
+    EndFilter,
     /// Send the end of the stream.
     End,
     /// Try the connect again.
@@ -81,7 +84,7 @@ pub(crate) enum Sent {
         all: bool,
     },
     Failed(io::Error),
-    /// The first segment's file has shrunk or failed.
+    /// The first segment's file has shrunk or failed, or the filter has refused it.
     Unreadable(io::Error),
     /// The first segment could not be spliced, and these are its bytes.
     Unpiped(Buffer),
@@ -103,24 +106,37 @@ pub(crate) struct Probe {
     pub(crate) hung_up: bool,
 }
 
-/// A callback that can fall due.
+/// What a filter holds between the machine and the socket.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FilterState {
+    /// A read may find something although the socket is not readable.
+    pub(crate) holds_input: bool,
+    pub(crate) holds_output: bool,
+    /// The socket has had input, even if that has not made a whole record yet.
+    pub(crate) bytes_arrived: bool,
+}
+
+/// A callback that can fall due, or a read that can lead to one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Notice {
     Open,
     Shutdown,
     Drained,
     Input,
+    /// The filter has input, of which the socket will not tell.
+    Read,
     End,
     Close,
 }
 
 impl Notice {
     /// In the order in which they are delivered.
-    pub(crate) const ALL: [Notice; 6] = [
+    pub(crate) const ALL: [Notice; 7] = [
         Notice::Open,
         Notice::Shutdown,
         Notice::Drained,
         Notice::Input,
+        Notice::Read,
         Notice::End,
         Notice::Close,
     ];

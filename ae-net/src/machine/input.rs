@@ -31,6 +31,8 @@ pub(super) struct Input {
     declined: bool,
     /// The kept bytes are to be offered as soon as nothing holds them back.
     due: bool,
+    /// The filter may have more, whether or not the socket is readable.
+    filter_has_more: bool,
     /// How many times `FIRST_READ` is doubled for the next block, going by the last message.
     doublings: u8,
 }
@@ -66,7 +68,15 @@ impl Input {
 
     #[inline]
     pub(super) fn is_steady(&self) -> bool {
-        self.is_flowing() && !self.paused && !self.offering && !self.due
+        self.is_flowing() && !self.paused && !self.offering && !self.due && !self.filter_has_more
+    }
+
+    pub(super) fn filter_has_more(&self) -> bool {
+        self.filter_has_more
+    }
+
+    pub(super) fn set_filter_has_more(&mut self, more: bool) {
+        self.filter_has_more = more;
     }
 
     /// Whether the stream is over, and `on_data` has had every chance at its bytes.

@@ -25,7 +25,9 @@ use std::rc::Rc;
 use ae_core::Time;
 
 use self::clock::Clock;
-pub(crate) use self::effects::{Close, Effects, Notice, Origin, Policy, Probe, Sent, Step, Wake};
+pub(crate) use self::effects::{
+    Close, Effects, FilterState, Notice, Origin, Policy, Probe, Sent, Step, Wake,
+};
 use self::input::Input;
 use self::output::{Output, Sink};
 use self::relay::{Partner, partner_failed};
@@ -38,6 +40,8 @@ enum Stage {
     /// The server's backlog was full, so the connect has to be made again.
     Backlogged,
     Connecting,
+    /// The filter is exchanging its first messages with the peer.
+    Handshaking,
     /// `on_open` is due.
     Connected,
     Open,
@@ -46,6 +50,12 @@ enum Stage {
     /// `on_close` is due.
     Closed,
     Reported,
+}
+
+impl Stage {
+    fn once_connected(policy: &Policy) -> Stage {
+        if policy.has_filter { Stage::Handshaking } else { Stage::Connected }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,11 +93,12 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(policy: Rc<Policy>, origin: Origin, is_unix: bool) -> Machine {
+        let (stage, output) = (Stage::once_connected(&policy), Output::new(policy.has_filter));
         Machine {
             policy,
             origin,
             is_unix,
-            stage: if origin == Origin::Outgoing { Stage::Connecting } else { Stage::Connected },
+            stage: if origin == Origin::Outgoing { Stage::Connecting } else { stage },
             reason: None,
             shutdown: Shutdown::No,
             writers: 0,
@@ -95,7 +106,7 @@ impl Machine {
             partner: None,
             progressed: false,
             input: Input::default(),
-            output: Output::default(),
+            output,
             clock: Clock::new(),
         }
     }
@@ -106,9 +117,10 @@ impl Machine {
         if self.reason.is_some() || self.input.has_ended() {
             self.move_towards_the_end();
         }
-        let blocked = self.stage == Stage::Open && self.output.sink() == Sink::Blocked;
+        let sends = matches!(self.stage, Stage::Open | Stage::Handshaking);
+        let blocked = sends && self.output.sink() == Sink::Blocked;
         Effects {
-            watch_readable: self.wants_input(),
+            watch_readable: self.wants_input() || self.is_handshaking(),
             watch_writable: blocked || self.is_connecting(),
             flush: self.next_step().is_some() || self.has_input_to_relay(),
             notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
@@ -192,6 +204,9 @@ impl Machine {
     fn fail(&mut self, error: io::Error) {
         match self.reason.as_deref() {
             _ if self.has_finished() => return,
+            _ if self.is_handshaking() => {
+                return self.give_up(Reason::HandshakeFailed(error), false);
+            }
             Some(Reason::Error(first)) if first.kind() != io::ErrorKind::BrokenPipe => return,
             Some(reason) if reason.is_clean() => return self.give_up(Reason::Error(error), true),
             _ => self.reason = Some(Reason::Error(error).into()),

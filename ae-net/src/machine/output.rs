@@ -53,9 +53,35 @@ pub(super) struct Output {
     level: Level,
     /// The transport may still hold bytes that it took, as one with completions does.
     unflushed: bool,
+    /// The filter holds bytes that only a flush moves on.
+    filter_holds: bool,
+    /// The filter has yet to mark the end of the stream.
+    filter_must_end: bool,
 }
 
 impl Output {
+    pub(super) fn new(has_filter: bool) -> Output {
+        Output { filter_must_end: has_filter, ..Output::default() }
+    }
+
+    pub(super) fn filter_holds(&self) -> bool {
+        self.filter_holds
+    }
+
+    pub(super) fn set_filter_holds(&mut self, holds: bool) {
+        self.filter_holds = holds;
+        self.unflushed |= holds;
+    }
+
+    pub(super) fn filter_must_end(&self) -> bool {
+        self.filter_must_end
+    }
+
+    /// The filter has marked the end, or must not because the stream was cut.
+    pub(super) fn leave_filter_end(&mut self) {
+        self.filter_must_end = false;
+    }
+
     pub(super) fn queue(&self) -> &Queue {
         &self.queue
     }
@@ -90,12 +116,15 @@ impl Output {
 
     #[inline]
     pub(super) fn is_steady(&self) -> bool {
-        self.is_flowing() && self.sink == Sink::Ready && self.level == Level::Low
+        self.is_flowing()
+            && self.sink == Sink::Ready
+            && self.level == Level::Low
+            && !self.filter_holds
     }
 
     /// Whether no more will be written, and the kernel has all that was.
     pub(super) fn is_complete(&self) -> bool {
-        !self.is_flowing() && self.queue.is_empty() && !self.unflushed
+        !self.is_flowing() && self.queue.is_empty() && !self.unflushed && !self.filter_must_end
     }
 
     pub(super) fn send_queue_is_empty(&self) -> bool {

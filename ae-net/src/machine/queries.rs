@@ -18,10 +18,18 @@ impl Machine {
         self.stage == Stage::Connecting
     }
 
+    #[inline]
+    pub(crate) fn is_handshaking(&self) -> bool {
+        self.stage == Stage::Handshaking
+    }
+
     /// Before that, the kernel's send queue holds no output, and Linux counts the SYN in it.
     pub(crate) fn was_connected(&self) -> bool {
-        !matches!(self.stage, Stage::Backlogged | Stage::Connecting)
-            && !matches!(self.reason.as_deref(), Some(Reason::ConnectFailed(_)))
+        !matches!(self.stage, Stage::Backlogged | Stage::Connecting | Stage::Handshaking)
+            && !matches!(
+                self.reason.as_deref(),
+                Some(Reason::ConnectFailed(_) | Reason::HandshakeFailed(_))
+            )
     }
 
     pub(crate) fn has_finished(&self) -> bool {
@@ -119,7 +127,7 @@ impl Machine {
 
     /// Whether closing now would cut the stream that the peer sees.
     pub(crate) fn would_cut(&self) -> bool {
-        self.unsent() > 0 || self.is_feeding()
+        self.unsent() > 0 || self.is_feeding() || self.output.filter_holds()
     }
 
     /// How many bytes of input are kept.
@@ -161,6 +169,7 @@ impl Machine {
                 self.output.is_drained() && writes() && is_news()
             }
             Notice::Input => self.input.is_due() && self.takes_input(),
+            Notice::Read => self.input.filter_has_more() && self.wants_input(),
             // After a failure the input may have been cut, so it must not seem to have ended.
             Notice::End => {
                 let untold = self.input.is_spent() && !self.input.has_ended();
@@ -175,7 +184,8 @@ impl Machine {
     pub(crate) fn next_step(&self) -> Option<Step> {
         let output = &self.output;
         if self.stage != Stage::Open || output.sink() != Sink::Ready {
-            return None;
+            let handshake_waits = self.is_handshaking() && output.filter_holds();
+            return (handshake_waits && output.sink() == Sink::Ready).then_some(Step::Flush);
         }
         if self.has_failed() {
             return self.is_out_of_credit().then_some(Step::Flush);
@@ -183,9 +193,12 @@ impl Machine {
         if !output.queue().is_empty() {
             return Some(Step::Send);
         }
+        if output.filter_must_end() && !output.is_flowing() {
+            return Some(Step::EndFilter);
+        }
         // What the transport holds must keep the loop from finding itself idle.
         let unread = || !self.wants_input() && !self.input.is_offering();
-        if output.is_unflushed() && (!output.is_flowing() || unread()) {
+        if output.is_unflushed() && (output.filter_holds() || !output.is_flowing() || unread()) {
             return Some(Step::Flush);
         }
         if output.is_flowing() {

@@ -63,6 +63,9 @@ impl Machine {
         if self.partner.replace(partner).is_none() {
             self.input.offer_again();
         }
+        if partner == Partner::Cut {
+            self.output.leave_filter_end();
+        }
         match partner {
             Partner::Aborted => self.abort(),
             Partner::Cut if self.stage != Stage::Open && self.queue().is_empty() => {

@@ -7,7 +7,7 @@ use ae_core::Time;
 use super::clock::{Clock, Expiry};
 use super::output::Sink;
 use super::relay::Partner;
-use super::{Machine, Probe, Sent, Stage, saturate};
+use super::{FilterState, Machine, Probe, Sent, Stage, saturate};
 use crate::Reason;
 use crate::error::{is_shortage, try_later};
 
@@ -23,10 +23,35 @@ impl Machine {
 
     /// `error` has ended the connection already, and its input may still be there to read.
     pub(crate) fn connected(&mut self, error: Option<io::Error>) {
-        self.stage = Stage::Connected;
+        (self.stage, self.clock) = (Stage::once_connected(&self.policy), Clock::new());
         if let Some(error) = error {
             self.fail(error);
         }
+    }
+
+    /// The result of a step of the filter's handshake.
+    pub(crate) fn handshake_went(&mut self, result: io::Result<()>) {
+        debug_assert!(self.is_handshaking());
+        match result {
+            Ok(()) => self.stage = Stage::Connected,
+            Err(error) if try_later(&error) => {}
+            Err(error) => self.fail(error),
+        }
+    }
+
+    /// This follows every call on a transport that has a filter.
+    pub(crate) fn filter_is(&mut self, filter: FilterState) {
+        self.input.set_filter_has_more(filter.holds_input);
+        self.output
+            .set_filter_holds(filter.holds_output && !self.has_failed() && !self.has_finished());
+        if filter.bytes_arrived && self.stage == Stage::Open && !self.is_closing() {
+            self.input_is_waiting();
+        }
+    }
+
+    /// [`Step::EndFilter`] has been taken.
+    pub(crate) fn filter_ended(&mut self) {
+        self.output.leave_filter_end();
     }
 
     pub(crate) fn connect_failed(&mut self, error: io::Error) {
@@ -128,6 +153,11 @@ impl Machine {
             _ if self.has_failed() => self.credit = Some(saturate(self.limits().high_mark)),
             Ok(()) => self.output.flushed(),
             Err(error) if try_later(&error) => self.output.set_sink(Sink::Blocked),
+            Err(error)
+                if is_shortage(&error) && self.output.filter_holds() && !self.is_handshaking() =>
+            {
+                self.output.set_sink(Sink::Starved);
+            }
             Err(error) => self.fail(error),
         }
     }
@@ -176,6 +206,13 @@ impl Machine {
         let reason = match self.clock.expire(&waits, now, send_again)? {
             Expiry::Stall => {
                 self.credit = Some(self.full_credit());
+                return None;
+            }
+            _ if self.is_handshaking() => {
+                self.fail(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    "it took longer than `handshake_timeout`",
+                ));
                 return None;
             }
             _ if self.stage != Stage::Open => {

@@ -33,6 +33,9 @@ impl Machine {
         match self.stage {
             Stage::Connecting => connecting,
             Stage::Backlogged => Waits { check: Some(CONNECT_RETRY), ..connecting },
+            Stage::Handshaking => {
+                Waits { idle: Some(self.limits().handshake_timeout), ..connecting }
+            }
             Stage::Open => {
                 let timeouts = self.timeouts();
                 Waits { check: self.check(&timeouts), ..timeouts }

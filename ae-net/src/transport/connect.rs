@@ -42,7 +42,7 @@ fn connect(socket: &Socket, target: &SockAddr, full_backlog_refuses: bool) -> Pr
 }
 
 /// For a socket that was reported writable.
-pub(super) fn outcome(socket: &Socket) -> Progress {
+pub(crate) fn outcome(socket: &Socket) -> Progress {
     match socket.take_error() {
         // These two end a connection that was made.
         Ok(Some(error)) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {

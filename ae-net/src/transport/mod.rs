@@ -1,204 +1,159 @@
-//! Moving a connection's bytes, with plain system calls or with the backend's completions.
+//! Moving a connection's bytes over its wire, and through its filter if it has one.
 //!
 //! A transport decides nothing. It makes the call that the machine asks for, and returns the result.
 
 mod connect;
+mod credentials;
+mod filtered;
+mod gather;
+mod ledger;
 mod send;
+mod socket;
 mod sys;
+mod wire;
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
 mod zero_copy;
 
-use std::io::{self, Read, Write};
-use std::net::Shutdown;
+use std::io;
 use std::os::fd::AsFd;
-use std::time::Duration;
 
-use ae_core::{ApiState, EventLoop, Io, Mask, Next};
-use socket2::{SockAddr, Socket};
+use ae_core::{ApiState, EventLoop, Mask};
+use socket2::Socket;
 
-pub(crate) use self::connect::{Progress, start_connect};
-pub(crate) use self::sys::{has_stream, is_abandoned, new_socket};
+pub(crate) use self::connect::{Progress, outcome as connect_outcome, start_connect};
+pub(crate) use self::credentials::peer_credentials;
+pub(crate) use self::filtered::Filtered;
+pub(crate) use self::socket::{SocketWire, discard, set_reset};
+pub(crate) use self::sys::{has_stream, is_abandoned, is_listening, new_socket, set_options};
+pub(crate) use self::wire::Wire;
 pub(crate) use self::zero_copy::SigpipeGuard;
-use crate::error::{is_about_the_socket, is_shortage, try_later};
-use crate::machine::{Close, Probe};
-use crate::memory::{Pipe, Pool};
+use crate::Filter;
+use crate::machine::{Close, FilterState, Probe, Sent};
+use crate::memory::{Pool, Queue};
 
-/// The loop owns the socket, inside an object of the driver's type `T`.
+/// The driver's type of object, inside which the loop owns a socket.
+pub(crate) trait HasSocket: AsRef<Socket> + AsFd + 'static {}
+
+impl<T: AsRef<Socket> + AsFd + 'static> HasSocket for T {}
+
 pub(crate) struct Transport<T> {
-    io: Io<T>,
-    /// Where to connect again, while a Unix server's backlog is full.
-    target: Option<Box<SockAddr>>,
-    is_unix: bool,
-    /// Whether the backend does the reads and writes.
-    attached: bool,
-    end_sent: bool,
+    wire: Wire<T>,
+    filter: Option<Box<Filtered>>,
 }
 
-impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
-    /// Puts a non-blocking socket in the loop, without watching it.
-    pub(crate) fn new<S, B: ApiState>(
-        el: &mut EventLoop<S, B>,
-        socket: T,
-        is_unix: bool,
-    ) -> io::Result<Self> {
-        let io = el.add(socket).map_err(|refusal| refusal.into_parts().0)?;
-        let attached = el.attach(io)?;
-        Ok(Transport { io, target: None, is_unix, attached, end_sent: false })
+impl<T: HasSocket> Transport<T> {
+    pub(crate) fn new(wire: Wire<T>, filter: Option<Box<Filtered>>) -> Self {
+        Transport { wire, filter }
     }
 
+    /// The real socket, unless the connection is simulated.
+    pub(crate) fn socket_wire(&self) -> Option<&SocketWire<T>> {
+        if let Wire::Socket(socket) = &self.wire { Some(socket) } else { None }
+    }
+
+    pub(crate) fn socket_wire_mut(&mut self) -> Option<&mut SocketWire<T>> {
+        if let Wire::Socket(socket) = &mut self.wire { Some(socket) } else { None }
+    }
+
+    /// The socket, if it carries the connection's own bytes, which the kernel can then splice.
+    pub(crate) fn plain_socket(&self) -> Option<&SocketWire<T>> {
+        self.socket_wire().filter(|_| self.filter.is_none())
+    }
+
+    pub(crate) fn filter(&self) -> Option<&dyn Filter> {
+        self.filter.as_deref().map(Filtered::filter)
+    }
+
+    /// What the machine has to hear after any call that went through a filter.
     #[inline]
-    pub(crate) fn io(&self) -> Io<T> {
-        self.io
+    pub(crate) fn filter_state(&mut self) -> Option<FilterState> {
+        self.filter.as_deref_mut().map(Filtered::take_state)
     }
 
-    #[inline]
-    pub(crate) fn socket<'a, S, B: ApiState>(&self, el: &'a EventLoop<S, B>) -> &'a Socket {
-        el[self.io].as_ref()
+    pub(crate) fn handshake<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> io::Result<()> {
+        self.filter.as_mut().map_or(Ok(()), |filter| filter.handshake(&self.wire, el))
     }
 
-    /// Remembers where a connect has to be made again.
-    pub(crate) fn keep_target(&mut self, progress: &Progress, target: SockAddr) {
-        self.target = matches!(progress, Progress::Backlogged).then(|| Box::new(target));
-    }
-
-    pub(crate) fn connect_again<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) -> Progress {
-        let target =
-            *self.target.take().expect("a connect that met a full backlog keeps its target");
-        let progress = start_connect(self.socket(el), &target);
-        self.keep_target(&progress, target);
-        progress
-    }
-
-    pub(crate) fn connect_outcome<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> Progress {
-        connect::outcome(self.socket(el))
-    }
-
-    #[inline]
-    fn completions<'a, S, B: ApiState>(
-        &self,
-        el: &'a mut EventLoop<S, B>,
-    ) -> Option<ae_core::Attached<'a>> {
-        if self.attached { el.attached(self.io) } else { None }
-    }
-
+    /// `discarding` says that the bytes are read only to find the end.
     #[inline]
     pub(crate) fn receive<S, B: ApiState>(
-        &self,
+        &mut self,
         el: &mut EventLoop<S, B>,
         buffer: &mut [u8],
+        discarding: bool,
     ) -> io::Result<usize> {
-        match self.completions(el) {
-            Some(mut socket) => socket.read(buffer),
-            None => self.socket(el).read(buffer),
+        match &mut self.filter {
+            None => self.wire.receive(el, buffer),
+            Some(filter) => filter.receive(&self.wire, el, buffer, discarding),
         }
     }
 
-    /// Reads into a pipe. `None` means that [`receive`](Self::receive) has to be used, which is also
-    /// left to find the end of the stream, because a splice stops at urgent data in the same way.
-    pub(crate) fn splice_in<S, B: ApiState>(
-        &self,
+    /// Sends once from the front of the queue, and no more than `most` bytes of memory.
+    #[inline]
+    pub(crate) fn send<S, B: ApiState>(
+        &mut self,
         el: &mut EventLoop<S, B>,
-        pool: &Pool,
-    ) -> Option<io::Result<(Pipe, usize)>> {
-        let pipe = pool.take_pipe().or_else(|| zero_copy::new_pipe().ok())?;
-        let allowed = self.completions(el).is_none_or(|mut socket| socket.allow_plain_read());
-        match allowed.then(|| zero_copy::splice_in(self.socket(el), &pipe)) {
-            Some(Ok(len @ 1..)) => Some(Ok((pipe, len))),
-            other => {
-                pool.give_pipe(pipe);
-                other?
-                    .err()
-                    .filter(|error| {
-                        is_about_the_socket(error) && !try_later(error) && !is_shortage(error)
-                    })
-                    .map(Err)
-            }
+        output: (&Queue, &Pool),
+        most: usize,
+        guard: &mut SigpipeGuard,
+    ) -> Sent {
+        match &mut self.filter {
+            None => self.wire.send(el, output, most, guard),
+            Some(filter) => filter.send(&self.wire, el, output.0, most),
         }
     }
 
     /// Succeeds once everything that `send` took has reached the socket.
-    pub(crate) fn flush<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<()> {
-        self.completions(el).map_or(Ok(()), |mut socket| socket.flush())
+    pub(crate) fn flush<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> io::Result<()> {
+        match &mut self.filter {
+            None => self.wire.flush(el),
+            Some(filter) => filter.flush(&self.wire, el),
+        }
     }
 
-    /// If the peer is gone, a read or a probe will say so.
+    /// Has the filter mark the end of the output. A flush has to follow.
+    pub(crate) fn end_filter(&mut self) {
+        self.filter.iter_mut().for_each(|filter| filter.end());
+    }
+
     pub(crate) fn send_end<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) {
-        self.end_sent = self.socket(el).shutdown(Shutdown::Write).is_ok();
+        self.wire.send_end(el);
     }
 
-    /// Looks at the socket without reading from it.
-    pub(crate) fn probe<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
-        // The queue comes first, because a reset that comes in between empties it on some systems.
-        let send_queue = self.send_queue(el);
-        self.flush(el).or_else(|error| if try_later(&error) { Ok(()) } else { Err(error) })?;
-        // A TCP socket that still has its peer can only hold a passing error, such as from ICMP.
-        let no_peer = if self.is_unix { None } else { self.socket(el).peer_addr().err() };
-        let disconnected = no_peer.as_ref().is_some_and(|error| {
-            !sys::means_shut_down(error) || sys::has_closed(self.socket(el)) == Some(true)
-        });
-        if (self.is_unix || no_peer.is_some())
-            && let Some(error) = self.socket(el).take_error()?
-        {
-            return Err(error);
+    /// Looks at the wire without reading from it.
+    pub(crate) fn probe<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
+        match &mut self.filter {
+            None => self.wire.probe(el),
+            Some(filter) => filter.probe(&self.wire, el),
         }
-        if disconnected && self.send_queue(el) > 0 {
-            return Err(io::Error::from_raw_os_error(libc::ECONNRESET));
-        }
-        let refuses = || {
-            let sent = self.socket(el).send_with_flags(&[], libc::MSG_NOSIGNAL);
-            sent.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-        };
-        Ok(Probe { send_queue, hung_up: self.is_unix && !self.end_sent && refuses() })
-    }
-
-    fn send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> usize {
-        // Linux counts the end of a TCP stream as a byte, until the peer acknowledges it last.
-        let end = cfg!(target_os = "linux") && self.end_sent && !self.is_unix;
-        sys::send_queue(self.socket(el)).saturating_sub(end.into())
-    }
-
-    fn held_by_backend<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
-        self.completions(el).map_or(0, |socket| socket.unsent())
     }
 
     /// How many of the bytes that `send` took have not reached the peer's system.
-    pub(crate) fn undelivered<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
-        self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
+    pub(crate) fn undelivered<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> usize {
+        match &mut self.filter {
+            None => self.wire.undelivered(el),
+            Some(filter) => filter.undelivered(&self.wire, el),
+        }
     }
 
-    /// Input that is left unread would make the close a reset, which destroys output on its way.
-    fn discard_input<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
-        let mut socket = self.socket(el);
-        // This stops a Unix peer from adding more. A TCP peer can, so the reads are bounded.
-        if self.is_unix {
-            _ = socket.shutdown(Shutdown::Read);
-        }
-        let mut buffer = [0; 16 << 10];
-        _ = (0..512).find(|_| !matches!(socket.read(&mut buffer), Ok(1..)));
+    pub(crate) fn watch<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        interest: Mask,
+    ) -> io::Result<()> {
+        self.wire.watch(el, interest)
+    }
+
+    /// Takes back a reset that another process may have asked for on the same socket.
+    pub(crate) fn forgo_reset<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
+        self.socket_wire().inspect(|wire| set_reset(wire.socket(el), false));
     }
 
     pub(crate) fn close<S, B: ApiState>(self, el: &mut EventLoop<S, B>, close: Close) {
-        if close == Close::Reset || close == Close::Unconfirmed && self.flush(el).is_err() {
-            set_reset(self.socket(el), true);
-        } else if close != Close::Clean || self.end_sent {
-            self.discard_input(el);
+        if let Some(filter) = self.filter {
+            filter.close(&self.wire, el, close);
         }
-        discard(el, self.io);
-    }
-}
-
-/// Chooses whether the close will be a reset. Every process that shares the socket sees this.
-pub(crate) fn set_reset(socket: &Socket, reset: bool) {
-    _ = socket.set_linger(reset.then_some(Duration::ZERO));
-}
-
-/// Removes and closes a socket. If the backend refuses for now, that is tried again until it works.
-pub(crate) fn discard<S, B: ApiState, T: 'static>(el: &mut EventLoop<S, B>, io: Io<T>) {
-    const RETRY: Duration = Duration::from_millis(10);
-    let gone = move |el: &mut EventLoop<S, B>| el.remove(io).is_ok() || !el.contains(io);
-    if !gone(el) {
-        _ = el.set_interest(io, Mask::NONE);
-        el.add_timer(RETRY, move |el, _, _| if gone(el) { Next::Stop } else { Next::After(RETRY) });
+        self.wire.close(el, close);
     }
 }

@@ -3,13 +3,12 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::ops::Range;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 
 use ae_core::{ApiState, EventLoop};
 use socket2::Socket;
 
-use super::{SigpipeGuard, Transport, zero_copy};
+use super::gather::read_file;
+use super::{HasSocket, SigpipeGuard, SocketWire, zero_copy};
 use crate::error::{is_about_the_socket, is_shortage};
 use crate::machine::Sent;
 use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
@@ -19,6 +18,8 @@ const MAX_SLICES: usize = 1024;
 /// How much of a file is sent at a time, and how much is read at a time where it has to be copied.
 const FILE_CHUNK: u64 = 1 << 20;
 const COPY_CHUNK: usize = 128 << 10;
+/// The most that is handed to the backend's completions, which copy it, in place of a vectored send.
+const COMPLETE_UP_TO: usize = 8 << 10;
 /// The longest send that is known to have taken nothing if it fails for want of memory. The BSDs
 /// take a longer one in pieces, and report the shortage without the count of those before it. One
 /// that is no longer than `SO_SNDLOWAT` is a single piece.
@@ -29,7 +30,7 @@ const ALL_OR_NOTHING: usize =
         1024
     };
 
-impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
+impl<T: HasSocket> SocketWire<T> {
     /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of memory.
     #[inline]
     pub(crate) fn send<S, B: ApiState>(
@@ -47,6 +48,25 @@ impl<T: AsRef<Socket> + AsFd + 'static> Transport<T> {
             };
         }
         self.send_segments(el, (queue, pool), most, guard)
+    }
+
+    /// Makes one call that sends from the front of `slices`.
+    pub(super) fn send_vectored<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        slices: &[IoSlice<'_>],
+    ) -> io::Result<usize> {
+        let len = slices.iter().map(|slice| slice.len()).sum();
+        if let Some(mut socket) = self.completions(el).filter(|_| len <= COMPLETE_UP_TO) {
+            return socket.write_vectored(slices);
+        }
+        // A plain call must not overtake what the backend holds.
+        self.flush(el)?;
+        let result = match slices {
+            [only] => self.socket(el).send_with_flags(only, libc::MSG_NOSIGNAL),
+            _ => self.socket(el).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
+        };
+        rule_out_repeat(len, ALL_OR_NOTHING, result)
     }
 
     /// Not inlined, so that a small reply does not pay for this function's large stack frame.
@@ -81,15 +101,24 @@ fn send_bytes(socket: &Socket, data: &[u8]) -> Sent {
     judge(data.len(), ALL_OR_NOTHING, socket.send_with_flags(data, libc::MSG_NOSIGNAL))
 }
 
-/// A shortage is tried again, unless that could give the peer some bytes twice.
 #[inline]
 fn judge(len: usize, all_or_nothing: usize, result: io::Result<usize>) -> Sent {
+    Sent::of(len, rule_out_repeat(len, all_or_nothing, result))
+}
+
+/// A shortage is tried again, unless that could give the peer some bytes twice.
+#[inline]
+fn rule_out_repeat(
+    len: usize,
+    all_or_nothing: usize,
+    result: io::Result<usize>,
+) -> io::Result<usize> {
     match result {
         Err(error) if len > all_or_nothing && is_shortage(&error) => {
             let message = format!("a send failed, and may have taken some of its bytes: {error}");
-            Sent::Failed(io::Error::new(ErrorKind::OutOfMemory, message))
+            Err(io::Error::new(ErrorKind::OutOfMemory, message))
         }
-        result => Sent::of(len, result),
+        result => result,
     }
 }
 
@@ -128,15 +157,9 @@ fn send_file(
     }
     let mut buffer = Buffer::with_capacity(len.min(COPY_CHUNK), pool);
     let chunk = &mut buffer.spare()[..len.min(COPY_CHUNK)];
-    let sent = match file.read_exact_at(chunk, range.start) {
+    let sent = match read_file(file, range.start, chunk) {
         Ok(()) => send_bytes(socket, chunk),
-        Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-            Sent::Unreadable(io::Error::new(error.kind(), "a file shrank while it was being sent"))
-        }
-        Err(error) => {
-            let message = format!("cannot read a file that is being sent: {error}");
-            Sent::Unreadable(io::Error::new(error.kind(), message))
-        }
+        Err(error) => Sent::Unreadable(error),
     };
     buffer.clear(pool);
     sent

@@ -3,15 +3,34 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use ae_core::backend::above_stdio;
-use socket2::{SockAddr, Socket, Type};
+use socket2::{SockAddr, Socket, TcpKeepalive, Type};
+
+use crate::limits::Limits;
 
 /// A non-blocking stream socket for the family of `address`, clear of the standard streams.
 pub(crate) fn new_socket(address: &SockAddr) -> io::Result<Socket> {
     let socket = Socket::new(address.domain(), Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     Ok(above_stdio(socket.into())?.into())
+}
+
+/// Gives a TCP socket a service's options.
+pub(crate) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
+    socket.set_tcp_nodelay(limits.nodelay)?;
+    let Some(idle) = limits.keepalive else { return Ok(()) };
+    let probes = TcpKeepalive::new().with_time(idle);
+    #[cfg(not(any(target_os = "openbsd", target_os = "solaris")))]
+    let probes = probes.with_interval((idle / 3).max(Duration::from_secs(1))).with_retries(3);
+    socket.set_tcp_keepalive(&probes)
+}
+
+/// Whether `listen` has been called on a socket. macOS does not tell, so there it only must have no peer.
+pub(crate) fn is_listening(socket: &Socket) -> bool {
+    use nix::sys::socket::{getsockopt, sockopt};
+    getsockopt(socket, sockopt::AcceptConn).unwrap_or_else(|_| socket.peer_addr().is_err())
 }
 
 /// Whether a Unix socket's file has outlived its socket.

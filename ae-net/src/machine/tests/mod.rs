@@ -80,6 +80,7 @@ impl Setup {
             has_on_drained,
             has_on_shutdown,
             has_on_timeout,
+            has_filter: false,
         })
     }
 }

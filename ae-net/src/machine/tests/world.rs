@@ -247,6 +247,7 @@ impl World {
             }
             Step::Flush => self.machine.flushed(self.kernel.flush()),
             Step::Probe => self.machine.probed(self.kernel.probe()),
+            Step::EndFilter => panic!("there is no filter"),
             Step::End => {
                 assert_eq!(self.kernel.sent, self.written, "rule 3: the end follows a cut stream");
                 assert_eq!(self.unfed, 0, "rule 5: the end cuts a reply that is being fed");
@@ -277,6 +278,7 @@ impl World {
                 self.machine.writer_returned();
             }
             Notice::Input => self.offer(),
+            Notice::Read => panic!("there is no filter"),
             Notice::End => {
                 assert!(self.kernel.peer_ended, "a cut input seems to end");
                 assert_eq!(self.offered, self.kernel.arrived);

@@ -1,0 +1,26 @@
+//! Who is at the other end of a Unix socket.
+
+/// The process at the other end of a Unix socket, as it was when it connected or began to listen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) pid: Option<u32>,
+}
+
+impl Credentials {
+    /// Its effective user id.
+    pub fn uid(&self) -> u32 {
+        self.uid
+    }
+
+    /// Its effective group id.
+    pub fn gid(&self) -> u32 {
+        self.gid
+    }
+
+    /// Its process id, which Linux and illumos tell.
+    pub fn pid(&self) -> Option<u32> {
+        self.pid
+    }
+}

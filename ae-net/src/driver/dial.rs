@@ -1,0 +1,179 @@
+//! Connecting to a host name: the lookup, and staggered attempts on its addresses (RFC 8305).
+//!
+//! The connection exists from the start, so its key, its queue and its timeout cover all of this. It
+//! gets the socket of the first attempt that succeeds.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop, Io, TimerId};
+use ae_task::{TaskId, Tasks};
+use socket2::Socket;
+
+use super::connection::Connection;
+use super::hub::BoundService;
+use super::open;
+use crate::machine::Origin;
+use crate::transport::{
+    Filtered, Progress, connect_outcome, discard, new_socket, set_options, start_connect,
+};
+use crate::{Conn, resolve};
+
+/// How long an attempt has to itself before the next one starts beside it.
+const STAGGER: Duration = Duration::from_millis(250);
+
+pub(super) struct Dialer {
+    lookup: TaskId,
+    filter: Option<Box<Filtered>>,
+    untried: VecDeque<SocketAddr>,
+    attempts: Vec<Io<Socket>>,
+    /// The timer that starts the next attempt.
+    timer: Option<TimerId>,
+    error: Option<io::Error>,
+}
+
+impl Dialer {
+    /// A refusal says more than the failure of a family that this machine has no route for.
+    fn note(&mut self, error: io::Error) {
+        if self.error.as_ref().is_none_or(|first| first.kind() != io::ErrorKind::ConnectionRefused)
+        {
+            self.error = Some(error);
+        }
+    }
+
+    fn cancel_timer<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) {
+        if let Some(timer) = self.timer.take() {
+            _ = el.cancel_timer(timer);
+        }
+    }
+}
+
+pub(super) fn start<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    host: &str,
+    port: u16,
+    service: Rc<BoundService<S, B>>,
+) -> io::Result<Conn> {
+    let filter = service.new_filter(Some(host))?;
+    let (resolver, host) = (service.callbacks.chosen_resolver(), host.to_owned());
+    let connection = open::create(service, Origin::Outgoing, false);
+    let waiting = Rc::clone(&connection);
+    let lookup = el.spawn_blocking(
+        move || resolve::look_up(&resolver, &host, port),
+        move |el, _, found| waiting.looked_up(el, found.unwrap_or_else(|error| Err(error.into()))),
+    )?;
+    let (untried, attempts, timer, error) = Default::default();
+    let dialer = Dialer { lookup, filter, untried, attempts, timer, error };
+    connection.hub().dialers.borrow_mut().insert(connection.key, dialer);
+    connection.hub().insert(&connection);
+    connection.apply(el);
+    Ok(connection.key)
+}
+
+impl<S: 'static, B: ApiState> Connection<S, B> {
+    fn take_dialer(&self) -> Option<Dialer> {
+        self.hub().dialers.borrow_mut().remove(&self.key)
+    }
+
+    fn keep_dialer(&self, dialer: Dialer) {
+        self.hub().dialers.borrow_mut().insert(self.key, dialer);
+    }
+
+    fn looked_up(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        found: io::Result<VecDeque<SocketAddr>>,
+    ) {
+        let Some(mut dialer) = self.take_dialer() else { return };
+        match found {
+            Ok(addresses) => dialer.untried = addresses,
+            Err(error) => dialer.note(error),
+        }
+        self.try_next(el, dialer);
+    }
+
+    /// Starts the next attempt, or fails the connection if nothing is left to wait for.
+    fn try_next(self: &Rc<Self>, el: &mut EventLoop<S, B>, mut dialer: Dialer) {
+        dialer.cancel_timer(el);
+        while let Some(address) = dialer.untried.pop_front() {
+            match self.start_attempt(el, address) {
+                Ok(attempt) => {
+                    dialer.attempts.push(attempt);
+                    break;
+                }
+                Err(error) => dialer.note(error),
+            }
+        }
+        if !dialer.untried.is_empty() {
+            let connection = Rc::clone(self);
+            dialer.timer = Some(el.call_after(STAGGER, move |el, _| {
+                connection
+                    .take_dialer()
+                    .into_iter()
+                    .for_each(|dialer| connection.try_next(el, dialer));
+            }));
+        }
+        let failure = dialer.error.take_if(|_| dialer.attempts.is_empty());
+        self.keep_dialer(dialer);
+        if let Some(error) = failure {
+            self.update(el, |machine| machine.connect_failed(error));
+        }
+    }
+
+    fn start_attempt(
+        self: &Rc<Self>,
+        el: &mut EventLoop<S, B>,
+        address: SocketAddr,
+    ) -> io::Result<Io<Socket>> {
+        let socket = new_socket(&address.into())?;
+        set_options(&socket, &self.service.policy.limits)?;
+        if let Progress::Failed(error) = start_connect(&socket, &address.into()) {
+            return Err(error);
+        }
+        let (attempt, connection) = (el.add(socket)?, Rc::clone(self));
+        let watched = el
+            .on_writable(attempt, move |el, _, event| connection.on_attempt_ready(el, event.io()));
+        watched.inspect_err(|_| discard(el, attempt))?;
+        Ok(attempt)
+    }
+
+    fn on_attempt_ready(self: &Rc<Self>, el: &mut EventLoop<S, B>, attempt: Io<Socket>) {
+        let Some(mut dialer) = self.take_dialer() else { return };
+        let outcome = match connect_outcome(&el[attempt]) {
+            Progress::Pending | Progress::Backlogged => return self.keep_dialer(dialer),
+            Progress::Failed(error) => Err(error),
+            connected => {
+                el.remove(attempt).map(|socket| (socket, connected)).map_err(io::Error::from)
+            }
+        };
+        dialer.attempts.retain(|&other| other != attempt);
+        match outcome {
+            Err(error) => {
+                discard(el, attempt);
+                dialer.note(error);
+                self.try_next(el, dialer);
+            }
+            Ok((socket, connected)) => {
+                let filter = dialer.filter.take();
+                self.keep_dialer(dialer);
+                self.stop_dialing(el);
+                match open::give_socket(el, self, (socket, false), filter) {
+                    Ok(()) => self.note_connect(el, connected),
+                    Err(error) => self.machine_mut().connect_failed(error),
+                }
+                self.apply(el);
+            }
+        }
+    }
+
+    /// Ends the lookup and every attempt.
+    pub(super) fn stop_dialing(&self, el: &mut EventLoop<S, B>) {
+        let Some(mut dialer) = self.take_dialer() else { return };
+        _ = el.cancel_task(dialer.lookup);
+        dialer.cancel_timer(el);
+        dialer.attempts.into_iter().for_each(|attempt| discard(el, attempt));
+    }
+}

@@ -1,0 +1,193 @@
+//! The calls on a real socket, made directly or through the backend's completions.
+
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::time::Duration;
+
+use ae_core::{ApiState, EventLoop, Io, Mask, Next};
+use socket2::{SockAddr, Socket};
+
+use super::connect::{self, Progress, start_connect};
+use super::{HasSocket, sys, zero_copy};
+use crate::error::{is_about_the_socket, is_shortage, try_later};
+use crate::machine::{Close, Probe};
+use crate::memory::{Pipe, Pool};
+
+/// The loop owns the socket, inside an object of the driver's type `T`.
+pub(crate) struct SocketWire<T> {
+    io: Io<T>,
+    /// Where to connect again, while a Unix server's backlog is full.
+    target: Option<Box<SockAddr>>,
+    is_unix: bool,
+    /// Whether the backend does the reads and writes.
+    attached: bool,
+    end_sent: bool,
+}
+
+impl<T: HasSocket> SocketWire<T> {
+    /// Puts a non-blocking socket in the loop, without watching it.
+    pub(crate) fn new<S, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        socket: T,
+        is_unix: bool,
+    ) -> io::Result<Self> {
+        let io = el.add(socket).map_err(|refusal| refusal.into_parts().0)?;
+        let attached = el.attach(io)?;
+        Ok(SocketWire { io, target: None, is_unix, attached, end_sent: false })
+    }
+
+    #[inline]
+    pub(crate) fn io(&self) -> Io<T> {
+        self.io
+    }
+
+    #[inline]
+    pub(crate) fn socket<'a, S, B: ApiState>(&self, el: &'a EventLoop<S, B>) -> &'a Socket {
+        el[self.io].as_ref()
+    }
+
+    /// Remembers where a connect has to be made again.
+    pub(crate) fn keep_target(&mut self, progress: &Progress, target: SockAddr) {
+        self.target = matches!(progress, Progress::Backlogged).then(|| Box::new(target));
+    }
+
+    pub(crate) fn connect_again<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) -> Progress {
+        let target =
+            *self.target.take().expect("a connect that met a full backlog keeps its target");
+        let progress = start_connect(self.socket(el), &target);
+        self.keep_target(&progress, target);
+        progress
+    }
+
+    pub(crate) fn connect_outcome<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> Progress {
+        connect::outcome(self.socket(el))
+    }
+
+    #[inline]
+    pub(super) fn completions<'a, S, B: ApiState>(
+        &self,
+        el: &'a mut EventLoop<S, B>,
+    ) -> Option<ae_core::Attached<'a>> {
+        if self.attached { el.attached(self.io) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn receive<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        buffer: &mut [u8],
+    ) -> io::Result<usize> {
+        match self.completions(el) {
+            Some(mut socket) => socket.read(buffer),
+            None => self.socket(el).read(buffer),
+        }
+    }
+
+    /// Reads into a pipe. `None` means that [`receive`](Self::receive) has to be used, which is also
+    /// left to find the end of the stream, because a splice stops at urgent data in the same way.
+    pub(crate) fn splice_in<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        pool: &Pool,
+    ) -> Option<io::Result<(Pipe, usize)>> {
+        let pipe = pool.take_pipe().or_else(|| zero_copy::new_pipe().ok())?;
+        let allowed = self.completions(el).is_none_or(|mut socket| socket.allow_plain_read());
+        match allowed.then(|| zero_copy::splice_in(self.socket(el), &pipe)) {
+            Some(Ok(len @ 1..)) => Some(Ok((pipe, len))),
+            other => {
+                pool.give_pipe(pipe);
+                other?
+                    .err()
+                    .filter(|error| {
+                        is_about_the_socket(error) && !try_later(error) && !is_shortage(error)
+                    })
+                    .map(Err)
+            }
+        }
+    }
+
+    /// Succeeds once everything that `send` took has reached the socket.
+    pub(crate) fn flush<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<()> {
+        self.completions(el).map_or(Ok(()), |mut socket| socket.flush())
+    }
+
+    /// If the peer is gone, a read or a probe will say so.
+    pub(crate) fn send_end<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) {
+        self.end_sent = self.socket(el).shutdown(Shutdown::Write).is_ok();
+    }
+
+    /// Looks at the socket without reading from it.
+    pub(crate) fn probe<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
+        // The queue comes first, because a reset that comes in between empties it on some systems.
+        let send_queue = self.send_queue(el);
+        self.flush(el).or_else(|error| if try_later(&error) { Ok(()) } else { Err(error) })?;
+        // A TCP socket that still has its peer can only hold a passing error, such as from ICMP.
+        let no_peer = if self.is_unix { None } else { self.socket(el).peer_addr().err() };
+        let disconnected = no_peer.as_ref().is_some_and(|error| {
+            !sys::means_shut_down(error) || sys::has_closed(self.socket(el)) == Some(true)
+        });
+        if (self.is_unix || no_peer.is_some())
+            && let Some(error) = self.socket(el).take_error()?
+        {
+            return Err(error);
+        }
+        if disconnected && self.send_queue(el) > 0 {
+            return Err(io::Error::from_raw_os_error(libc::ECONNRESET));
+        }
+        let refuses = || {
+            let sent = self.socket(el).send_with_flags(&[], libc::MSG_NOSIGNAL);
+            sent.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        };
+        Ok(Probe { send_queue, hung_up: self.is_unix && !self.end_sent && refuses() })
+    }
+
+    fn send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> usize {
+        // Linux counts the end of a TCP stream as a byte, until the peer acknowledges it last.
+        let end = cfg!(target_os = "linux") && self.end_sent && !self.is_unix;
+        sys::send_queue(self.socket(el)).saturating_sub(end.into())
+    }
+
+    fn held_by_backend<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+        self.completions(el).map_or(0, |socket| socket.unsent())
+    }
+
+    /// How many of the bytes that `send` took have not reached the peer's system.
+    pub(crate) fn undelivered<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+        self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
+    }
+
+    /// Input that is left unread would make the close a reset, which destroys output on its way.
+    fn discard_input<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
+        let mut socket = self.socket(el);
+        // This stops a Unix peer from adding more. A TCP peer can, so the reads are bounded.
+        if self.is_unix {
+            _ = socket.shutdown(Shutdown::Read);
+        }
+        let mut buffer = [0; 16 << 10];
+        _ = (0..512).find(|_| !matches!(socket.read(&mut buffer), Ok(1..)));
+    }
+
+    pub(crate) fn close<S, B: ApiState>(self, el: &mut EventLoop<S, B>, close: Close) {
+        if close == Close::Reset || close == Close::Unconfirmed && self.flush(el).is_err() {
+            set_reset(self.socket(el), true);
+        } else if close != Close::Clean || self.end_sent {
+            self.discard_input(el);
+        }
+        discard(el, self.io);
+    }
+}
+
+/// Chooses whether the close will be a reset. Every process that shares the socket sees this.
+pub(crate) fn set_reset(socket: &Socket, reset: bool) {
+    _ = socket.set_linger(reset.then_some(Duration::ZERO));
+}
+
+/// Removes and closes a socket. If the backend refuses for now, that is tried again until it works.
+pub(crate) fn discard<S, B: ApiState, T: 'static>(el: &mut EventLoop<S, B>, io: Io<T>) {
+    const RETRY: Duration = Duration::from_millis(10);
+    let gone = move |el: &mut EventLoop<S, B>| el.remove(io).is_ok() || !el.contains(io);
+    if !gone(el) {
+        _ = el.set_interest(io, Mask::NONE);
+        el.add_timer(RETRY, move |el, _, _| if gone(el) { Next::Stop } else { Next::After(RETRY) });
+    }
+}
