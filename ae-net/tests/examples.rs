@@ -221,3 +221,21 @@ fn the_supervisor_restarts_a_failure_and_passes_on_a_request_to_end() {
         assert_eq!(rest, ["got SIGTERM", "| bye", "ended with exit status: 4"]);
     });
 }
+
+#[test]
+fn activated_serves_a_client_that_came_before_it_started() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.write_all(b"early").and_then(|()| client.shutdown(Shutdown::Write)).unwrap();
+    // This is systemd's protocol: the socket is descriptor 3, and the environment says whose it is.
+    let mut server = std::process::Command::new("sh")
+        .args(["-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$0" 3<&0 </dev/null >/dev/null"#])
+        .arg(program::build("ae-net", "activated"))
+        .stdin(std::os::fd::OwnedFd::from(listener))
+        .spawn()
+        .unwrap();
+    let reply = io::read_to_string(client);
+    server.kill().and_then(|()| server.wait()).unwrap();
+    assert_eq!(reply.unwrap(), "early");
+}

@@ -11,37 +11,17 @@
 
 mod commands;
 mod log;
+mod options;
 mod resp;
 mod server;
 mod store;
 
-use std::net::IpAddr;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-/// A small Redis on the ae event loop.
-#[derive(Parser)]
-#[command(name = "kv")]
-struct Options {
-    /// The address to listen on
-    #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
-    bind: IpAddr,
-    /// The port to listen on, or 0 for any free one
-    #[arg(long, default_value_t = 7379)]
-    port: u16,
-    /// The multiplexer: epoll, uring, kqueue, evport, select or auto [default: $AE_BACKEND, or auto]
-    #[arg(long, value_name = "NAME")]
-    backend: Option<String>,
-    /// Log every write to this file before it is acknowledged, and replay the file at start
-    #[arg(long, value_name = "FILE")]
-    appendonly: Option<PathBuf>,
-    /// Close a client that has neither sent nor received for this long, or never if 0
-    #[arg(long, default_value_t = 0, value_name = "SECS")]
-    timeout: u64,
-}
+use crate::options::Options;
 
 fn main() -> ExitCode {
     raise_descriptor_limit();

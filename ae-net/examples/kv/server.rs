@@ -6,15 +6,17 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ae_auto::{Auto, EventLoop, Next, Signal};
-use ae_net::{Conn, Net, Reason};
+use ae_auto::{Auto, Next, Signal};
+use ae_core::{ApiState, EventLoop};
+use ae_net::{Conn, Net, Reason, Service};
 use anyhow::Context;
 use rustc_hash::FxHashMap;
 
 use crate::commands::{self, Activity, Database, Replies, Session};
 use crate::log::Log;
+use crate::options::Options;
 use crate::resp::{MAX_ARGUMENT, MAX_ENCODED};
-use crate::{Options, report, store};
+use crate::{report, store};
 
 /// A client's requests wait once this much of its replies is unsent. So it can send a pipeline with
 /// that much in replies before it reads the first.
@@ -28,10 +30,8 @@ const SLOW: Duration = Duration::from_millis(100);
 /// How long clients get to take their replies after a signal.
 const GRACE: Duration = Duration::from_secs(5);
 
-type Loop = EventLoop<Server>;
-
 #[derive(Default)]
-struct Server {
+pub(crate) struct Server {
     db: Database,
     log: Option<Log>,
     /// Clients cannot choose these keys, so a fast hash is safe here, unlike in the store.
@@ -41,29 +41,14 @@ struct Server {
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     let mut el = match &options.backend {
-        Some(name) => Loop::with_backend(Auto::named(name)?),
-        None => Loop::new()?,
+        Some(name) => EventLoop::with_backend(Auto::named(name)?),
+        None => EventLoop::new()?,
     };
     for passed in el.backend().passed_over().iter().filter(|passed| passed.failed()) {
         report(format_args!("not using {}: {}", passed.name(), passed.reason()));
     }
 
-    let service = el
-        .service()
-        .on_data(|el, server, conn, input| server.serve(el, conn, input))
-        .on_close(|el, server, conn, reason| {
-            server.sessions.remove(&conn);
-            if let (Reason::CloseTimeout, Ok(unsent)) = (&reason, el.unsent(conn)) {
-                report(format_args!("gave up on a client with {unsent} bytes of replies unsent"));
-            }
-        })
-        .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
-        .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
-        .marks(HIGH_MARK / 2, HIGH_MARK)
-        // These leave room for the longest request and reply, so no valid request runs into them.
-        .max_input(MAX_ENCODED)
-        .max_output(HIGH_MARK + MAX_ARGUMENT + 2 * BATCH);
-    let listener = el.listen(SocketAddr::new(options.bind, options.port), service)?;
+    let listener = el.listen(SocketAddr::new(options.bind, options.port), service(options))?;
     let (address, backend) = (el.listener_address(listener)?, el.backend_name());
     let port = address.tcp().map_or(0, |address| address.port());
 
@@ -92,9 +77,31 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
+pub(crate) fn service<B: ApiState>(options: &Options) -> Service<Server, B> {
+    Service::<Server, B>::new()
+        .on_data(|el, server, conn, input| server.serve(el, conn, input))
+        .on_close(|el, server, conn, reason| {
+            server.sessions.remove(&conn);
+            if let (Reason::CloseTimeout, Ok(unsent)) = (&reason, el.unsent(conn)) {
+                report(format_args!("gave up on a client with {unsent} bytes of replies unsent"));
+            }
+        })
+        .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
+        .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
+        .marks(HIGH_MARK / 2, HIGH_MARK)
+        // These leave room for the longest request and reply, so no valid request runs into them.
+        .max_input(MAX_ENCODED)
+        .max_output(HIGH_MARK + MAX_ARGUMENT + 2 * BATCH)
+}
+
 impl Server {
     /// Runs a batch of requests, and returns how many bytes they took. ae-net offers the rest again.
-    fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
+    fn serve(
+        &mut self,
+        el: &mut EventLoop<Server, impl ApiState>,
+        conn: Conn,
+        input: &[u8],
+    ) -> usize {
         let activity = || Activity { clients: el.connection_count(), stats: el.stats() };
         let (session, replies) = (self.sessions.entry(conn).or_default(), &mut self.replies);
         let mut used = 0;

@@ -1,7 +1,8 @@
-//! The parts of the `kv` example that need no server, compiled with an allocator that counts.
+//! The parts of the `kv` example that need no socket, compiled with an allocator that counts.
 
 mod heap;
 mod properties;
+mod timeouts;
 
 #[allow(dead_code, reason = "the server uses the rest")]
 #[path = "../../examples/kv/commands.rs"]
@@ -9,9 +10,14 @@ mod commands;
 #[allow(dead_code, reason = "the server uses the rest")]
 #[path = "../../examples/kv/log.rs"]
 mod log;
+#[path = "../../examples/kv/options.rs"]
+mod options;
 #[allow(dead_code, reason = "the server uses the rest")]
 #[path = "../../examples/kv/resp.rs"]
 mod resp;
+#[allow(dead_code, reason = "the server uses the rest")]
+#[path = "../../examples/kv/server.rs"]
+mod server;
 #[allow(dead_code, reason = "the server uses the rest")]
 #[path = "../../examples/kv/store.rs"]
 mod store;

@@ -4,6 +4,7 @@
 
 #[macro_use]
 mod variants;
+mod buffering;
 mod imitate;
 mod intercept;
 mod link;
@@ -34,6 +35,7 @@ mod lingering;
 mod matrix;
 mod memory;
 mod mixing;
+mod names;
 mod other_systems;
 mod pool;
 mod process;
@@ -42,6 +44,7 @@ mod property;
 mod reentry;
 mod relay;
 mod replacing;
+mod settings;
 mod sharing;
 mod shortage;
 mod sigpipe;

@@ -61,7 +61,7 @@ pub(crate) fn pattern(len: usize) -> Vec<u8> {
 
 /// Records the open, the input and the close.
 pub(crate) fn recorder() -> Service {
-    Service::default()
+    crate::buffering::if_on(Service::default())
         .on_open(|_, seen, conn| {
             seen.log.push("open");
             seen.opened.push(conn);

@@ -23,7 +23,7 @@ macro_rules! suite {
             variants!($test: evport);
             #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
             variants!($test: kqueue);
-            variants!($test: select);
+            variants!($test: select, filtered);
         }
     )*};
 }
@@ -56,6 +56,10 @@ pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
         }),
         // Where `ae-uring` is empty, this gives the refusal that skips the test.
         name if name.starts_with("uring") => Box::new(Auto::named("uring")?),
+        "filtered" => {
+            crate::buffering::IS_ON.store(true, std::sync::atomic::Ordering::Relaxed);
+            Box::new(Auto::named("auto")?)
+        }
         name => Box::new(Auto::named(name)?),
     })
 }

@@ -1,0 +1,139 @@
+//! Simulated clients on a virtual clock.
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use ae_net::sim::{Client, End};
+use ae_net::{Bytes, Net, Reason};
+use ae_testkit::sim::Sim;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Seen {
+    /// Each call of `on_data`: the virtual second, and the bytes.
+    data: Vec<(u64, Vec<u8>)>,
+    closed: Vec<(Reason, u64)>,
+}
+
+type Loop = ae_core::EventLoop<Seen, Sim>;
+type Service = ae_net::Service<Seen, Sim>;
+
+fn echo() -> Service {
+    Service::new()
+        .on_data(|el, seen, conn, data| {
+            seen.data.push((el.now().as_nanos() / 1_000_000_000, data.into()));
+            _ = el.write(conn, data);
+            data.len()
+        })
+        .on_close(|el, seen, conn, reason| seen.closed.push((reason, el.unsent(conn).unwrap())))
+}
+
+fn run(service: Service, script: impl FnOnce(&Client) -> &Client) -> (Client, Seen) {
+    let (mut el, mut seen) = (Loop::new().unwrap(), Seen::default());
+    let client = Client::connect(&mut el, service).unwrap();
+    script(&client);
+    el.run_until_idle(&mut seen).unwrap();
+    assert_eq!(el.io_count(), 0, "a simulated connection has no descriptor");
+    (client, seen)
+}
+
+fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|i| (i % 251) as u8).collect()
+}
+
+#[test]
+fn bytes_arrive_at_their_virtual_times_and_a_half_close_ends_cleanly() {
+    let (client, seen) =
+        run(echo(), |c| c.send("a").wait(5 * SECOND).send("b").wait(SECOND).close_write());
+    assert_eq!(seen.data, [(0, b"a".into()), (5, b"b".into())]);
+    assert_eq!((client.received(), client.end()), (b"ab".into(), Some((End::Normal, 6 * SECOND))));
+    assert!(matches!(seen.closed[..], [(Reason::PeerClosed, 0)]));
+}
+
+#[test]
+fn input_comes_before_a_reset() {
+    let (client, seen) = run(echo(), |c| c.read_slowly(0, SECOND).send("last").reset());
+    assert_eq!((seen.data, client.received()), (vec![(0, b"last".into())], vec![]));
+    assert!(
+        matches!(&seen.closed[..], [(Reason::Error(e), 4)] if e.kind() == ErrorKind::ConnectionReset)
+    );
+}
+
+#[test]
+fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
+    let sent = pattern(2 << 20);
+    let (mut el, mut seen) = (Loop::new().unwrap(), Seen::default());
+    let client = Client::connect(&mut el, echo()).unwrap();
+    client.read_slowly(10_000, 100 * SECOND).send(&sent).close_write();
+    el.call_after(SECOND, |el, _| el.stop());
+    el.run(&mut seen).unwrap();
+    assert!((256 << 10..=320 << 10).contains(&el.queued(client.conn()).unwrap()));
+    assert_eq!(client.received().len(), 10_000);
+
+    client.read_slowly(usize::MAX, Duration::ZERO);
+    el.call_after(SECOND, |el, _| el.shutdown(Duration::ZERO, |_, _| {}));
+    el.run_until_idle(&mut seen).unwrap();
+    assert!(matches!(seen.closed[..], [(Reason::CloseTimeout, 1..)]));
+    assert_eq!(client.end(), Some((End::Reset, 2 * SECOND)));
+
+    let (client, seen) = run(echo(), |c| c.read_slowly(10_000, SECOND).send(&sent).close_write());
+    assert!(client.received() == sent && matches!(seen.closed[..], [(Reason::PeerClosed, 0)]));
+    assert_eq!(client.end(), Some((End::Normal, 210 * SECOND)));
+}
+
+#[test]
+fn a_close_that_the_client_does_not_take_times_out() {
+    let service = echo().on_open(|el, _, conn| {
+        el.write(conn, pattern(100_000)).and_then(|_| el.close(conn)).unwrap()
+    });
+    let (client, seen) = run(service, |c| c.read_slowly(0, SECOND));
+    assert!(matches!(seen.closed[..], [(Reason::CloseTimeout, 100_000)]));
+    assert!(matches!(client.end(), Some((End::Reset, at)) if at.as_secs() / 2 == 15));
+}
+
+#[test]
+fn a_seed_decides_the_pieces_and_never_the_bytes() {
+    let sent = pattern(3000);
+    let pieces = |seed| {
+        let (client, seen) =
+            run(echo(), |c| c.scramble(seed, 9 * SECOND).send(&sent).close_write());
+        assert!(client.received() == sent && seen.closed[0].0.is_clean(), "seed {seed}");
+        seen.data
+    };
+    let runs: Vec<_> = (0..30).map(pieces).collect();
+    assert!((0..30).map(pieces).eq(runs.iter().cloned()));
+    assert!(runs.windows(2).all(|pair| pair[0] != pair[1]));
+    assert!(runs.iter().flatten().any(|(_, piece)| piece.len() == 1));
+    assert!(runs.iter().flatten().any(|&(second, _)| second > 9));
+}
+
+#[test]
+fn files_and_shared_buffers_are_sent_in_order() {
+    let whole = std::fs::read(file_name()).unwrap();
+    let service = echo().on_open(|el, _, conn| {
+        let file = std::fs::File::open(file_name()).unwrap();
+        el.write(conn, "head").and_then(|_| el.send_file(conn, file, 10..200_000)).unwrap();
+        el.write_shared(conn, Bytes::from(pattern(5000))).and_then(|_| el.close(conn)).unwrap();
+    });
+    let (client, seen) = run(service, |c| c.scramble(1, SECOND));
+    assert!(client.received() == [b"head", &whole[10..200_000], &pattern(5000)].concat());
+    assert!(matches!(seen.closed[..], [(Reason::Closed, 0)]));
+}
+
+fn file_name() -> std::path::PathBuf {
+    std::env::current_exe().unwrap()
+}
+
+#[test]
+fn two_clients_can_be_relayed() {
+    let (mut el, sent) = (Loop::new().unwrap(), pattern(500_000));
+    let [a, b] = [(); 2].map(|()| Client::connect(&mut el, echo()).unwrap());
+    el.relay(a.conn(), b.conn()).unwrap();
+    assert!(el.peer_address(a.conn()).unwrap().tcp().is_some() && el.socket(a.conn()).is_err());
+    a.send(&sent).close_write();
+    b.read_slowly(30_000, SECOND).wait(100 * SECOND).send("thanks").close_write();
+    el.run_until_idle(&mut Seen::default()).unwrap();
+    assert!(b.received() == sent && a.received() == b"thanks");
+    assert_eq!((a.end(), el.connection_count()), (Some((End::Normal, 100 * SECOND)), 0));
+}
