@@ -22,6 +22,10 @@ pub use ae_core::*;
 pub use auto::Auto;
 pub use choice::{Builder, PassedOver};
 
+/// This crate's backend, under the name that every backend crate gives its own. A type that is
+/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+pub type Backend = Auto;
+
 /// The loop on a backend picked at run time. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Auto>;
 

@@ -23,6 +23,10 @@ mod epoll;
 pub use ae_core::*;
 pub use epoll::Epoll;
 
+/// This crate's backend, under the name that every backend crate gives its own. A type that is
+/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+pub type Backend = Epoll;
+
 /// The loop on epoll. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Epoll>;
 

@@ -33,6 +33,10 @@ mod sys;
 pub use ae_core::*;
 pub use kqueue::Kqueue;
 
+/// This crate's backend, under the name that every backend crate gives its own. A type that is
+/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+pub type Backend = Kqueue;
+
 /// The loop on kqueue. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Kqueue>;
 

@@ -30,6 +30,10 @@ mod select;
 pub use ae_core::*;
 pub use select::Select;
 
+/// This crate's backend, under the name that every backend crate gives its own. A type that is
+/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+pub type Backend = Select;
+
 /// The loop on `select`. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Select>;
 

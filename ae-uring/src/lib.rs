@@ -43,6 +43,10 @@ pub use ae_core::*;
 pub use setup::Builder;
 pub use uring::Uring;
 
+/// This crate's backend, under the name that every backend crate gives its own. A type that is
+/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+pub type Backend = Uring;
+
 /// The loop on io_uring. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Uring>;
 
