@@ -16,6 +16,7 @@ pages! {
     connections: "docs/connections.md",
     getting_started: "docs/getting-started.md",
     simulator: "docs/simulator.md",
+    tasks: "docs/tasks.md",
     writing_a_backend: "docs/writing-a-backend.md",
 }
 

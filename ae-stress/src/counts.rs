@@ -44,6 +44,9 @@ counts! {
     PANICS "handler panics",
     REFUSED_ACCEPTS "failed accepts",
     MESSAGES "posts, messages",
+    TASKS "tasks finished",
+    TASK_PANICS "tasks panicked",
+    TASKS_CANCELLED "tasks cancelled",
     QUIET_TURNS "most quiet turns",
 }
 

@@ -13,7 +13,7 @@ use crate::download::{self, Plan};
 use crate::famine::{self, Famine};
 use crate::random::Random;
 use crate::server::{Layer, Loop, Server, State, turn};
-use crate::{counts, fork, racers};
+use crate::{counts, fork, racers, tasks};
 
 const QUIET: Duration = Duration::from_millis(60);
 /// A resting listener takes two turns every 25 ms. A spin takes thousands.
@@ -36,8 +36,8 @@ pub(crate) fn run<B: ApiState>(
     every_fault: bool,
 ) -> io::Result<()> {
     let mut random = Random(seed);
-    let [panics, signals, wakers, forks, starve, downloads] =
-        [(); 6].map(|()| random.one_in(2) || every_fault);
+    let [panics, signals, wakers, forks, starve, downloads, spawns] =
+        [(); 7].map(|()| random.one_in(2) || every_fault);
     let mut el = Loop::with_backend(backend);
     let state = &mut State::new(random.split(), panics);
     let (server, address) = Server::start(&mut el, layer)?;
@@ -80,6 +80,9 @@ pub(crate) fn run<B: ApiState>(
         let race = move || racers::race((thread, count), &own, &sender, random);
         threads.push(spawn(state, &handle, race));
     }
+    if spawns {
+        tasks::start(&mut el, state, random.within(100..500))?;
+    }
     if forks {
         schedule(&mut el, state, random.millis(60), Fault::ForkAndDrop);
         schedule(&mut el, state, random.millis(60), Fault::ForkAndGoOn);
@@ -90,7 +93,7 @@ pub(crate) fn run<B: ApiState>(
 
     // No timer ticks here, so a lost wake or event is a hang.
     let (mut famine, mut children) = (None, Vec::new());
-    while state.awaited + state.connections() + state.due.len() > 0 {
+    while state.awaited + state.connections() + state.due.len() + state.tasks.pending.len() > 0 {
         // `ae-net` cannot let go of a connection without the peer, and so the parent, noticing.
         let unconnected = state.net.is_empty() && state.downloads.is_empty();
         let possible = |&fault: &Fault| fault != Fault::ForkAndGoOn || unconnected;
@@ -134,6 +137,10 @@ pub(crate) fn run<B: ApiState>(
     // The loop is also dropped with a connection in full flow, which must leak nothing either.
     let mut last = Client::connect(address, random.size(17), random.split())?;
     while last.send()? {}
+    if spawns {
+        // The same goes for tasks that are queued, running or asleep.
+        tasks::start(&mut el, state, 100)?;
+    }
     turns_in(&mut el, state, random.millis(2));
     drop(el);
     reader.map_or(Ok(()), Reader::finish_after_drop)

@@ -1,4 +1,4 @@
-//! Forked children. They start no thread: one that the fork left behind may have held a lock.
+//! Forked children. They do not use `std::thread`, whose lock another thread may have held at the fork.
 
 use std::io;
 
@@ -10,7 +10,7 @@ use nix::unistd::{self, ForkResult, Pid};
 use crate::client::Client;
 use crate::episode::finish;
 use crate::server::{Layer, Loop, Server, State, turn};
-use crate::{famine, racers, worker};
+use crate::{famine, racers, tasks, worker};
 
 pub(crate) struct Child(Pid);
 
@@ -44,7 +44,8 @@ impl Child {
     }
 }
 
-/// In a child: lets go of the parent's sockets, and serves a client, a post and a signal of its own.
+/// In a child: lets go of the parent's sockets, and serves a client, tasks, a post and a signal
+/// of its own.
 pub(crate) fn go_on<B: ApiState>(
     el: &mut Loop<B>,
     state: &mut State,
@@ -59,10 +60,12 @@ pub(crate) fn go_on<B: ApiState>(
         el.remove(io)?;
     }
 
+    tasks::go_on(el, state)?;
     let (_, address) = Server::start(el, layer)?;
     let client = Client::connect(address, state.random.size(17), state.random.split())?;
     // This leaves time for the inherited timers, which count down `awaited` too.
     finish(el, state, vec![client])?;
+    tasks::finish(el, state);
     while el.timer_count() > 0 {
         turn(el, state);
     }

@@ -20,6 +20,7 @@ mod net;
 mod racers;
 mod random;
 mod server;
+mod tasks;
 mod worker;
 
 use std::hash::{BuildHasher, RandomState};

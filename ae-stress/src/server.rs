@@ -63,13 +63,14 @@ pub(crate) struct State {
     /// Faults that timers have asked for, and that have not happened yet.
     pub(crate) due: Vec<crate::episode::Fault>,
     pub(crate) failed_accepts: usize,
+    pub(crate) tasks: crate::tasks::Ledger,
 }
 
 struct PlannedPanic;
 
 impl State {
     pub(crate) fn new(random: Random, panicking: bool) -> State {
-        let (bare, net, downloads, sequence, due) = Default::default();
+        let (bare, net, downloads, sequence, due, tasks) = Default::default();
         State {
             random,
             panicking,
@@ -80,6 +81,7 @@ impl State {
             sequence,
             due,
             failed_accepts: 0,
+            tasks,
         }
     }
 

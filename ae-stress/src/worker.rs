@@ -41,10 +41,10 @@ pub(crate) fn run<B: ApiState>(
 
     // This fills what lasts as long as the process, such as the registry of signal handlers.
     play(seed, true);
-    let heap = leaks::heap_bytes();
+    let mut heap = leaks::heap_bytes();
     for index in 0.. {
         play(seed.wrapping_add(index), false);
-        assert_eq!(leaks::heap_bytes(), heap, "bytes on the heap");
+        heap = expect_heap(heap);
         if Instant::now() < end {
             continue;
         }
@@ -53,6 +53,19 @@ pub(crate) fn run<B: ApiState>(
         assert!(end.elapsed() < OVERTIME, "no download was counted under \"{label}\"");
     }
     println!("{}", counts::words());
+}
+
+/// Waits for the heap to come back to `most` bytes, and returns its size. The threads of a pool
+/// outlive their loop, and on a loaded machine they may not yet have freed what they share.
+fn expect_heap(most: usize) -> usize {
+    for _ in 0..40 {
+        if leaks::heap_bytes() > most {
+            thread::sleep(REST);
+        }
+    }
+    let heap = leaks::heap_bytes();
+    assert!(heap <= most, "the heap grew from {most} to {heap} bytes");
+    heap
 }
 
 /// Planned panics skip the hook, so whatever reaches it is a failure, on any thread.

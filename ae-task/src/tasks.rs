@@ -179,7 +179,8 @@ impl<S: 'static, B: ApiState> Tasks<S, B> for EventLoop<S, B> {
     }
 
     fn set_thread_idle_timeout(&mut self, timeout: Duration) {
-        Scheduler::find_or_create(self).change_limits(|old| Limits { idle_timeout: timeout, ..old });
+        Scheduler::find_or_create(self)
+            .change_limits(|old| Limits { idle_timeout: timeout, ..old });
     }
 }
 

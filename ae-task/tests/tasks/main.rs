@@ -1,0 +1,13 @@
+//! Blocking work and futures on every backend. Each test has a process of its own, because some
+//! fork, count threads or lower a limit.
+
+#[macro_use]
+mod variants;
+
+mod blocking;
+mod callbacks;
+mod forks;
+mod futures;
+mod races;
+mod simulated;
+mod support;
