@@ -17,6 +17,7 @@ pages! {
     getting_started: "docs/getting-started.md",
     simulator: "docs/simulator.md",
     tasks: "docs/tasks.md",
+    tls: "docs/tls.md",
     writing_a_backend: "docs/writing-a-backend.md",
 }
 

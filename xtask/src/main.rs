@@ -19,7 +19,7 @@ use clap::Parser;
 use xshell::{Cmd, Shell, cmd};
 
 /// The crates that are released.
-const PUBLISHED: [&str; 12] = [
+const PUBLISHED: [&str; 13] = [
     "ae-core",
     "ae-epoll",
     "ae-uring",
@@ -29,6 +29,7 @@ const PUBLISHED: [&str; 12] = [
     "ae-auto",
     "ae-task",
     "ae-net",
+    "ae-tls",
     "ae-testkit",
     "ae-ffi-core",
     "ae-ffi",
