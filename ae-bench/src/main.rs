@@ -31,6 +31,7 @@ linux! {
     mod summary;
     mod table;
     mod timers;
+    mod tls;
     mod tokens;
     mod usage;
     mod wake;
@@ -43,6 +44,7 @@ linux! {
             kv::cases,
             proxy::cases,
             files::cases,
+            tls::cases,
             broadcast::cases,
             tokens::cases,
             timers::cases,
@@ -62,6 +64,7 @@ linux! {
             Some(("load", args)) => load::worker(args),
             Some(("proxy", args)) => proxy::worker(args),
             Some(("broadcast", args)) => broadcast::worker(args),
+            Some(("tls", args)) => tls::worker(args),
             Some(("wake", args)) => wake::worker(args),
             _ => anyhow::bail!("no such worker: {args:?}"),
         }

@@ -7,10 +7,12 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
-use ae_auto::{Auto, EventLoop, Signal};
+use ae_auto::{Backend, EventLoop, Signal};
 use ae_net::{Address, Conn, Net, Reason, Service};
+use anyhow::Context;
 use clap::Parser;
 
 /// Passes each connection on to another address. AE_BACKEND picks the multiplexer.
@@ -18,7 +20,7 @@ use clap::Parser;
 struct Options {
     /// Where to listen: IP:PORT, or the path of a Unix socket
     listen: Address,
-    /// Where to connect
+    /// Where to connect: HOST:PORT, IP:PORT, or the path of a Unix socket
     target: Address,
 }
 
@@ -41,7 +43,7 @@ fn pair(
     halves: &mut Halves,
     client: Conn,
     target: &Address,
-    service: Service<Halves, Auto>,
+    service: Service<Halves, Backend>,
 ) -> io::Result<()> {
     let server = el.connect(target, service)?;
     el.relay(client, server).inspect_err(|_| _ = el.abort(server))?;
@@ -66,6 +68,10 @@ fn closed(el: &mut EventLoop<Halves>, halves: &mut Halves, conn: Conn, reason: R
 
 fn main() -> anyhow::Result<()> {
     let Options { listen, target } = Options::parse();
+    // Each connection looks the name up again. This reports a mistyped one at once.
+    if let Address::Name(name) = &target {
+        name.to_socket_addrs().with_context(|| format!("cannot find the target {name}"))?;
+    }
     let mut el = EventLoop::<Halves>::new()?;
     let outgoing = el.service().close_timeout(Duration::from_secs(300)).on_close(closed);
     let incoming = outgoing.clone().on_open(move |el, halves, client| {

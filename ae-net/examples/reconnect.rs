@@ -5,6 +5,7 @@
 //! ```
 
 use std::fmt::Display;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use ae_auto::EventLoop;
@@ -17,7 +18,7 @@ const LONGEST_DELAY: Duration = Duration::from_secs(10);
 /// Prints what a server sends, and keeps connecting to it. AE_BACKEND picks the multiplexer.
 #[derive(Parser)]
 struct Options {
-    /// Where to connect: IP:PORT, or the path of a Unix socket
+    /// Where to connect: HOST:PORT, IP:PORT, or the path of a Unix socket
     server: Address,
 }
 
@@ -38,9 +39,14 @@ fn connect(el: &mut EventLoop<Client>, client: &mut Client) {
             end + 1
         })
         .on_close(|el, client, _, reason| retry(el, client, reason));
-    // A refusal comes to `on_close`. This error is for when there is not even a socket.
-    if let Err(error) = el.connect(&client.server, service) {
-        retry(el, client, error);
+    // A refusal comes to `on_close`. These errors are a malformed address and a lack of sockets.
+    match el.connect(&client.server, service) {
+        Ok(_) => {}
+        Err(error) if error.kind() == ErrorKind::InvalidInput => {
+            eprintln!("reconnect: {error}");
+            std::process::exit(2);
+        }
+        Err(error) => retry(el, client, error),
     }
 }
 

@@ -37,6 +37,8 @@ counts! {
     UNSTEADY_READERS "unsteady readers",
     READERS_CUT_OFF "readers cut off",
     REPLIES_DROPPED "replies dropped",
+    TLS_STREAMS "TLS streams",
+    FAILED_HANDSHAKES "bad handshakes",
     HELD_BACK "server held back",
     SIGNALS "signals sent",
     FORKS_DROPPING "forks that drop",

@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use ae_core::{ApiState, Handle, Next};
+use ae_net::Net;
 
 use crate::client::{self, Client};
 use crate::download::client::Reader;
@@ -13,7 +14,7 @@ use crate::download::{self, Plan};
 use crate::famine::{self, Famine};
 use crate::random::Random;
 use crate::server::{Layer, Loop, Server, State, turn};
-use crate::{counts, fork, racers, tasks};
+use crate::{counts, fork, racers, tasks, tls};
 
 const QUIET: Duration = Duration::from_millis(60);
 /// A resting listener takes two turns every 25 ms. A spin takes thousands.
@@ -36,8 +37,8 @@ pub(crate) fn run<B: ApiState>(
     every_fault: bool,
 ) -> io::Result<()> {
     let mut random = Random(seed);
-    let [panics, signals, wakers, forks, starve, downloads, spawns] =
-        [(); 7].map(|()| random.one_in(2) || every_fault);
+    let [panics, signals, wakers, forks, starve, downloads, spawns, encrypts] =
+        [(); 8].map(|()| random.one_in(2) || every_fault);
     let mut el = Loop::with_backend(backend);
     let state = &mut State::new(random.split(), panics);
     let (server, address) = Server::start(&mut el, layer)?;
@@ -49,8 +50,8 @@ pub(crate) fn run<B: ApiState>(
         state.maybe_panic();
     });
 
-    // Both layers draw this, so that one seed gives them the same faults otherwise.
-    let for_downloads = random.split();
+    // Both layers draw these, so that one seed gives them the same faults otherwise.
+    let (for_downloads, for_tls) = (random.split(), random.split());
     let (mut servers, mut threads) = (vec![server], Vec::new());
     let downloads = if downloads && layer == Layer::Net {
         let plan = Plan::new(for_downloads, every_fault);
@@ -64,6 +65,11 @@ pub(crate) fn run<B: ApiState>(
     } else {
         None
     };
+    if encrypts && layer == Layer::Net {
+        let (listener, address) = tls::listen(&mut el)?;
+        servers.push(Server::Net(listener));
+        threads.push(spawn(state, &handle, move || tls::churn(address, for_tls)));
+    }
     for _ in 0..3 {
         let random = random.split();
         threads.push(spawn(state, &handle, move || client::churn(address, random)));
@@ -95,7 +101,8 @@ pub(crate) fn run<B: ApiState>(
     let (mut famine, mut children) = (None, Vec::new());
     while state.awaited + state.connections() + state.due.len() + state.tasks.pending.len() > 0 {
         // `ae-net` cannot let go of a connection without the peer, and so the parent, noticing.
-        let unconnected = state.net.is_empty() && state.downloads.is_empty();
+        let unconnected =
+            state.net.is_empty() && state.downloads.is_empty() && el.connection_count() == 0;
         let possible = |&fault: &Fault| fault != Fault::ForkAndGoOn || unconnected;
         match state.due.iter().position(possible).map(|index| state.due.remove(index)) {
             None => turn(&mut el, state),

@@ -21,6 +21,7 @@ mod racers;
 mod random;
 mod server;
 mod tasks;
+mod tls;
 mod worker;
 
 use std::hash::{BuildHasher, RandomState};

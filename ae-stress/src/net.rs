@@ -1,18 +1,16 @@
 //! The server on `ae-net`.
 
 use std::io;
-use std::net::SocketAddr;
 
 use ae_core::ApiState;
-use ae_net::{Flow, Listener, Net, Reason};
+use ae_net::{Flow, Net, Reason, Service};
 use socket2::SockRef;
 
 use crate::counts;
-use crate::server::{Checksum, Loop, SEND_BUFFER, State};
+use crate::server::{Checksum, SEND_BUFFER, State};
 
-pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Result<Listener> {
-    let service = el
-        .service()
+pub(crate) fn service<B: ApiState>() -> Service<State, B> {
+    Service::<State, B>::default()
         .marks(8 << 10, 32 << 10)
         .on_open(|el, state, conn| {
             assert!(state.net.insert(conn, Checksum::EMPTY).is_none(), "`on_open` came twice");
@@ -36,12 +34,15 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Resul
             state.maybe_panic();
         })
         .on_close(|_, state, conn, reason| {
+            if matches!(reason, Reason::HandshakeFailed(_)) {
+                assert!(!state.net.contains_key(&conn), "`on_open` came before the handshake");
+                return counts::FAILED_HANDSHAKES.add(1);
+            }
             assert!(state.net.remove(&conn).is_some(), "`on_close` came twice");
             assert!(matches!(reason, Reason::Closed | Reason::Error(_)), "closed: {reason}");
             state.maybe_panic();
         })
-        .on_accept_error(|_, state, _, error| count_failed_accept(state, &error));
-    el.listen(at, service)
+        .on_accept_error(|_, state, _, error| count_failed_accept(state, &error))
 }
 
 pub(crate) fn count_failed_accept(state: &mut State, error: &io::Error) {

@@ -127,7 +127,7 @@ impl Server {
                 (Server::Bare(listener), el[listener].local_addr()?)
             }
             Layer::Net => {
-                let listener = net::listen(el, any_port)?;
+                let listener = el.listen(any_port, net::service())?;
                 (Server::Net(listener), el.listener_address(listener)?.tcp().expect("it is TCP"))
             }
         })

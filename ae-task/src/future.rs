@@ -1,16 +1,19 @@
-//! One future and its waker.
+//! One future, run by `async-task`.
 //!
-//! The loop owns the future, and a waker holds only its key. So the future is dropped on the loop's
-//! thread as soon as it is cancelled, whatever other threads are doing with its wakers.
+//! `async-task` drops a cancelled future only when its `Runnable` comes back, and that may be in the
+//! hands of another thread that is waking it. So the user's future stays in a slot that the loop can
+//! empty at once, and the task only polls what is in the slot.
 
 use std::any::Any;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::pin::Pin;
-use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
+use std::{mem, ptr, thread};
+
+use async_task::{Runnable, Task};
 
 use crate::error::catch;
 use crate::inbox::{Inbox, Message};
@@ -18,6 +21,7 @@ use crate::sleep::TimerRequests;
 use crate::{TaskError, TaskId};
 
 pub(crate) type BoxedFuture = Pin<Box<dyn Future<Output = Box<dyn Any>>>>;
+pub(crate) type Outcome = Result<Box<dyn Any>, TaskError>;
 
 thread_local! {
     /// The inbox of the loop that is polling a future on this thread. It is only compared.
@@ -25,58 +29,56 @@ thread_local! {
 }
 
 pub(crate) struct LocalFuture {
-    future: BoxedFuture,
-    waker: Arc<TaskWaker>,
-}
-
-struct TaskWaker {
-    id: TaskId,
+    slot: Rc<RefCell<Option<BoxedFuture>>>,
+    task: Task<Outcome>,
     inbox: Arc<Inbox>,
-    /// Whether a poll is on its way, so that many wakes give one message.
-    scheduled: AtomicBool,
 }
 
 impl LocalFuture {
-    /// The caller schedules the first poll.
-    pub(crate) fn new(id: TaskId, future: BoxedFuture, inbox: Arc<Inbox>) -> LocalFuture {
-        let waker = Arc::new(TaskWaker { id, inbox, scheduled: AtomicBool::new(true) });
-        LocalFuture { future, waker }
+    /// The caller schedules the first poll, with the `Runnable` that this returns.
+    pub(crate) fn new(id: TaskId, future: BoxedFuture, inbox: Arc<Inbox>) -> (Self, Runnable) {
+        let slot = Rc::new(RefCell::new(Some(future)));
+        let polled = Rc::clone(&slot);
+        let poll_slot = poll_fn(move |cx| {
+            let mut slot = polled.borrow_mut();
+            let future = slot.as_mut().expect("a cancelled task is not polled");
+            catch(|| future.as_mut().poll(cx)).map_or_else(|e| Poll::Ready(Err(e)), |p| p.map(Ok))
+        });
+        let (runnable, task) = async_task::spawn_local(poll_slot, sender(id, Arc::clone(&inbox)));
+        (LocalFuture { slot, task, inbox }, runnable)
     }
 
     /// The caller must look in the inbox and at `timers` afterwards. This never unwinds.
-    pub(crate) fn poll(
-        &mut self,
-        timers: &Rc<TimerRequests>,
-    ) -> Poll<Result<Box<dyn Any>, TaskError>> {
-        // A swap, so that the future sees what was done before each wake that sent no message.
-        self.waker.scheduled.swap(false, Ordering::AcqRel);
-        let waker = Waker::from(Arc::clone(&self.waker));
-        let outer = POLLING.replace(Arc::as_ptr(&self.waker.inbox));
-        let polled =
-            catch(|| timers.enter(|| self.future.as_mut().poll(&mut Context::from_waker(&waker))));
+    pub(crate) fn poll(&mut self, runnable: Runnable, timers: &Rc<TimerRequests>) -> Poll<Outcome> {
+        let outer = POLLING.replace(Arc::as_ptr(&self.inbox));
+        timers.enter(|| runnable.run());
         POLLING.set(outer);
-        polled.map_or_else(|error| Poll::Ready(Err(error)), |polled| polled.map(Ok))
+        match self.task.is_finished() {
+            true => Pin::new(&mut self.task).poll(&mut Context::from_waker(Waker::noop())),
+            false => Poll::Pending,
+        }
     }
 }
 
 impl Drop for LocalFuture {
     fn drop(&mut self) {
-        // Wakers that outlive the future send nothing more.
-        self.waker.scheduled.store(true, Ordering::Relaxed);
+        drop(self.slot.take());
     }
 }
 
-impl Wake for TaskWaker {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        if !self.scheduled.swap(true, Ordering::AcqRel) {
-            // The loop looks in the inbox after each poll, so futures wake each other without a
-            // system call.
-            let notify = POLLING.get() != Arc::as_ptr(&self.inbox);
-            self.inbox.send(Message::Woken(self.id), notify);
+/// What a wake does, on any thread. `async-task` calls it once however many wakes precede a poll.
+fn sender(id: TaskId, inbox: Arc<Inbox>) -> impl Fn(Runnable) + Send + Sync {
+    let home = thread::current().id();
+    move |runnable| {
+        // The loop looks in the inbox after each poll, so futures wake each other without a system
+        // call.
+        let notify = POLLING.get() != Arc::as_ptr(&inbox);
+        if let Err(refused) = inbox.send(Message::Woken(id, runnable), notify)
+            && thread::current().id() != home
+        {
+            // This wake has raced with the end of the loop. Only the loop's thread may drop the
+            // task, so its few bytes are leaked. The user's future is not among them.
+            mem::forget(refused);
         }
     }
 }

@@ -10,12 +10,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ae_core::backend::{Process, above_stdio};
 use ae_core::set_nonblocking;
+use async_task::Runnable;
 
 use crate::{TaskError, TaskId};
 
 pub(crate) enum Message {
     /// A future asks to be polled.
-    Woken(TaskId),
+    Woken(TaskId, Runnable),
     /// A task has ended without the loop's help.
     Ended(TaskId, Result<Box<dyn Any + Send>, TaskError>),
 }
@@ -45,19 +46,19 @@ impl Inbox {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues `message`, unless the loop is gone. Without `notify` this does not wake the loop, so
-    /// the caller must know that the loop will look.
-    pub(crate) fn send(&self, message: Message, notify: bool) {
+    /// Queues `message`, or hands it back if the loop is gone. Without `notify` this does not wake the
+    /// loop, so the caller must know that the loop will look.
+    pub(crate) fn send(&self, message: Message, notify: bool) -> Result<(), Message> {
         if self.is_inherited() {
-            return;
+            return Err(message);
         }
         let state = &mut *self.lock();
-        if let Some((_, writer)) = &mut state.pipe {
-            state.messages.push(message);
-            if notify && !state.notified {
-                state.notified = writer.write_all(&[1]).is_ok();
-            }
+        let Some((_, writer)) = &mut state.pipe else { return Err(message) };
+        state.messages.push(message);
+        if notify && !state.notified {
+            state.notified = writer.write_all(&[1]).is_ok();
         }
+        Ok(())
     }
 }
 

@@ -155,7 +155,7 @@ impl Shared {
         if state.awaited.remove(&id) {
             // Send under the lock. Then a result cannot arrive after its cancellation, and work
             // that the callback spawns finds this thread idle.
-            self.inbox.send(Message::Ended(id, result), true);
+            _ = self.inbox.send(Message::Ended(id, result), true);
         } else {
             drop(state);
             _ = catch(|| drop(result));

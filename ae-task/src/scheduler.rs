@@ -4,7 +4,6 @@
 //! timers settle what a nested turn or a panic does, and a future that wakes itself waits for the
 //! next turn. Nothing here touches the loop after a callback, which may have replaced it.
 
-use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io::{self, PipeReader};
@@ -17,13 +16,12 @@ use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, HookId, Io, Mask};
 
 use crate::error::catch;
-use crate::future::{BoxedFuture, LocalFuture};
+use crate::future::{BoxedFuture, LocalFuture, Outcome};
 use crate::inbox::{Message, Receiver};
 use crate::pool::{Limits, Pool, Work};
 use crate::sleep::TimerRequests;
 use crate::{TaskError, TaskId};
 
-type Outcome = Result<Box<dyn Any>, TaskError>;
 pub(crate) type Done<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, Outcome)>;
 
 pub(crate) struct Scheduler<S, B> {
@@ -106,9 +104,10 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         done: Done<S, B>,
     ) -> io::Result<TaskId> {
         let (id, remote) = (TaskId::next(), self.watch(el)?);
-        let future = Some(LocalFuture::new(id, future, remote.inbox.sender()));
+        let (future, runnable) = LocalFuture::new(id, future, remote.inbox.sender());
+        let future = Some(future);
         self.tasks.borrow_mut().insert(id, Task { future, lost_in_fork: false, done });
-        Self::schedule(el, Message::Woken(id));
+        Self::schedule(el, Message::Woken(id, runnable));
         Ok(id)
     }
 
@@ -116,12 +115,11 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
     pub(crate) fn cancel(&self, el: &mut EventLoop<S, B>, id: TaskId) -> bool {
         let Some(task) = self.tasks.borrow_mut().remove(&id) else { return false };
         let work = self.remote().and_then(|remote| remote.pool.cancel(id));
-        // The result may be in the inbox, and would stay there if this is the last task.
-        self.collect(el);
         self.unwatch_if_idle(el);
         // The user's destructors come after the bookkeeping, because they may panic.
         drop((task, work));
-        self.timers.apply(el);
+        // The result may be in the inbox, and would stay there if this is the last task.
+        self.collect(el);
         true
     }
 
@@ -194,7 +192,13 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         self.timers.apply(el);
         // A future may have forked since `find` looked.
         if let Some(remote) = self.remote().filter(|remote| !remote.inbox.is_inherited()) {
-            remote.inbox.take().into_iter().for_each(|message| Self::schedule(el, message));
+            for message in remote.inbox.take() {
+                // `async-task` sends a cancelled task back once more, only to have it dropped.
+                if !matches!(message, Message::Woken(id, _) if !self.tasks.borrow().contains_key(&id))
+                {
+                    Self::schedule(el, message);
+                }
+            }
         }
     }
 
@@ -210,13 +214,13 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
 
     /// Acts on a message. If that ends a task, it returns the call to make.
     fn advance(&self, el: &mut EventLoop<S, B>, message: Message) -> Option<(Done<S, B>, Outcome)> {
-        let (Message::Woken(id) | Message::Ended(id, _)) = message;
+        let (Message::Woken(id, _) | Message::Ended(id, _)) = message;
         let mut task = self.tasks.borrow_mut().remove(&id)?;
         let polled = match (message, &mut task.future) {
             _ if task.lost_in_fork => Poll::Ready(Err(TaskError::LOST_IN_FORK)),
             (Message::Ended(_, result), _) => Poll::Ready(result.map(|value| value as _)),
-            (Message::Woken(_), Some(future)) => future.poll(&self.timers),
-            (Message::Woken(_), None) => unreachable!("blocking work has no waker"),
+            (Message::Woken(_, runnable), Some(future)) => future.poll(runnable, &self.timers),
+            (Message::Woken(..), None) => unreachable!("blocking work has no waker"),
         };
         let Poll::Ready(outcome) = polled else {
             self.tasks.borrow_mut().insert(id, task);

@@ -5,6 +5,7 @@ use ae_tls::TlsService;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use rustls::{ClientConfig, RootCertStore, crypto::ring};
 
+#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
 fn main() -> anyhow::Result<()> {
     let args: Vec<String> = std::env::args().collect();
     let [_, address, authority] = &args[..] else { anyhow::bail!("give HOST:PORT CA_CERT") };

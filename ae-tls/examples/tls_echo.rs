@@ -5,6 +5,7 @@ use ae_tls::TlsService;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use rustls::{ServerConfig, crypto::ring};
 
+#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
 fn main() -> anyhow::Result<()> {
     let args: Vec<String> = std::env::args().collect();
     let [_, address, cert, key] = &args[..] else { anyhow::bail!("give ADDRESS CERT KEY") };
@@ -12,7 +13,6 @@ fn main() -> anyhow::Result<()> {
     let config = ServerConfig::builder_with_provider(ring::default_provider().into());
     let config = config.with_safe_default_protocol_versions()?.with_no_client_auth();
     let config = config.with_single_cert(chain, PrivateKeyDer::from_pem_file(key)?)?;
-
     let mut el = ae_auto::EventLoop::<()>::new()?;
     let echo = el.service().tls_server(config).on_data(|el, _, conn, data| {
         _ = el.write(conn, data);

@@ -42,6 +42,12 @@ impl Filter for TlsFilter {
     }
 
     fn read(&mut self, socket: &mut dyn Read, plain: &mut [u8]) -> io::Result<usize> {
+        // rustls keeps 0-RTT data apart. It comes first, and only now that a replay is ruled out.
+        if let Connection::Server(server) = &mut self.connection
+            && let Some(Ok(count @ 1..)) = server.early_data().map(|mut early| early.read(plain))
+        {
+            return Ok(count);
+        }
         loop {
             match self.connection.reader().read(plain) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}

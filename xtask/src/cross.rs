@@ -39,6 +39,10 @@ pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
                 .env("RUSTC_BOOTSTRAP", "1")
                 .env_remove("LD_LIBRARY_PATH")
         };
+        // The tests' crypto provider has C sources, whose objects a type check never links.
+        let check = ["CC", "AR"]
+            .iter()
+            .fold(check, |check, tool| check.env(format!("{tool}_{target}"), "true"));
         check
             .args([scope, "--all-targets", "--target", target, "--target-dir=target/cross"])
             .run()?;

@@ -26,6 +26,10 @@ use crate::worker::{self, Worker};
 const SLICE_BYTES: usize = 48 << 20;
 const SLICE_MESSAGES: usize = 4_000;
 
+pub(crate) fn messages_in_a_slice(size: usize) -> usize {
+    (SLICE_BYTES / size).min(SLICE_MESSAGES)
+}
+
 /// Connections that each keep one request in flight.
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
@@ -99,7 +103,7 @@ pub(crate) fn worker(args: &[String]) -> Result<()> {
     let protocol = Protocol::named(protocol)?;
     let load = Load { protocol, size: size.parse()?, connections: connections.parse()? };
     let (mut clients, pid) = (Clients::connect(load, port.parse()?)?, pid.parse()?);
-    let messages = (SLICE_BYTES / load.size).min(SLICE_MESSAGES);
+    let messages = messages_in_a_slice(load.size);
     worker::serve(|| {
         // Since the last slice the caches have gone cold, and the server may have freed its buffers.
         clients.pass(2 * load.connections)?;

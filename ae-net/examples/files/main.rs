@@ -5,6 +5,8 @@
 //! curl http://127.0.0.1:8080/connections.md
 //! ```
 //!
+//! With `--cert FILE --key FILE` it serves HTTPS.
+//!
 //! This file has the loop and the connections. `request.rs` reads a request's head, `root.rs` opens
 //! the file that it names, and `response.rs` writes the head of the answer.
 //!
@@ -16,6 +18,7 @@
 mod request;
 mod response;
 mod root;
+mod tls;
 
 use std::collections::HashMap;
 use std::io::{self, Read};
@@ -24,6 +27,7 @@ use std::time::Duration;
 
 use ae_auto::{EventLoop, Signal, TimerId};
 use ae_net::{Address, Conn, Net};
+use ae_tls::TlsService;
 use anyhow::Context;
 use clap::Parser;
 
@@ -43,6 +47,12 @@ struct Options {
     #[arg(long, default_value_t = 30, value_name = "SECS")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     timeout: u64,
+    /// Serve HTTPS with this chain of certificates, in PEM
+    #[arg(long, value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+    /// The private key of the first certificate, in PEM
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
 }
 
 /// How long downloads may go on after a signal. Those that are left then are reset.
@@ -65,17 +75,20 @@ struct Server {
 }
 
 fn main() -> anyhow::Result<()> {
-    let Options { listen, root, timeout } = Options::parse();
+    let Options { listen, root, timeout, cert, key } = Options::parse();
     let root = Root::new(&root).with_context(|| format!("cannot serve {}", root.display()))?;
     let timeout = Duration::from_secs(timeout);
 
     let mut el = Loop::new()?;
-    let http = el
+    let mut http = el
         .service()
         .on_data(|el, server, conn, input| server.serve(el, conn, input))
         .on_close(|el, server, conn, _| server.cancel_deadline(el, conn))
         .idle_timeout(timeout)
         .close_timeout(timeout);
+    if let Some((cert, key)) = cert.zip(key) {
+        http = http.tls_server(tls::config(&cert, &key)?).handshake_timeout(timeout);
+    }
     let listener = el.listen(listen, http)?;
     // A response is queued whole, and a close delivers the queue, so no `on_shutdown` is needed.
     for signal in [Signal::INT, Signal::TERM] {

@@ -25,7 +25,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if self.machine().is_relayed() && !self.machine().is_closing() {
             return self.relay_later(el);
         }
-        let (mut total, mut most) = (0, READ_PER_TURN);
+        // With a filter this can run twice in a turn: for the socket, and for what the filter holds.
+        let calls = if self.machine().has_filter() { 2 } else { 1 };
+        let (mut total, mut most) = (0, READ_PER_TURN / calls);
         while self.machine().is_steady() || self.machine().wants_input() {
             let (len, filled) = self.read(el, most - total);
             if len == 0 {
@@ -36,7 +38,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 return;
             }
             total += len;
-            most = if self.machine().kept() >= total { MESSAGE_PER_TURN } else { READ_PER_TURN };
+            let is_one_message = self.machine().kept() >= total;
+            most = if is_one_message { MESSAGE_PER_TURN } else { READ_PER_TURN } / calls;
             if total >= most || !self.hub().is_in(el) {
                 return;
             }
@@ -74,10 +77,13 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         match progress {
             Progress::Pending => self.machine_mut().connecting(),
             Progress::Backlogged => self.machine_mut().backlogged(),
-            Progress::Connected(error) => self.machine_mut().connected(error),
+            Progress::Connected(error) => {
+                self.machine_mut().connected();
+                self.handshake(el);
+                error.into_iter().for_each(|error| self.machine_mut().failed_on_arrival(error));
+            }
             Progress::Failed(error) => self.machine_mut().connect_failed(error),
         }
-        self.handshake(el);
     }
 
     /// Lets the filter go on with its handshake, if one is under way.

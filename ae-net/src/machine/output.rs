@@ -51,35 +51,46 @@ pub(super) struct Output {
     stream: Stream,
     sink: Sink,
     level: Level,
-    /// The transport may still hold bytes that it took, as one with completions does.
-    unflushed: bool,
-    /// The filter holds bytes that only a flush moves on.
-    filter_holds: bool,
-    /// The filter has yet to mark the end of the stream.
-    filter_must_end: bool,
+    pending: Pending,
+}
+
+bitflags::bitflags! {
+    /// What has yet to happen below the queue. These share a byte to keep an idle connection small.
+    #[derive(Clone, Copy, Default)]
+    struct Pending: u8 {
+        /// The transport may still hold bytes that it took, as one with completions does.
+        const FLUSH = 1;
+        /// The filter holds bytes that only a flush moves on.
+        const FILTER_OUTPUT = 2;
+        /// The filter has yet to mark the end of the stream.
+        const FILTER_END = 4;
+    }
 }
 
 impl Output {
     pub(super) fn new(has_filter: bool) -> Output {
-        Output { filter_must_end: has_filter, ..Output::default() }
+        let pending = if has_filter { Pending::FILTER_END } else { Pending::empty() };
+        Output { pending, ..Output::default() }
     }
 
     pub(super) fn filter_holds(&self) -> bool {
-        self.filter_holds
+        self.pending.contains(Pending::FILTER_OUTPUT)
     }
 
     pub(super) fn set_filter_holds(&mut self, holds: bool) {
-        self.filter_holds = holds;
-        self.unflushed |= holds;
+        match holds {
+            true => self.pending.insert(Pending::FILTER_OUTPUT | Pending::FLUSH),
+            false => self.pending.remove(Pending::FILTER_OUTPUT),
+        }
     }
 
     pub(super) fn filter_must_end(&self) -> bool {
-        self.filter_must_end
+        self.pending.contains(Pending::FILTER_END)
     }
 
     /// The filter has marked the end, or must not because the stream was cut.
     pub(super) fn leave_filter_end(&mut self) {
-        self.filter_must_end = false;
+        self.pending.remove(Pending::FILTER_END);
     }
 
     pub(super) fn queue(&self) -> &Queue {
@@ -111,7 +122,7 @@ impl Output {
     }
 
     pub(super) fn is_unflushed(&self) -> bool {
-        self.unflushed
+        self.pending.contains(Pending::FLUSH)
     }
 
     #[inline]
@@ -119,12 +130,15 @@ impl Output {
         self.is_flowing()
             && self.sink == Sink::Ready
             && self.level == Level::Low
-            && !self.filter_holds
+            && !self.filter_holds()
     }
 
     /// Whether no more will be written, and the kernel has all that was.
     pub(super) fn is_complete(&self) -> bool {
-        !self.is_flowing() && self.queue.is_empty() && !self.unflushed && !self.filter_must_end
+        !self.is_flowing()
+            && self.queue.is_empty()
+            && !self.is_unflushed()
+            && !self.filter_must_end()
     }
 
     pub(super) fn send_queue_is_empty(&self) -> bool {
@@ -162,7 +176,8 @@ impl Output {
     #[inline]
     pub(super) fn sent(&mut self, count: usize, limits: &Limits, pool: &Pool) -> bool {
         self.queue.consume(count, pool);
-        (self.unflushed, self.send_queue) = (true, UNKNOWN);
+        self.pending.insert(Pending::FLUSH);
+        self.send_queue = UNKNOWN;
         let drained = self.is_full() && self.queue.len() <= limits.low_mark as u64;
         if drained {
             self.level = Level::Drained;
@@ -175,7 +190,7 @@ impl Output {
     }
 
     pub(super) fn flushed(&mut self) {
-        self.unflushed = false;
+        self.pending.remove(Pending::FLUSH);
     }
 
     pub(super) fn drained_was_told(&mut self) {
@@ -222,6 +237,7 @@ impl Output {
         if self.is_full() {
             self.level = Level::Drained;
         }
-        (self.sink, self.send_queue, self.unflushed) = (Sink::Ready, 0, false);
+        (self.sink, self.send_queue) = (Sink::Ready, 0);
+        self.flushed();
     }
 }

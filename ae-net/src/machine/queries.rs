@@ -14,6 +14,10 @@ impl Machine {
         &self.policy.limits
     }
 
+    pub(crate) fn has_filter(&self) -> bool {
+        self.policy.has_filter
+    }
+
     pub(crate) fn is_connecting(&self) -> bool {
         self.stage == Stage::Connecting
     }

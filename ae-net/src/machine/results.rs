@@ -21,12 +21,14 @@ impl Machine {
         self.stage = Stage::Connecting;
     }
 
-    /// `error` has ended the connection already, and its input may still be there to read.
-    pub(crate) fn connected(&mut self, error: Option<io::Error>) {
+    pub(crate) fn connected(&mut self) {
         (self.stage, self.clock) = (Stage::once_connected(&self.policy), Clock::new());
-        if let Some(error) = error {
-            self.fail(error);
-        }
+    }
+
+    /// The socket had failed by the time that its connect was seen to succeed. Its input may still
+    /// be there to read.
+    pub(crate) fn failed_on_arrival(&mut self, error: io::Error) {
+        self.fail(error);
     }
 
     /// The result of a step of the filter's handshake.

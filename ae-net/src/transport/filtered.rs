@@ -31,6 +31,10 @@ pub(crate) struct Filtered {
     may_hold_input: bool,
     ledger: Ledger,
     ended: bool,
+    /// The filter has marked the end with bytes of its own.
+    has_trailer: bool,
+    /// The connection is about to close without another flush.
+    is_last_chance: bool,
     /// The wire has failed to send, for this reason. Nothing more is tried.
     broken: Option<io::Error>,
 }
@@ -46,8 +50,17 @@ struct Incoming {
 impl Filtered {
     pub(crate) fn new(filter: Box<dyn Filter>, pool: Rc<Pool>) -> Box<Filtered> {
         let incoming = Incoming { buffer: Buffer::default(), pool, arrived: false };
-        let (outcome, may_hold_input, ledger, ended, broken) = Default::default();
-        Box::new(Filtered { filter, incoming, outcome, may_hold_input, ledger, ended, broken })
+        Box::new(Filtered {
+            filter,
+            incoming,
+            outcome: None,
+            may_hold_input: false,
+            ledger: Ledger::default(),
+            ended: false,
+            has_trailer: false,
+            is_last_chance: false,
+            broken: None,
+        })
     }
 
     pub(super) fn filter(&self) -> &dyn Filter {
@@ -66,6 +79,7 @@ impl Filtered {
     pub(super) fn end(&mut self) {
         if !mem::replace(&mut self.ended, true) {
             self.filter.end();
+            self.has_trailer = self.filter.has_output();
         }
     }
 }
@@ -104,13 +118,8 @@ impl Filtered {
         let is_dry = matches!(&outcome, Some(Err(error)) if try_later(error));
         self.may_hold_input = len > 0 && !is_dry;
         match outcome {
-            // The peer's last bytes are ignored, so it no longer matters whether they are whole.
-            Some(Err(error))
-                if len == 0 && discarding && !is_dry && error.raw_os_error().is_none() =>
-            {
-                self.outcome = Some(Err(error));
-                self.incoming.buffer.clear(&self.incoming.pool);
-                wire.receive(el, buffer)
+            Some(Err(error)) if len == 0 && discarding && self.is_harmless(&error, wire, el) => {
+                Ok(0)
             }
             Some(result) if len == 0 => {
                 result.inspect_err(|error| self.tell_the_peer(error, wire, el))
@@ -122,6 +131,21 @@ impl Filtered {
         }
     }
 
+    /// Whether an error that ends the input of a closing connection leaves the close clean. That input
+    /// is discarded, so it need not be whole, and the peer need not have read the filter's last bytes.
+    fn is_harmless<S, B: ApiState>(
+        &mut self,
+        error: &io::Error,
+        wire: &Wire<impl HasSocket>,
+        el: &mut EventLoop<S, B>,
+    ) -> bool {
+        if self.has_trailer && peer_has_closed(error) && self.undelivered(wire, el) == 0 {
+            self.broken = Some(copy_of(error));
+            return true;
+        }
+        error.kind() == ErrorKind::UnexpectedEof
+    }
+
     /// A filter that has failed may have an alert to send, and a failed connection is not flushed.
     fn tell_the_peer<S, B: ApiState>(
         &mut self,
@@ -130,8 +154,8 @@ impl Filtered {
         el: &mut EventLoop<S, B>,
     ) {
         if !try_later(error) {
+            (self.ended, self.is_last_chance) = (true, true);
             _ = self.pass_on(wire, el);
-            self.ended = true;
         }
     }
 }
@@ -177,7 +201,8 @@ impl Filtered {
             return Err(copy_of(error));
         }
         let send = |slices: &[IoSlice<'_>]| {
-            wire.send_vectored(el, slices).inspect(|&count| self.ledger.wire_took(count))
+            wire.send_vectored(el, slices, self.is_last_chance)
+                .inspect(|&count| self.ledger.wire_took(count))
         };
         match self.filter.flush(&mut Writer(send)) {
             Ok(()) => self.ledger.end_batch(|| wire.undelivered(el)),
@@ -206,9 +231,10 @@ impl Filtered {
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<Probe> {
-        let is_delivered = self.undelivered(wire, el) == 0;
+        // The peer's system has all of the user's bytes, so a close need not wait for the filter's.
+        let only_own_are_left = wire.undelivered(el) > 0 && self.undelivered(wire, el) == 0;
         match self.broken.as_ref().map_or_else(|| wire.probe(el), |error| Err(copy_of(error))) {
-            Ok(probe) if is_delivered && self.ended => Ok(Probe { send_queue: 0, ..probe }),
+            Ok(probe) if only_own_are_left && self.ended => Ok(Probe { send_queue: 0, ..probe }),
             Err(error)
                 if self.ended && peer_has_closed(&error) && self.undelivered(wire, el) == 0 =>
             {
@@ -223,7 +249,9 @@ impl Filtered {
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> usize {
-        self.ledger.undelivered(wire.undelivered(el))
+        // A send queue that a reset has emptied says nothing, so the last look at it stands.
+        let on_the_wire = wire.undelivered(el);
+        self.ledger.undelivered(if wire.has_lost_send_queue(el) { usize::MAX } else { on_the_wire })
     }
 
     pub(super) fn close<S, B: ApiState>(
@@ -235,6 +263,7 @@ impl Filtered {
         // No output was dropped, as after an idle timeout, so the peer gets a normal end here too.
         if close == Close::Unconfirmed {
             self.end();
+            self.is_last_chance = true;
             _ = self.pass_on(wire, el);
         }
         self.incoming.buffer.clear(&self.incoming.pool);

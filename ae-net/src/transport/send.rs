@@ -51,13 +51,16 @@ impl<T: HasSocket> SocketWire<T> {
     }
 
     /// Makes one call that sends from the front of `slices`.
+    /// With `at_once` the bytes do not wait in the backend for the next poll, which a close may precede.
     pub(super) fn send_vectored<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
         slices: &[IoSlice<'_>],
+        at_once: bool,
     ) -> io::Result<usize> {
         let len = slices.iter().map(|slice| slice.len()).sum();
-        if let Some(mut socket) = self.completions(el).filter(|_| len <= COMPLETE_UP_TO) {
+        if let Some(mut socket) = self.completions(el).filter(|_| len <= COMPLETE_UP_TO && !at_once)
+        {
             return socket.write_vectored(slices);
         }
         // A plain call must not overtake what the backend holds.

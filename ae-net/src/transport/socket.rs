@@ -156,6 +156,12 @@ impl<T: HasSocket> SocketWire<T> {
         self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
     }
 
+    /// Whether a reset may have emptied the send queue. Linux and macOS leave it as it was.
+    pub(super) fn has_lost_send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> bool {
+        let is_emptied = !cfg!(any(target_os = "linux", target_vendor = "apple")) && !self.is_unix;
+        is_emptied && self.socket(el).peer_addr().is_err_and(|error| !sys::means_shut_down(&error))
+    }
+
     /// Input that is left unread would make the close a reset, which destroys output on its way.
     fn discard_input<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
         let mut socket = self.socket(el);

@@ -46,9 +46,10 @@ impl<T: HasSocket> Wire<T> {
         &self,
         el: &mut EventLoop<S, B>,
         slices: &[IoSlice<'_>],
+        at_once: bool,
     ) -> io::Result<usize> {
         match self {
-            Wire::Socket(socket) => socket.send_vectored(el, slices),
+            Wire::Socket(socket) => socket.send_vectored(el, slices, at_once),
             Wire::Simulated(link) => link.borrow_mut().send(slices),
         }
     }
@@ -81,6 +82,10 @@ impl<T: HasSocket> Wire<T> {
             Wire::Socket(socket) => socket.undelivered(el),
             Wire::Simulated(link) => link.borrow().send_queue(),
         }
+    }
+
+    pub(super) fn has_lost_send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> bool {
+        matches!(self, Wire::Socket(socket) if socket.has_lost_send_queue(el))
     }
 
     pub(super) fn watch<S, B: ApiState>(

@@ -1,5 +1,7 @@
 //! Runs the `files` example as a program, on each backend, and talks to it over loopback.
 
+#[path = "../support/certificates.rs"]
+mod certificates;
 mod confinement;
 mod connections;
 mod curl;
@@ -11,3 +13,4 @@ mod program;
 mod requests;
 #[path = "../support/skip.rs"]
 mod skip;
+mod tls;

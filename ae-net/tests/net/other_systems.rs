@@ -17,9 +17,9 @@ use crate::rig::*;
 
 suite! {
     no_client_is_lost_for_want_of_a_descriptor, a_slow_reader_that_half_closed_gets_everything,
-    a_reset_is_noticed_after_both_ends, a_refused_socket_is_not_adopted,
-    a_socket_that_was_shut_down_is_adopted, a_unix_socket_whose_peer_has_closed_is_adopted,
-    a_child_takes_back_its_parents_reset,
+    a_refused_socket_is_not_adopted, a_socket_that_was_shut_down_is_adopted,
+    a_unix_socket_whose_peer_has_closed_is_adopted, a_child_takes_back_its_parents_reset;
+    unfiltered: a_reset_is_noticed_after_both_ends,
 }
 
 fn on_each_system(rig: &Rig, case: impl Fn(&mut Rig)) {

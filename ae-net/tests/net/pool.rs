@@ -12,7 +12,8 @@ use crate::rig::*;
 
 suite! {
     a_warm_echo_allocates_nothing, a_warm_echo_of_whole_messages_allocates_nothing,
-    the_pool_is_bounded_and_given_back, forwarded_input_costs_about_its_size,
+    forwarded_input_costs_about_its_size;
+    unfiltered: the_pool_is_bounded_and_given_back,
 }
 
 /// Sends `message` and reads it back into `reply`, with no allocation of its own.

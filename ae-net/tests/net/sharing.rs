@@ -10,8 +10,8 @@ use crate::link::*;
 use crate::rig::*;
 
 suite! {
-    a_broadcast_costs_little_and_is_released, every_ending_releases_the_buffer,
-    it_counts_towards_the_output_limit,
+    every_ending_releases_the_buffer, it_counts_towards_the_output_limit;
+    unfiltered: a_broadcast_costs_little_and_is_released,
 }
 
 fn a_broadcast_costs_little_and_is_released(mut rig: Rig) {

@@ -28,7 +28,7 @@ fn a_send_without_memory_is_tried_again(mut rig: Rig) {
         }
         rig.assert_rests();
         assert!(rig.el.timer_count() <= 1, "each write has a retry of its own");
-        assert_eq!(rig.el.queued(conn).unwrap(), data.len());
+        assert_eq!(rig.el.unsent(conn).unwrap(), data.len() as u64);
         SEND.fail_with(0);
         assert!(rig.hear(&peer, data.len()) == data);
     }
@@ -69,7 +69,7 @@ fn segments_and_files_are_tried_again(rig: Rig) {
                 way.put(&mut rig.el, conn, part).unwrap();
             }
             rig.assert_rests();
-            assert_eq!(rig.el.queued(conn).unwrap(), data.len());
+            assert_eq!(rig.el.unsent(conn).unwrap(), data.len() as u64);
             fail_all_with(0);
             assert!(rig.hear(&peer, data.len()) == data);
         }

@@ -118,6 +118,7 @@ fn ended_input_leaves_no_timer(mut rig: Rig) {
 
 fn close_write_leaves_the_read_timeout_alone(mut rig: Rig) {
     let (conn, peer) = rig.unix(recorder().read_timeout(HOUR));
+    rig.settle();
     let deadline = rig.el.next_deadline();
     rig.el.close_write(conn).unwrap();
     assert_eq!(rig.hear_all(&peer), b"");

@@ -9,9 +9,10 @@ use crate::needs::Need;
 use crate::rig::*;
 
 suite! {
-    it_follows_the_output, only_tcp_counts_the_kernels_queue, it_is_exact_after_an_abort,
-    it_ends_with_on_close, each_on_close_gets_its_own_count, a_failed_connect_sent_nothing,
-    an_end_is_not_a_byte, a_send_that_the_backend_holds_counts,
+    it_follows_the_output, only_tcp_counts_the_kernels_queue, it_ends_with_on_close,
+    each_on_close_gets_its_own_count, a_failed_connect_sent_nothing, an_end_is_not_a_byte,
+    a_send_that_the_backend_holds_counts;
+    unfiltered: it_is_exact_after_an_abort,
 }
 
 fn it_follows_the_output(rig: Rig) {

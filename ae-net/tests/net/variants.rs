@@ -14,8 +14,14 @@ use crate::skip::skip_refused;
 const IN_CHILD: &str = "AE_NET_TEST_CHILD";
 const DEADLINE: Duration = Duration::from_secs(90);
 
+/// Makes a test of each function on each variant. Those after `unfiltered:` are about what a filter
+/// changes by its nature, such as which system calls carry the bytes.
 macro_rules! suite {
-    ($($test:ident),* $(,)?) => {$(
+    ($($test:ident),* $(,)? $(; unfiltered: $($plain:ident),* $(,)?)?) => {
+        $(suite!(@one $test, filtered);)*
+        $($(suite!(@one $plain);)*)?
+    };
+    (@one $test:ident $(, $extra:ident)?) => {
         mod $test {
             #[cfg(target_os = "linux")]
             variants!($test: epoll, uring, uring_readiness, uring_starved);
@@ -23,9 +29,9 @@ macro_rules! suite {
             variants!($test: evport);
             #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
             variants!($test: kqueue);
-            variants!($test: select, filtered);
+            variants!($test: select $(, $extra)?);
         }
-    )*};
+    };
 }
 
 macro_rules! variants {

@@ -10,7 +10,7 @@ use crate::rig::*;
 use crate::ways::*;
 
 suite! {
-    a_flush_of_many_segments_is_one_call, more_segments_than_one_call_takes,
+    ; unfiltered: a_flush_of_many_segments_is_one_call, more_segments_than_one_call_takes,
     a_file_goes_by_sendfile_until_that_is_refused,
 }
 

@@ -157,7 +157,11 @@ fn close_notify_and_an_immediate_close_are_clean(mut rig: Rig) {
             peer.expect("ping");
         });
         let leave = move || { peer }.close_notify();
-        if loop_is_turning { rig.beside(leave) } else { leave() }
+        if loop_is_turning {
+            rig.beside(leave)
+        } else {
+            leave()
+        }
         assert!(matches!(rig.closed(conn), Reason::PeerClosed), "{:?}", rig.log.of(conn).reason);
     }
 }

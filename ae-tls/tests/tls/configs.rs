@@ -35,6 +35,7 @@ fn key(identity: &Identity) -> PrivateKeyDer<'static> {
     identity.key.serialize_der().try_into().unwrap()
 }
 
+#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
 fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
@@ -46,20 +47,29 @@ fn roots() -> Arc<RootCertStore> {
 }
 
 pub(crate) fn server(version: Version, identity: &Identity) -> ServerConfig {
-    let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[version]).unwrap().with_no_client_auth();
+    let builder = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_no_client_auth();
     builder.with_single_cert(chain(identity), key(identity)).unwrap()
 }
 
 pub(crate) fn server_that_checks_clients(version: Version) -> ServerConfig {
-    ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[version]).unwrap()
-        .with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(roots(), provider()).build().unwrap())
+    ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_client_cert_verifier(
+            WebPkiClientVerifier::builder_with_provider(roots(), provider()).build().unwrap(),
+        )
         .with_single_cert(chain(&LOCALHOST), key(&LOCALHOST))
         .unwrap()
 }
 
 pub(crate) fn client(version: Version, identity: Option<&Identity>) -> ClientConfig {
-    let builder =
-        ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[version]).unwrap().with_root_certificates(roots());
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_root_certificates(roots());
     match identity {
         Some(identity) => builder.with_client_auth_cert(chain(identity), key(identity)).unwrap(),
         None => builder.with_no_client_auth(),

@@ -219,7 +219,6 @@ fn the_limits_count_plain_text(mut rig: Rig) {
 }
 
 fn two_ends_on_one_loop_do_not_deadlock(mut rig: Rig) {
-
     let address = rig.listen(rig.echo());
     let client = rig.service().tls_client_for(rig.client.clone(), "localhost");
     let (conn, request) = (rig.el.connect(address, client).unwrap(), pattern(8 * LARGE));

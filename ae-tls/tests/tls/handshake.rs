@@ -90,7 +90,8 @@ fn a_peer_that_leaves_fails_the_handshake(mut rig: Rig) {
 }
 
 fn no_common_version_fails_with_an_alert(mut rig: Rig) {
-    rig.server = configs::server(if rig.setup.version == &TLS13 { &TLS12 } else { &TLS13 }, &LOCALHOST);
+    rig.server =
+        configs::server(if rig.setup.version == &TLS13 { &TLS12 } else { &TLS13 }, &LOCALHOST);
     let (conn, mut peer) = rig.begin(rig.service());
     let theirs = rig.beside(|| peer.handshake()).unwrap_err();
     let is_server = rig.setup.is_server;
@@ -107,7 +108,9 @@ fn writes_and_a_close_wait_for_the_handshake(mut rig: Rig) {
         rig.el.close(conn).unwrap();
         rig.settle();
         assert!(!rig.log.of(conn).opened);
-        assert!(rig.beside(move || peer.handshake().map(|()| peer.rest())).unwrap() == pattern(len));
+        assert!(
+            rig.beside(move || peer.handshake().map(|()| peer.rest())).unwrap() == pattern(len)
+        );
         rig.closes_cleanly(conn);
     }
 }

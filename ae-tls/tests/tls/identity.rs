@@ -30,7 +30,10 @@ fn what_was_agreed_can_be_read(mut rig: Rig) {
     let info = rig.el.tls_info(conn).unwrap();
     assert_eq!([info.alpn_protocol(), peer.tls.alpn_protocol()], [Some(&b"http/1.1"[..]); 2]);
     assert_eq!((info.server_name(), info.version()), (Some("localhost"), version.version));
-    assert_eq!(info.peer_certificates(), chain(if rig.setup.is_server { &user } else { &LOCALHOST }));
+    assert_eq!(
+        info.peer_certificates(),
+        chain(if rig.setup.is_server { &user } else { &LOCALHOST })
+    );
     rig.el.abort(conn).unwrap();
     assert!(rig.el.tls_info(conn).is_err());
 
@@ -46,7 +49,8 @@ fn a_client_without_a_certificate_is_refused(mut rig: Rig) {
         if closes_at_once {
             rig.el.write(conn, "unheard").and_then(|_| rig.el.close(conn)).unwrap();
         }
-        let theirs = rig.beside(|| peer.handshake().err().unwrap_or_else(|| peer.rest_until_cut().1));
+        let theirs =
+            rig.beside(|| peer.handshake().err().unwrap_or_else(|| peer.rest_until_cut().1));
         if rig.setup.is_server {
             assert_eq!(rustls_error(rig.handshake_error(conn)), &Error::NoCertificatesPresented);
             assert_eq!(alert(&theirs), AlertDescription::CertificateRequired);

@@ -213,11 +213,13 @@ impl Rig {
         let deadline = self.el.call_after(PATIENCE, |_, _| {});
         loop {
             // The flush comes before the sleep, and may be all that `done` waits for.
-            self.el.turn(&mut self.log, Turn::FULL | Turn::DONT_WAIT).unwrap();
+            let handled = self.el.turn(&mut self.log, Turn::FULL | Turn::DONT_WAIT).unwrap();
             if done(self) {
                 break;
             }
-            self.el.turn(&mut self.log, Turn::FULL).unwrap();
+            if handled == 0 {
+                self.el.turn(&mut self.log, Turn::FULL).unwrap();
+            }
             assert!(self.el.timer_deadline(deadline).is_ok(), "the wait did not end");
             if done(self) {
                 break;

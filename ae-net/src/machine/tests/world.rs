@@ -232,7 +232,7 @@ impl World {
             }
             (_, true, _) => {
                 self.connected_in_time = true;
-                self.machine.connected(None);
+                self.machine.connected();
             }
             (_, false, _) => self.machine.writable(),
         }

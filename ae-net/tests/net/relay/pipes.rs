@@ -9,7 +9,7 @@ use crate::process::limit_descriptors;
 use crate::stdio::{assert_stdin_is_free, close_stdin};
 
 suite! {
-    bulk_is_spliced, an_idle_relay_holds_no_pipe, out_of_descriptors_it_copies,
+    ; unfiltered: bulk_is_spliced, an_idle_relay_holds_no_pipe, out_of_descriptors_it_copies,
     splice_is_refused_while_a_pipe_holds_bytes, an_urgent_byte_does_not_stop_the_stream,
     pipes_stay_above_stdio,
 }
