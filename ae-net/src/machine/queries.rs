@@ -131,7 +131,8 @@ impl Machine {
 
     /// Whether closing now would cut the stream that the peer sees.
     pub(crate) fn would_cut(&self) -> bool {
-        self.unsent() > 0 || self.is_feeding() || self.output.filter_holds()
+        let source_was_cut = self.partner == Some(Partner::Cut);
+        self.unsent() > 0 || self.is_feeding() || self.output.filter_holds() || source_was_cut
     }
 
     /// How many bytes of input are kept.

@@ -9,7 +9,7 @@ suite! {
     a_failed_connect_resets_the_client, a_timeout_resets_the_other,
     a_stalled_reader_meets_its_own_idle_timeout, a_stalled_reader_meets_the_senders_idle_timeout,
     a_limit_resets_the_other,
-    a_survivor_that_is_not_read_times_out,
+    a_survivor_that_is_not_read_times_out, a_survivor_that_stalls_in_the_kernel_is_reset,
 }
 
 /// Ends the peer of `conn` so that the loop sees an error. A Unix peer must leave input unread.
@@ -204,4 +204,21 @@ fn a_survivor_that_is_not_read_times_out(rig: Rig) {
             assert_eq!(rig.hear_end(&right).1, kind.cut());
         }
     });
+}
+
+/// The survivor has passed everything to its kernel, so nothing of its own shows that it is cut.
+fn a_survivor_that_stalls_in_the_kernel_is_reset(mut rig: Rig) {
+    if rig.lacks(Need::SendQueue, Kind::Tcp) {
+        return;
+    }
+    let relay = Relay::apart(&mut rig, [Kind::Tcp; 2], leg(), leg().close_timeout(ms(20)));
+    widen(&rig.el, relay.b);
+    rig.el.write(relay.b, pattern(SOME)).unwrap();
+    rig.el.relay(relay.a, relay.b).unwrap();
+    rig.settle();
+    assert_eq!(rig.el.queued(relay.b).unwrap(), 0);
+    relay.left.set_linger(Some(std::time::Duration::ZERO)).unwrap();
+    drop(relay.left);
+    assert!(!rig.fate(relay.b).0.is_clean());
+    assert_eq!(rig.hear_end(&relay.right).1, End::Reset);
 }
