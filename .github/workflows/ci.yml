@@ -51,7 +51,7 @@ jobs:
     timeout-minutes: 15
     steps:
       - uses: actions/checkout@v4
-      # The version whose rustdoc JSON api/lister reads. On another, the check may be skipped.
+      # The version whose rustdoc JSON tools/api-lister reads. On another, the check may be skipped.
       - run: rustup toolchain install 1.95.0 --profile minimal && rustup default 1.95.0
       - run: cargo xtask api
       # Unlike the check, this fails where it cannot run.

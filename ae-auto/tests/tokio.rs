@@ -100,11 +100,9 @@ fn the_native_backend_runs_inside_tokio() -> io::Result<()> {
 fn uring_runs_inside_tokio() -> io::Result<()> {
     match Auto::builder().name("uring").build() {
         Ok(backend) => inside_tokio(backend),
-        Err(error) => match error.kind() {
-            io::ErrorKind::PermissionDenied | io::ErrorKind::Unsupported => {
-                writeln!(io::stderr(), "SKIPPED uring_runs_inside_tokio: {error}")
-            }
-            _ => Err(error),
-        },
+        Err(error) => {
+            test_support::skip_refused("uring_runs_inside_tokio", error);
+            Ok(())
+        }
     }
 }

@@ -1,13 +1,11 @@
 //! Telling a forked child from its parent, without a system call.
 
-use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::{io, process};
 
 static GENERATION: AtomicUsize = AtomicUsize::new(1);
 
 /// Remembers a process, for whatever a forked child must not use or close.
-///
-/// It relies on `pthread_atfork`, so it misses a fork that runs no handlers, such as `_Fork`.
 ///
 /// ```
 /// let maker = ae_core::backend::Process::current()?;
@@ -15,7 +13,10 @@ static GENERATION: AtomicUsize = AtomicUsize::new(1);
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug)]
-pub struct Process(usize);
+pub struct Process {
+    generation: usize,
+    pid: u32,
+}
 
 impl Process {
     /// This process.
@@ -24,13 +25,26 @@ impl Process {
     ///
     /// If the system has no memory for a fork handler.
     pub fn current() -> io::Result<Process> {
-        count_forks().map(|()| Process(generation()))
+        count_forks().map(|()| Process { generation: generation(), pid: process::id() })
     }
 
-    /// False in a child that was forked since. This makes no system call.
+    /// False in a child that was forked since. This makes no system call. It relies on
+    /// `pthread_atfork`, so it misses a fork that runs no handlers, such as `_Fork`.
     #[inline]
     pub fn is_current(self) -> bool {
-        self.0 == generation()
+        self.generation == generation()
+    }
+
+    /// Like [`is_current`](Self::is_current), but it misses no fork, at the price of a `getpid`. Ask
+    /// this before closing or cancelling something that a child shares with its parent.
+    ///
+    /// ```
+    /// assert!(ae_core::backend::Process::current()?.is_current_with_pid());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn is_current_with_pid(self) -> bool {
+        // Check both: the atfork counter misses `_Fork`, and the pid can repeat in a new pid namespace.
+        self.is_current() && self.pid == process::id()
     }
 }
 

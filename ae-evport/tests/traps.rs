@@ -8,7 +8,6 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -20,8 +19,8 @@ use model::sys::{self, *};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::poll::PollFlags;
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{self, ForkResult};
+use nix::unistd::{self};
+use test_support::in_child;
 
 const NONE: Mask = Mask::NONE;
 const READ: Mask = Mask::READABLE;
@@ -91,21 +90,6 @@ fn assert_sleeps(port: &mut Evport) {
     assert_eq!(poll(port, NAP).unwrap(), []);
     assert!(start.elapsed() >= NAP, "the sleep was cut short");
     assert!(CALLS.take() < 10, "the backend spins");
-}
-
-#[track_caller]
-fn in_child(body: impl FnOnce()) {
-    // SAFETY: the other tests wait for their turn, and the child never returns from here.
-    match unsafe { unistd::fork() }.unwrap() {
-        ForkResult::Child => {
-            let failed = catch_unwind(AssertUnwindSafe(body)).is_err();
-            // SAFETY: this call, which nix lacks, runs none of the parent's exit handlers.
-            unsafe { libc::_exit(failed.into()) }
-        }
-        ForkResult::Parent { child } => {
-            assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
-        }
-    }
 }
 
 #[test]

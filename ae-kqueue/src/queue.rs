@@ -1,8 +1,8 @@
 //! Owning a queue's descriptor, which a forked child does not inherit.
 
+use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
-use std::{io, process};
 
 use ae_core::backend::Process;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
@@ -13,15 +13,13 @@ use super::sys::{self, Kevent};
 #[derive(Debug)]
 pub(super) struct Queue {
     fd: RawFd,
-    /// Every call asks this, where `getpid` would be a second system call.
     maker: Process,
-    pid: u32,
 }
 
 impl Queue {
     pub(super) fn new() -> io::Result<Queue> {
         let maker = Process::current()?;
-        let queue = Queue { fd: sys::kqueue()?, maker, pid: process::id() };
+        let queue = Queue { fd: sys::kqueue()?, maker };
         // The number of a closed standard stream will be taken back by a daemon's `dup2`. This queue
         // holds it while the next is made. `above_stdio` would duplicate the descriptor, and
         // libkqueue knows a queue only by its first number.
@@ -61,8 +59,7 @@ impl Queue {
 
 impl Drop for Queue {
     fn drop(&mut self) {
-        // The process id catches a fork that ran no handlers, such as `_Fork`.
-        if !self.is_lost() && self.pid == process::id() {
+        if self.maker.is_current_with_pid() {
             // SAFETY: this process made the queue, and this is its last use.
             unsafe { sys::close(self.fd) };
         }

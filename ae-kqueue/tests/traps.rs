@@ -9,7 +9,6 @@ use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -17,6 +16,7 @@ use ae_core::backend::{Fired, Watch};
 use ae_core::{ApiState, Mask};
 use model::sys::{self, *};
 use model::{Kqueue, System};
+use test_support::in_child;
 
 const NONE: Mask = Mask::NONE;
 const READ: Mask = Mask::READABLE;
@@ -187,20 +187,6 @@ fn the_queue_leaves_the_numbers_of_closed_standard_streams_free() {
         assert_eq!(streams.each_ref().map(File::as_raw_fd), [0, 1, 2]);
         assert_eq!([ready(&mut fresh), ready(&mut inherited)], [[(fd, WRITE)]; 2]);
     });
-}
-
-#[track_caller]
-fn in_child(body: impl FnOnce()) {
-    let mut status = -1;
-    // SAFETY: the child never returns, and `status` is a valid place for the result.
-    unsafe {
-        match libc::fork() {
-            -1 => panic!("cannot fork"),
-            0 => libc::_exit(catch_unwind(AssertUnwindSafe(body)).is_err().into()),
-            pid => libc::waitpid(pid, &mut status, 0),
-        }
-    };
-    assert_eq!(status, 0);
 }
 
 /// What a new queue of the model answers to `changes`, and then to a poll.

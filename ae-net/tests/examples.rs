@@ -7,15 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use socket2::SockRef;
-
-use crate::example::{PATIENCE, on_each_backend};
-
-#[path = "support/example.rs"]
-mod example;
-#[path = "support/program.rs"]
-mod program;
-#[path = "support/skip.rs"]
-mod skip;
+use test_support::example::{PATIENCE, on_each_backend};
 
 /// `AE_PROXY_MIB` sets how much is sent.
 #[test]
@@ -27,7 +19,7 @@ fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
     let target = TcpListener::bind("127.0.0.1:0").unwrap();
     let args = ["127.0.0.1:0", &target.local_addr().unwrap().to_string()];
 
-    on_each_backend("ae-net", "proxy", &args, |proxy| {
+    on_each_backend("proxy", &args, |proxy| {
         let mut client = proxy.connect();
         let (mut server, _) = target.accept().unwrap();
         server.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -63,7 +55,7 @@ fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
 fn the_proxy_passes_on_a_reset_and_reports_the_counts_of_that_pair() {
     let target = TcpListener::bind("127.0.0.1:0").unwrap();
     let args = ["127.0.0.1:0", &target.local_addr().unwrap().to_string()];
-    on_each_backend("ae-net", "proxy", &args, |proxy| {
+    on_each_backend("proxy", &args, |proxy| {
         for client_fails in [true, false] {
             let mut client = proxy.connect();
             let (mut server, _) = target.accept().unwrap();
@@ -96,7 +88,7 @@ fn the_proxy_resets_a_client_whose_target_cannot_be_reached() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let holder = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
     let target = holder.local_addr().unwrap().to_string();
-    on_each_backend("ae-net", "proxy", &["127.0.0.1:0", &target], |proxy| {
+    on_each_backend("proxy", &["127.0.0.1:0", &target], |proxy| {
         // The reset may come so soon that the connect reports it.
         let outcome = TcpStream::connect(proxy.address()).and_then(|client| {
             client.set_read_timeout(Some(PATIENCE))?;
@@ -110,7 +102,7 @@ fn the_proxy_resets_a_client_whose_target_cannot_be_reached() {
 
 #[test]
 fn hello_answers_pipelined_requests() {
-    on_each_backend("ae-net", "hello", &["127.0.0.1:0"], |hello| {
+    on_each_backend("hello", &["127.0.0.1:0"], |hello| {
         for _ in 0..8 {
             let get = "GET / HTTP/1.1\r\nHost: here\r\n\r\n";
             let reply = hello.ask(&format!("{get}{get}POST / HTTP/1.1\r\n\r\n{get}"));
@@ -122,7 +114,7 @@ fn hello_answers_pipelined_requests() {
 
 #[test]
 fn hello_closes_only_when_asked() {
-    on_each_backend("ae-net", "hello", &["127.0.0.1:0"], |hello| {
+    on_each_backend("hello", &["127.0.0.1:0"], |hello| {
         for (head, answers) in [
             ("GET / HTTP/1.0", 1),
             ("GET / HTTP/1.1\r\nConnection: close", 1),
@@ -139,7 +131,7 @@ fn hello_closes_only_when_asked() {
 #[test]
 fn the_barrier_example_logs_what_it_echoes() {
     let log = format!("{}/barrier-{}.log", env!("CARGO_TARGET_TMPDIR"), std::process::id());
-    on_each_backend("ae-auto", "barrier", &[&log], |barrier| {
+    on_each_backend("barrier", &[&log], |barrier| {
         let message = format!("for {}\n", barrier.child.id());
         assert_eq!(barrier.ask(&message), message);
         assert!(std::fs::read_to_string(&log).unwrap().ends_with(&message));
@@ -150,7 +142,7 @@ fn the_barrier_example_logs_what_it_echoes() {
 #[test]
 #[cfg(target_os = "linux")]
 fn the_barrier_example_does_not_echo_what_it_cannot_log() {
-    on_each_backend("ae-auto", "barrier", &["/dev/full"], |barrier| {
+    on_each_backend("barrier", &["/dev/full"], |barrier| {
         assert_eq!(barrier.ask("lost\n"), "");
         assert!(std::iter::from_fn(|| barrier.line()).any(|line| line.contains("sync the log")));
     });
@@ -164,7 +156,7 @@ fn chat_passes_lines_to_the_others_and_says_goodbye() {
         assert_eq!(String::from_utf8_lossy(&heard), expected);
     }
 
-    on_each_backend("ae-net", "chat", &["127.0.0.1:0"], |chat| {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
         let (mut ann, mut bob) = (chat.connect(), chat.connect());
         ann.write_all(b"ann\r\n").unwrap();
         hears(&ann, "Your name?\n* ann joined\n");
@@ -185,7 +177,7 @@ fn chat_passes_lines_to_the_others_and_says_goodbye() {
 #[test]
 fn reconnect_backs_off_and_starts_afresh_after_a_success() {
     let path = std::env::temp_dir().join(format!("ae-reconnect-{}.sock", std::process::id()));
-    on_each_backend("ae-net", "reconnect", &[path.to_str().unwrap()], |client| {
+    on_each_backend("reconnect", &[path.to_str().unwrap()], |client| {
         for delay in ["next try in 100ms", "next try in 200ms"] {
             let line = client.line().unwrap();
             assert!(line.starts_with("cannot connect") && line.ends_with(delay), "{line}");
@@ -210,7 +202,7 @@ fn the_supervisor_restarts_a_failure_and_passes_on_a_request_to_end() {
         for _ in $(seq 600); do sleep 0.1; done
     "#;
     let marker = format!("{}/supervised", env!("CARGO_TARGET_TMPDIR"));
-    on_each_backend("ae-auto", "supervisor", &["sh", "-c", script, &marker], |supervisor| {
+    on_each_backend("supervisor", &["sh", "-c", script, &marker], |supervisor| {
         for expected in ["| first", "| unfinished", "ended with exit status: 3"] {
             assert_eq!(supervisor.line().unwrap(), expected);
         }
@@ -231,7 +223,7 @@ fn activated_serves_a_client_that_came_before_it_started() {
     // This is systemd's protocol: the socket is descriptor 3, and the environment says whose it is.
     let mut server = std::process::Command::new("sh")
         .args(["-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$0" 3<&0 </dev/null >/dev/null"#])
-        .arg(program::build("ae-net", "activated"))
+        .arg(test_support::example::build("activated"))
         .stdin(std::os::fd::OwnedFd::from(listener))
         .spawn()
         .unwrap();

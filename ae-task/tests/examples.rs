@@ -4,10 +4,9 @@ use std::process::Command;
 
 #[test]
 fn blocking_counts_each_file_and_reports_one_that_is_missing() {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["run", "-q", "-p", "ae-task", "--example", "blocking", "--"]);
-    cargo.args(["README.md", "missing", "Cargo.toml"]).current_dir(env!("CARGO_MANIFEST_DIR"));
-    let output = cargo.output().unwrap();
+    let mut blocking = Command::new(test_support::example::build("blocking"));
+    blocking.args(["README.md", "missing", "Cargo.toml"]).current_dir(env!("CARGO_MANIFEST_DIR"));
+    let output = blocking.output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
 
     let files = [include_str!("../README.md"), include_str!("../Cargo.toml")];

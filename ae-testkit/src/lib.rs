@@ -29,6 +29,7 @@ mod machine;
 mod macros;
 mod memlock;
 pub mod sim;
+mod skip;
 mod support;
 
 pub use alloc::CountingAllocator;
@@ -39,5 +40,6 @@ pub use check::{Check, Outcome};
 pub mod __private {
     pub use crate::macros::run_as_test;
     pub use crate::memlock::forgo_scarce_locked_memory;
+    pub use crate::skip::report_skip;
     pub use ae_core::ApiState;
 }

@@ -1,9 +1,10 @@
 //! Turning the list of checks into `#[test]`s.
 
-use std::io::{self, Write};
+use std::io;
 
 use ae_core::ApiState;
 
+use crate::skip::report_skip;
 use crate::{Check, Outcome};
 
 /// Makes one `#[test]` per check, named `topic::check`.
@@ -102,10 +103,6 @@ pub fn run_as_test<B: ApiState>(module: &str, name: &str, constructor: impl Fn()
             Some(rule) => panic!("{name} (rule {rule}) failed: {message}"),
             None => panic!("{name} failed: {message}"),
         },
-        Outcome::Skipped(reason) => {
-            // `eprintln!` would be captured, and the skip would look like a pass.
-            let line = format!("SKIPPED {module}::{name}: {reason}\n");
-            io::stderr().write_all(line.as_bytes()).expect("report a skipped check");
-        }
+        Outcome::Skipped(reason) => report_skip(&format!("{module}::{name}"), reason),
     }
 }

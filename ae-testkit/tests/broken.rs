@@ -173,9 +173,7 @@ fn caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
     let check = Check::named(name).expect("no check has this name");
     match check.run(Broken::<B>::create) {
         Outcome::Skipped(reason) => {
-            // `eprintln!` would be captured, and the skip would look like a pass.
-            let line = format!("SKIPPED broken::{name}: {reason}\n");
-            return io::Write::write_all(&mut io::stderr(), line.as_bytes()).unwrap();
+            return ae_testkit::__private::report_skip(&format!("broken::{name}"), reason);
         }
         outcome => assert_eq!(outcome, Outcome::Passed, "without the flaw"),
     }

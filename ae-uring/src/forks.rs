@@ -1,25 +1,8 @@
-//! Noticing a fork, in the child and in the parent.
+//! Noticing in the parent that the process has forked.
 
+use std::mem;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::{io, mem, process};
-
-use ae_core::backend::Process;
-
-/// The process that made something.
-pub(crate) struct Creator(Process, u32);
-
-impl Creator {
-    pub(crate) fn current() -> io::Result<Creator> {
-        Ok(Creator(Process::current()?, process::id()))
-    }
-
-    /// Whether the caller is a forked child of that process.
-    pub(crate) fn is_parent(&self) -> bool {
-        // Check both: the atfork counter misses `_Fork`, and the pid can repeat in a new namespace.
-        !self.0.is_current() || self.1 != process::id()
-    }
-}
 
 static FORKS: AtomicUsize = AtomicUsize::new(0);
 

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use ae_core::backend::Process;
 use ae_core::backend::above_stdio;
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, squeue};
@@ -14,7 +15,6 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd;
 
 use crate::Builder;
-use crate::forks::Creator;
 
 const REGISTER_RING_FDS: u32 = 20;
 const UNREGISTER_RING_FDS: u32 = 21;
@@ -37,7 +37,7 @@ pub(crate) struct Ring {
     /// libc, because nix has no io_uring.
     registered: Option<u32>,
     flags: EnterFlags,
-    creator: Creator,
+    creator: Process,
     /// An eventfd that the kernel signals. Deferred work does not wake a watcher of the ring itself.
     bell: OnceCell<OwnedFd>,
     /// That index means another ring on another thread.
@@ -51,7 +51,7 @@ impl Ring {
         if !settings.plain && queues.params().is_feature_no_iowait() {
             flags |= EnterFlags::NO_IOWAIT;
         }
-        let (creator, bell) = (Creator::current()?, OnceCell::new());
+        let (creator, bell) = (Process::current()?, OnceCell::new());
         let mut ring =
             Ring { queues, registered: None, flags, creator, bell, one_thread: PhantomData };
         // Only the thread that registers a ring can unregister it. Old kernels refuse, and so does
@@ -89,7 +89,10 @@ impl Ring {
     }
 
     fn update_table(&self, opcode: u32, index: u32, fd: RawFd) -> io::Result<u32> {
-        debug_assert!(!self.creator.is_parent(), "a forked child has a table of rings of its own");
+        debug_assert!(
+            self.creator.is_current_with_pid(),
+            "a forked child has a table of rings of its own"
+        );
         let mut update = RingUpdate { index, reserved: 0, fd: fd as u64 };
         // SAFETY: both opcodes take an array of `RingUpdate`, here of one, for the call's length.
         Errno::result(unsafe {
@@ -185,7 +188,7 @@ impl Drop for Ring {
     fn drop(&mut self) {
         // The table would keep the ring alive until the thread ends. A child has its own table.
         if let Some(index) = self.registered
-            && !self.creator.is_parent()
+            && self.creator.is_current_with_pid()
         {
             _ = self.update_table(UNREGISTER_RING_FDS, index, 0);
         }

@@ -4,12 +4,12 @@ use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
 use std::{fmt, io, mem};
 
+use ae_core::backend::Process;
 use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask, Time};
 
 use crate::buffers::Buffers;
 use crate::crowd::Crowd;
-use crate::forks::Creator;
 use crate::parked::Parked;
 use crate::ring::Ring;
 use crate::setup::explain;
@@ -51,7 +51,7 @@ pub struct Uring {
     /// `None` once the system has refused a replacement. `fallback.rs` then does the polling.
     pub(crate) ring: Option<Ring>,
     settings: Builder,
-    creator: Creator,
+    creator: Process,
     /// The thread that made the pending requests. Only a movable backend keeps track of it.
     polling_thread: Option<u64>,
     pub(crate) parked: Parked,
@@ -85,7 +85,7 @@ impl Uring {
             settings.gather = Duration::ZERO;
         }
         let (ring, slots, changed) = (Some(ring), Vec::new(), Vec::new());
-        let creator = Creator::current()?;
+        let creator = Process::current()?;
         Ok(Uring {
             ring,
             settings,
@@ -202,7 +202,11 @@ impl Uring {
     /// Ends every request, because closing a ring frees them, and their files, only some
     /// milliseconds later. A forked child's requests are its parent's, in the parent's memory.
     fn come_to_rest(&mut self) -> io::Result<()> {
-        if self.creator.is_parent() { Ok(()) } else { self.disarm(0..self.slots.len() as RawFd) }
+        if !self.creator.is_current_with_pid() {
+            Ok(())
+        } else {
+            self.disarm(0..self.slots.len() as RawFd)
+        }
     }
 }
 
@@ -266,7 +270,7 @@ impl ApiState for Uring {
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        let (creator, mut parked) = (Creator::current()?, self.parked.rebuilt()?);
+        let (creator, mut parked) = (Process::current()?, self.parked.rebuilt()?);
         // Without a ring, attached sockets were parked for reading too. The next poll decides anew.
         for (fd, _) in (0..).zip(&self.slots).filter(|(_, slot)| slot.attached && slot.parked) {
             parked.remove(fd)?;
@@ -369,7 +373,8 @@ impl Completions for Uring {
 impl Drop for Uring {
     fn drop(&mut self) {
         let at_rest = self.come_to_rest().is_ok();
-        if let Some(streams) = self.streams.as_ref().filter(|_| !self.creator.is_parent()) {
+        if let Some(streams) = self.streams.as_ref().filter(|_| self.creator.is_current_with_pid())
+        {
             streams.reset_cut_streams();
         }
         if !at_rest {

@@ -10,7 +10,7 @@
     )
 ))]
 
-use std::io::ErrorKind::{PermissionDenied, Unsupported};
+use std::io::ErrorKind::Unsupported;
 use std::io::{self, Read, Write};
 use std::os::unix::net::{UnixDatagram, UnixStream};
 
@@ -23,13 +23,11 @@ fn completing_loop<S>() -> Option<EventLoop<S>> {
         Some(_) => Ok(uring),
         None => Err(io::Error::new(Unsupported, "completion I/O needs Linux 6.1")),
     });
-    made.map(EventLoop::with_backend).inspect_err(skip).ok()
+    made.map(EventLoop::with_backend).map_err(skip).ok()
 }
 
-/// Not `eprintln!`, which the test harness would hide.
-fn skip(reason: &io::Error) {
-    assert!(matches!(reason.kind(), PermissionDenied | Unsupported), "{reason}");
-    _ = writeln!(io::stderr(), "SKIPPED {}: {reason}", module_path!());
+fn skip(error: io::Error) {
+    test_support::skip_refused(module_path!(), error);
 }
 
 #[test]
@@ -81,7 +79,7 @@ fn a_failed_send_does_not_hide_what_the_peer_sent_before_it_closed() {
 
 #[test]
 fn safe_calls_bear_descriptors_that_were_never_added() {
-    let Ok(mut uring) = Uring::create().inspect_err(skip) else { return };
+    let Ok(mut uring) = Uring::create().map_err(skip) else { return };
     for fd in [-1, 0, 1000, i32::MAX] {
         uring.del_event(fd, Mask::BOTH).unwrap();
         if let Some(streams) = uring.completions() {

@@ -23,19 +23,17 @@ ae_testkit::conformance!(ringless, without_a_ring);
 /// Has the ring replaced while there is only one descriptor to be had, which the inner epoll set
 /// takes. Each check has a process of its own, so the limit disturbs no other.
 fn without_a_ring() -> io::Result<Uring> {
-    use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
     use std::os::fd::AsRawFd;
 
     // The set would not take the number of a standard stream.
     let spare = std::fs::File::open("/dev/null")?;
     let spare = std::fs::File::from(ae_uring::backend::above_stdio(spare.into())?);
     let mut uring = Uring::create()?;
-    let (soft, hard) = getrlimit(RLIMIT_NOFILE)?;
-    setrlimit(RLIMIT_NOFILE, spare.as_raw_fd() as u64 + 1, hard)?;
+    let (usual, _) = test_support::limit_descriptors(spare.as_raw_fd() as usize + 1);
     drop(spare);
     // SAFETY: nothing is watched.
     let replaced = unsafe { uring.after_fork(&[]) };
-    setrlimit(RLIMIT_NOFILE, soft, hard)?;
+    test_support::limit_descriptors(usual);
     replaced?;
     assert!(uring.degraded().is_some());
     Ok(uring)

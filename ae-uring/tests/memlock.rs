@@ -21,8 +21,6 @@ use std::{process, thread};
 
 use ae_uring::backend::Fired;
 use ae_uring::{ApiState, EventLoop, Io, Mask, Turn, Uring};
-use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{SysconfVar, Uid, setuid, sysconf};
 use support::{isolated, skip};
@@ -51,20 +49,9 @@ fn exhaust_locked_memory() {
     if Uring::create().is_err() {
         return;
     }
-    let op = |code: u32, k, jt| libc::sock_filter { code: code as u16, jt, jf: 0, k };
-    let mut program = [
-        // The call's number is the first word.
-        op(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        op(BPF_JMP | BPF_JEQ, libc::SYS_io_uring_setup as u32, 2),
-        op(BPF_JMP | BPF_JEQ, libc::SYS_io_uring_register as u32, 1),
-        op(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-        op(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOMEM as u32, 0),
-    ];
-    let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
-    prctl::set_no_new_privs().unwrap();
-    // This stays on libc, because nix has no seccomp.
-    // SAFETY: the only pointer is to the program, which outlives the call.
-    if unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, 0, &program) } < 0 {
+    let calls = [libc::SYS_io_uring_setup, libc::SYS_io_uring_register];
+    let no_memory = libc::SECCOMP_RET_ERRNO | libc::ENOMEM as u32;
+    if test_support::seccomp::install(&calls, no_memory, libc::SECCOMP_RET_ALLOW, 0).is_err() {
         skip("this kernel neither charges rings to locked memory nor takes a seccomp filter");
     }
 }

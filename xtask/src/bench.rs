@@ -1,4 +1,4 @@
-//! `cargo xtask bench`: builds ae-bench and the programs that the chosen cases need, and runs it.
+//! `cargo xtask bench`: builds `tools/bench` and the programs that the chosen cases need, and runs it.
 
 use std::path::PathBuf;
 
@@ -23,11 +23,11 @@ const SERVERS: [(&str, &str, &str, &[&str]); 3] = [
 pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
     ensure!(cfg!(target_os = "linux"), "the benchmarks run on Linux only");
     let target = crate::root().join("target");
-    cmd!(sh, "cargo build --release --package ae-bench --target-dir {target}").run()?;
-    let bench = target.join("release/ae-bench");
+    cmd!(sh, "cargo build --release --package bench --target-dir {target}").run()?;
+    let bench = target.join("release/bench");
 
     if args.iter().any(|arg| ["--list", "--help", "-h"].contains(&arg.as_str())) {
-        return hand_over(cmd!(sh, "{bench} {args...}"), "ae-bench");
+        return hand_over(cmd!(sh, "{bench} {args...}"), "the benchmarks");
     }
     let cases = cmd!(sh, "{bench} --list {args...}").read()?;
     let is_chosen = |prefix| cases.lines().any(|case| case.starts_with(prefix));
@@ -79,7 +79,7 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
             program("relinked/wrk", trees.relinked.join("wrk"));
         }
     }
-    hand_over(cmd!(sh, "{bench} {built...} {args...}"), "ae-bench")
+    hand_over(cmd!(sh, "{bench} {built...} {args...}"), "the benchmarks")
 }
 
 /// Without a package, the contenders that come from it are reported as skipped.

@@ -20,7 +20,7 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
         let tests = cmd!(sh, "cargo test --workspace --no-fail-fast {targets}");
         passed &= run_noting_skips(tests, &mut skipped)?;
     }
-    let stressed = run_noting_skips(crate::stress(sh).arg("--seconds=3"), &mut skipped)?;
+    let stressed = run_noting_skips(crate::stress(sh)?.arg("--seconds=3"), &mut skipped)?;
 
     // The test runner counts a check that could not run as passed.
     println!("\nChecks that could not run here: {}", skipped.len());

@@ -108,13 +108,17 @@ fn main() -> anyhow::Result<()> {
         Command::Kernels(options) => kernels::run(&sh, &options),
         Command::Package => package::run(&sh),
         Command::Memcheck => memcheck::run(&sh),
-        Command::Stress(PassedOn { args }) => hand_over(stress(&sh).args(args), "ae-stress"),
+        Command::Stress(PassedOn { args }) => hand_over(stress(&sh)?.args(args), "the stress run"),
     }
 }
 
-/// A debug build, so that the loop's own assertions and the overflow checks take part.
-fn stress(sh: &Shell) -> Cmd<'_> {
-    cmd!(sh, "cargo run --package ae-stress --")
+/// A debug build, so that the loop's own assertions and the overflow checks take part. The worker
+/// for the model of kqueue is an example of `ae-kqueue`, because the model is among its tests.
+fn stress(sh: &Shell) -> anyhow::Result<Cmd<'_>> {
+    cmd!(sh, "cargo build --workspace --bin stress --example stress_model --target-dir target")
+        .run()?;
+    let built = root().join("target/debug");
+    Ok(cmd!(sh, "{built}/stress --model-worker {built}/examples/stress_model"))
 }
 
 /// Runs a program that explains its own failures.
@@ -134,12 +138,26 @@ fn root() -> &'static Path {
 #[test]
 fn no_crate_escapes_the_checks() {
     let sh = Shell::new().unwrap();
-    let mut folders = sh.read_dir(root()).unwrap();
-    folders.push(root().join("api/lister"));
-    for folder in folders {
-        let Ok(manifest) = sh.read_file(folder.join("Cargo.toml")) else { continue };
-        let name = folder.file_name().unwrap().to_str().unwrap();
-        assert_eq!(PUBLISHED.contains(&name), !manifest.contains("\npublish = false"), "{name}");
+    sh.change_dir(root());
+    // Cargo's own list of members, so that a crate in a new folder is found too.
+    let tree = cmd!(sh, "cargo tree --workspace --depth=0 --prefix=none --offline").read().unwrap();
+    let members = tree.lines().filter_map(|line| {
+        Some((line.split_once(' ')?.0, Path::new(line.split_once(" (")?.1.strip_suffix(')')?)))
+    });
+    let mut published = Vec::new();
+    for (name, folder) in members {
+        let manifest = sh.read_file(folder.join("Cargo.toml")).unwrap();
+        let is_published = !manifest.contains("\npublish = false");
         assert!(manifest.contains("\nrust-version.workspace = true"), "{name}");
+        assert_eq!(
+            is_published,
+            name.starts_with("ae-"),
+            "only {name}'s prefix makes it a default member"
+        );
+        published.extend(is_published.then_some(name));
     }
+    let mut listed = PUBLISHED;
+    listed.sort_unstable();
+    published.sort_unstable();
+    assert_eq!(published, listed);
 }

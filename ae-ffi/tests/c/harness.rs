@@ -1,11 +1,10 @@
 //! Builds libae and the C programs, and runs them with a time limit.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, Output, Stdio};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
-use std::{env, fs, io, thread};
+use std::{env, fs, thread};
 
 const LIMIT: Duration = Duration::from_secs(60);
 /// The exit code of `cases` when the system refuses the backend.
@@ -151,9 +150,7 @@ pub(crate) fn case(program: &Path, case: &str, backend: &str) -> bool {
     let output = run(program, Some(case), Some(backend));
     if backend == "uring" && output.status.code() == Some(REFUSED) {
         let reason = String::from_utf8_lossy(&output.stderr);
-        let name = thread::current().name().unwrap_or(case).to_owned();
-        // Unlike `eprintln!`, this is not captured.
-        io::stderr().write_all(format!("SKIPPED {name}: {}\n", reason.trim()).as_bytes()).unwrap();
+        test_support::skip(&test_support::test_name(), reason.trim());
         return false;
     }
     stdout(output);

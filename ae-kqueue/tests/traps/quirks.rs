@@ -122,15 +122,9 @@ fn macos_keeps_pipes_and_devices_to_one_call_a_turn() {
 fn a_fifo_beyond_fd_setsize_tells_of_its_end() {
     let (_turn, mut kq) = start(System::MacOs);
     let (reader, writer) = fifo();
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for both calls.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-        limit.rlim_cur = limit.rlim_max;
-        libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-    }
+    let (_, limit) = test_support::limit_descriptors(2000);
     // Under a hard limit of 1,024, the highest number still takes every word of the set.
-    let fd = fcntl(&reader, FcntlArg::F_DUPFD_CLOEXEC(limit.rlim_cur.min(2000) as RawFd - 1));
+    let fd = fcntl(&reader, FcntlArg::F_DUPFD_CLOEXEC(limit as RawFd - 1));
     let fd = fd.unwrap();
     // SAFETY: nothing else owns the new descriptor.
     let _copy = unsafe { OwnedFd::from_raw_fd(fd) };

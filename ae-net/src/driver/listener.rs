@@ -164,23 +164,3 @@ pub(crate) fn close<S: 'static, B: ApiState>(
     discard(el, listener.0);
     Ok(())
 }
-
-#[cfg(test)]
-mod tests {
-    use std::net::Ipv6Addr;
-
-    use super::*;
-
-    #[test]
-    fn an_ipv6_listener_leaves_ipv4_alone() {
-        let address = SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into();
-        match unbound(&address, &Limits::default()) {
-            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {
-                // `eprintln!` would be captured, and the skip would look like a pass.
-                let line = format!("SKIPPED an_ipv6_listener_leaves_ipv4_alone: {error}\n");
-                io::Write::write_all(&mut io::stderr(), line.as_bytes()).unwrap();
-            }
-            socket => assert!(socket.unwrap().only_v6().unwrap()),
-        }
-    }
-}

@@ -103,7 +103,7 @@ fn a_device_is_not_served() {
     // The node gets the numbers of the null device, which is harmless to open.
     let null = stat("/dev/null").unwrap().st_rdev;
     if let Err(error) = mknod(&site.path("null"), SFlag::S_IFCHR, Mode::S_IRWXU, null) {
-        return crate::skip::skip(
+        return test_support::skip(
             "a_device_is_not_served",
             format!("cannot make a device: {error}"),
         );

@@ -2,8 +2,9 @@
 
 use std::process::Command;
 
+use test_support::skip;
+
 use crate::harness::{Site, pattern};
-use crate::skip::skip;
 
 #[test]
 fn curl_downloads_over_one_connection_and_follows_a_redirect() {

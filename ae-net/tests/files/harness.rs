@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::example::{Example, on_each_backend};
+use test_support::example::{Example, on_each_backend};
 
 /// A root that has `a.txt`, beside a directory `outside` that has `secret`. Dropping it removes both.
 pub(crate) struct Site(PathBuf);
@@ -34,7 +34,7 @@ impl Site {
     pub(crate) fn serve(&self, flags: &[&str], check: impl Fn(&Example)) {
         let root = self.path("");
         let args = [&["127.0.0.1:0", "--root", root.to_str().unwrap()], flags].concat();
-        on_each_backend("ae-net", "files", &args, check);
+        on_each_backend("files", &args, check);
     }
 }
 

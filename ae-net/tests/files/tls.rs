@@ -6,12 +6,11 @@ use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
 use rcgen::CertificateParams;
+use test_support::certificates::Authority;
+use test_support::example::Example;
+use test_support::skip;
 
-use crate::certificates::Authority;
-use crate::example::Example;
 use crate::harness::{Client, Site, pattern, request};
-use crate::program;
-use crate::skip::skip;
 
 /// Serves `site` with a certificate that `change` has altered. `check` also gets the authority's file.
 fn serve(
@@ -141,7 +140,7 @@ fn plain_text_gets_an_alert_and_a_stalled_handshake_is_ended() {
 fn files_that_cannot_be_used_are_named() {
     let (site, authority) = (Site::new(), Authority::new("files"));
     let [ca, cert, key] = authority.write(&authority.issue(|_| {}), &site.path(""));
-    let program = program::build("ae-net", "files");
+    let program = test_support::example::build("files");
     for (flags, words) in [
         (&["--cert", &cert][..], "--key"),
         (&["--cert", "missing.pem", "--key", &key], "cannot read certificates from missing.pem"),

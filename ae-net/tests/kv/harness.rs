@@ -9,12 +9,11 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use ae_auto::Auto;
-
-use crate::skip::skip_refused;
+use test_support::skip_refused;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-static PROGRAM: LazyLock<String> = LazyLock::new(|| crate::program::build("ae-net", "kv"));
+static PROGRAM: LazyLock<String> = LazyLock::new(|| test_support::example::build("kv"));
 
 pub(crate) fn check(backend: &str, check: fn(&str)) {
     ae_testkit::__private::forgo_scarce_locked_memory();

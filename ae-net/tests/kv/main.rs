@@ -7,10 +7,6 @@ mod commands;
 mod durability;
 mod harness;
 mod operation;
-#[path = "../support/program.rs"]
-mod program;
-#[path = "../support/skip.rs"]
-mod skip;
 
 /// Makes each check a test on each backend.
 macro_rules! on_every_backend {

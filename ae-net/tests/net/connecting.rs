@@ -7,10 +7,10 @@ use std::os::fd::AsRawFd;
 
 use ae_net::{Net, Reason};
 use socket2::{Domain, SockAddr, Socket, Type};
+use test_support::skip;
 
 use crate::link::*;
 use crate::rig::*;
-use crate::skip::skip;
 
 suite! {
     a_full_backlog_is_tried_again, a_backlog_that_stays_full_times_out,

@@ -1,9 +1,9 @@
 //! When output is dropped, a TCP peer sees a reset. The matrix has the plain cases.
 
 use ae_net::{Net, Reason};
+use test_support::in_child;
 
 use crate::link::*;
-use crate::process::in_child;
 use crate::rig::*;
 use crate::timeouts::in_time;
 

@@ -122,7 +122,7 @@ fn a_failed_keep_alive_closes(mut rig: Rig) {
     let drop_all = [SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0)];
     for (conn, peer) in &links {
         if let Err(error) = peer.attach_filter(&drop_all) {
-            return crate::skip::skip(&rig.name, format!("no socket filter: {error}"));
+            return test_support::skip(&rig.name, format!("no socket filter: {error}"));
         }
         SockRef::from(&rig.el.socket(*conn).unwrap()).set_tcp_keepalive(&probes).unwrap();
     }

@@ -3,9 +3,10 @@
 use std::io::{self, Read, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::process::{in_child, limit_descriptors};
+use test_support::skip;
+use test_support::{in_child, limit_descriptors};
+
 use crate::rig::*;
-use crate::skip::skip;
 
 suite!(
     the_parent_drops_one_connection,
@@ -17,7 +18,7 @@ suite!(
 /// Forks twice, so that the process which calls `leave` can end before its child goes on.
 fn hand_over(rig: Rig, count: usize, leave: fn(Rig, ae_core::Io<io::PipeReader>)) {
     let needed = 2 * count + 32;
-    if limit_descriptors(needed) < needed {
+    if limit_descriptors(needed).1 < needed {
         return skip(&rig.name, format!("the hard limit on descriptors is below {needed}"));
     }
     if rig.variant == "select" && needed > 1024 {

@@ -12,7 +12,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{c_int, c_void, sockaddr, socklen_t, syscall};
 use nix::errno::Errno;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::needs::{SYSTEMS, System};
 
@@ -112,10 +111,9 @@ unsafe extern "C" fn accept4(
         return accepted;
     }
     // xnu's `accept_nocancel` takes the client first, and closes it if it finds no descriptor.
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
+    let (usual, _) = test_support::limit_descriptors(usize::MAX);
     let client = Errno::result(accept(null_mut(), null_mut()));
-    setrlimit(Resource::RLIMIT_NOFILE, soft, hard).unwrap();
+    test_support::limit_descriptors(usual);
     fail(client.and_then(nix::unistd::close).err().unwrap_or(Errno::EMFILE))
 }
 

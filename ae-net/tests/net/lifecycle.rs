@@ -7,9 +7,9 @@ use std::os::fd::AsRawFd;
 use ae_core::Mask;
 use ae_net::{Address, Flow, Net, Reason};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use test_support::skip;
 
 use crate::rig::*;
-use crate::skip::skip;
 use crate::variants::backend;
 
 suite! {

@@ -10,9 +10,6 @@ mod intercept;
 mod link;
 mod needs;
 mod rig;
-#[path = "../support/skip.rs"]
-mod skip;
-mod slowness;
 mod ways;
 
 mod adopting;

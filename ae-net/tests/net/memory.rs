@@ -5,10 +5,10 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use ae_net::Net;
 use ae_testkit::CountingAllocator;
 use socket2::Socket;
+use test_support::limit_descriptors;
+use test_support::skip;
 
-use crate::process::limit_descriptors;
 use crate::rig::*;
-use crate::skip::skip;
 
 suite!(an_idle_accepted_connection_is_small, an_idle_adopted_connection_is_small);
 
@@ -24,7 +24,7 @@ fn service() -> Service {
 
 fn measure(mut rig: Rig, mut open: impl FnMut(&mut Rig) -> Socket) {
     let count = if rig.variant == "select" { 450 } else { 3000 };
-    if limit_descriptors(3 * count) < 3 * count {
+    if limit_descriptors(3 * count).1 < 3 * count {
         return skip(&rig.name, "too few descriptors");
     }
     let mut peers = Vec::with_capacity(count + 1);

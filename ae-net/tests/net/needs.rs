@@ -1,8 +1,9 @@
 //! What a test may need of the kernel that not every system has.
 
+use test_support::skip;
+
 use crate::link::Kind;
 use crate::rig::Rig;
-use crate::skip::skip;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum System {

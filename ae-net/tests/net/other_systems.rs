@@ -8,11 +8,11 @@ use std::net::{Shutdown, SocketAddr};
 use ae_core::Mask;
 use ae_net::{Net, Reason};
 use socket2::{Domain, SockRef, Socket, Type};
+use test_support::{in_child, limit_descriptors};
 
 use crate::imitate::imitate;
 use crate::link::*;
 use crate::needs::{Need, SYSTEMS};
-use crate::process::{in_child, limit_descriptors};
 use crate::rig::*;
 
 suite! {

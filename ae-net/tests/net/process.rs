@@ -1,25 +1,13 @@
 //! What concerns the whole process: descriptors, signals and forks.
 
 use std::fs::File;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use ae_net::{Net, Reason};
+use test_support::{in_child, limit_descriptors};
 
 use crate::rig::*;
 
 suite!(out_of_descriptors, no_sigpipe, a_child_takes_over, a_child_drops_the_loop);
-
-/// Returns the limit that the system allowed.
-pub(crate) fn limit_descriptors(count: usize) -> usize {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for both calls.
-    unsafe {
-        assert_eq!(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit), 0);
-        limit.rlim_cur = limit.rlim_max.min(count as _);
-        assert_eq!(libc::setrlimit(libc::RLIMIT_NOFILE, &limit), 0);
-    }
-    limit.rlim_cur as usize
-}
 
 fn out_of_descriptors(mut rig: Rig) {
     let address = rig.listen(echo().on_accept_error(|_, seen, _, error| {
@@ -50,19 +38,6 @@ fn no_sigpipe(mut rig: Rig) {
             rig.run_for(ms(1));
         }
         assert!(matches!(rig.reason(), Reason::Error(_)));
-    }
-}
-
-pub(crate) fn in_child(body: impl FnOnce()) {
-    // SAFETY: no other thread of this process is at work, and the child never returns.
-    unsafe {
-        let pid = libc::fork();
-        if pid == 0 {
-            libc::alarm(scaled(ms(15_000)).as_secs() as u32);
-            libc::_exit(catch_unwind(AssertUnwindSafe(body)).is_err().into());
-        }
-        let mut status = -1;
-        assert_eq!((libc::waitpid(pid, &mut status, 0), status), (pid, 0));
     }
 }
 

@@ -9,9 +9,9 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, Mask, Turn};
 use ae_net::{Address, Conn, Net, Reason};
 use socket2::{Domain, Socket, Type};
+use test_support::time::{cpu_time, sleeps};
 
-pub(crate) use crate::slowness::scaled;
-use crate::slowness::{cpu_time, sleeps};
+pub(crate) use test_support::time::scaled;
 
 pub(crate) type Loop = EventLoop<Seen, Box<dyn ApiState>>;
 pub(crate) type Service = ae_net::Service<Seen, Box<dyn ApiState>>;

@@ -14,6 +14,7 @@ use crate::link::*;
 use crate::rig::*;
 
 suite! {
+    an_ipv6_listener_leaves_ipv4_alone,
     an_adopted_listener_serves_its_backlog_with_the_services_options, an_adopted_unix_listener_is_served,
     only_a_listening_socket_is_adopted, a_lent_listener_outlives_its_close,
     keepalive_reaches_every_kind_of_connection, a_unix_socket_gets_its_mode,
@@ -138,4 +139,13 @@ fn the_writer_queues_in_order(mut rig: Rig) {
     rig.el.write(conn, ">").and_then(|_| rig.el.close(conn)).unwrap();
     assert_eq!(write!(rig.el.writer(conn), "late").unwrap_err().kind(), ErrorKind::BrokenPipe);
     assert_eq!(rig.hear_all(&peer), b"<A-007>");
+}
+
+/// Only a socket that takes IPv4 clients can be bound to an IPv4-mapped address.
+fn an_ipv6_listener_leaves_ipv4_alone(mut rig: Rig) {
+    const MAPPED: &str = "[::ffff:127.0.0.1]:0";
+    if let Err(error) = std::net::TcpListener::bind(MAPPED) {
+        return test_support::skip(&rig.name, format!("no IPv6 socket takes IPv4 here: {error}"));
+    }
+    assert!(rig.el.listen(MAPPED, recorder()).is_err());
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 use ae_core::Time;
 use ae_net::{Net, Reason};
 use socket2::{Domain, SockRef, Socket, Type};
+use test_support::skip;
 
 use crate::rig::*;
-use crate::skip::skip;
 
 suite! {
     connect_times_out, idle_counts_from_the_last_byte, a_slow_reader_is_not_idle,

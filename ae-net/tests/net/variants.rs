@@ -1,18 +1,14 @@
 //! Making named tests of each function, and running each alone with a deadline.
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
+use std::io;
 use std::process::Command;
-use std::time::Duration;
 
 use ae_auto::Auto;
 use ae_core::ApiState;
+use test_support::skip_refused;
 
-use crate::rig::{Rig, scaled};
-use crate::skip::skip_refused;
-
-const IN_CHILD: &str = "AE_NET_TEST_CHILD";
-const DEADLINE: Duration = Duration::from_secs(90);
+use crate::rig::Rig;
 
 /// Makes a test of each function on each variant. Those after `unfiltered:` are about what a filter
 /// changes by its nature, such as which system calls carry the bytes.
@@ -22,25 +18,8 @@ macro_rules! suite {
         $($(suite!(@one $plain);)*)?
     };
     (@one $test:ident $(, $extra:ident)?) => {
-        mod $test {
-            #[cfg(target_os = "linux")]
-            variants!($test: epoll, uring, uring_readiness, uring_starved);
-            #[cfg(any(target_os = "illumos", target_os = "solaris"))]
-            variants!($test: evport);
-            #[cfg(not(any(target_os = "linux", target_os = "illumos", target_os = "solaris")))]
-            variants!($test: kqueue);
-            variants!($test: select $(, $extra)?);
-        }
+        test_support::suite!(crate::variants::run, [$($extra)?] [uring_readiness, uring_starved]: $test);
     };
-}
-
-macro_rules! variants {
-    ($test:ident: $($variant:ident),*) => {$(
-        #[test]
-        fn $variant() {
-            crate::variants::run(module_path!(), stringify!($variant), super::$test);
-        }
-    )*};
 }
 
 pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
@@ -70,27 +49,11 @@ pub(crate) fn backend(variant: &str) -> io::Result<Box<dyn ApiState>> {
     })
 }
 
-pub(crate) fn run(module: &str, variant: &'static str, test: fn(Rig)) {
-    let name = format!("{}::{variant}", module.split_once("::").unwrap().1);
-    if std::env::var_os(IN_CHILD).is_some() {
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::alarm(scaled(DEADLINE).as_secs() as u32) };
-        return match backend(variant) {
-            Ok(backend) => test(Rig::new(name, variant, backend)),
-            Err(error) => skip_refused(&name, error),
-        };
-    }
-    let mut child = Command::new(std::env::current_exe().unwrap());
-    child.args([&name, "--exact", "--nocapture", "--test-threads=1"]).env(IN_CHILD, "1");
-    let output = child.output().unwrap();
-    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
-    assert!(output.status.success() && out.contains("1 passed"), "{}\n{err}", output.status);
-    for line in err.split_inclusive('\n') {
-        match line.starts_with("SKIPPED ") {
-            true => io::stderr().write_all(line.as_bytes()).unwrap(),
-            false => eprint!("{line}"),
-        }
-    }
+pub(crate) fn run(name: &str, variant: &'static str, test: fn(Rig)) {
+    test_support::in_own_process(name, || match backend(variant) {
+        Ok(backend) => test(Rig::new(name.into(), variant, backend)),
+        Err(error) => skip_refused(name, error),
+    });
 }
 
 /// Asks this program for its list of tests, which is what the macros really made.

@@ -198,10 +198,9 @@ fn an_unused_pool_costs_nothing(mut el: Loop) {
 }
 
 fn a_want_of_descriptors_is_an_error(mut el: Loop) {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, 3, hard).unwrap();
+    let (usual, _) = test_support::limit_descriptors(3);
     let errors = [el.spawn_blocking(|| (), never), el.spawn(async {}, never)];
-    setrlimit(Resource::RLIMIT_NOFILE, soft, hard).unwrap();
+    test_support::limit_descriptors(usual);
     for error in errors.map(Result::unwrap_err) {
         assert!(error.to_string().starts_with("cannot open a pipe for tasks: "), "{error}");
     }

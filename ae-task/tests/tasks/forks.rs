@@ -1,14 +1,10 @@
 //! Forked children, with the pool's threads at work in the parent.
 
-use std::panic::{self, AssertUnwindSafe};
 use std::time::Duration;
 
 use ae_task::{Tasks, sleep};
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{self, ForkResult};
 
 use crate::support::*;
-use crate::variants::DEADLINE_SECONDS;
 
 suite! {
     pending_tasks_fail_in_the_child_and_go_on_in_the_parent,
@@ -19,19 +15,9 @@ suite! {
 
 /// Runs `child` in a forked child, and gives the loop back once that has passed.
 fn fork(el: Loop, child: impl FnOnce(Loop)) -> Loop {
-    // SAFETY: the process's other threads are the pool's, and the harness's, which is waiting.
-    match unsafe { unistd::fork() }.unwrap() {
-        ForkResult::Child => {
-            unistd::alarm::set(DEADLINE_SECONDS / 2);
-            let failed = panic::catch_unwind(AssertUnwindSafe(|| child(el))).is_err();
-            // SAFETY: this touches no memory, and runs no exit handler. nix has no `_exit`.
-            unsafe { libc::_exit(failed.into()) }
-        }
-        ForkResult::Parent { child } => {
-            assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
-            el
-        }
-    }
+    let mut el = Some(el);
+    test_support::in_child(|| child(el.take().unwrap()));
+    el.unwrap()
 }
 
 fn pending_tasks_fail_in_the_child_and_go_on_in_the_parent(mut el: Loop) {

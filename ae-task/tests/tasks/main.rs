@@ -1,8 +1,9 @@
 //! Blocking work and futures on every backend. Each test has a process of its own, because some
 //! fork, count threads or lower a limit.
 
-#[macro_use]
-mod variants;
+macro_rules! suite {
+    ($($test:ident),* $(,)?) => { test_support::suite!(crate::support::run_alone: $($test),*); };
+}
 
 mod blocking;
 mod callbacks;

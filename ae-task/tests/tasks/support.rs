@@ -95,3 +95,9 @@ impl Drop for PanicsOnDrop {
         panic!("in a destructor");
     }
 }
+
+/// Runs the test `name` on `backend`, in a process of its own.
+pub(crate) fn run_alone(name: &str, backend: &str, test: fn(Loop)) {
+    let on_a_loop = |backend| test(Loop::with_backend(backend));
+    test_support::in_own_process(name, || test_support::with_backend(name, backend, on_a_loop));
+}

@@ -230,16 +230,14 @@ __with_checks!(table);
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
-    use std::io::{self, Write};
     use std::path::Path;
 
     #[test]
     fn every_rule_has_a_check() {
         let package = Path::new(env!("CARGO_MANIFEST_DIR"));
         if package.join("Cargo.toml.orig").exists() {
-            // `eprintln!` would be captured, and the skip would look like a pass.
-            let line = "SKIPPED every_rule_has_a_check: a packaged crate has no docs/rules.md\n";
-            return io::stderr().write_all(line.as_bytes()).unwrap();
+            let reason = "a packaged crate has no docs/rules.md";
+            return crate::skip::report_skip("every_rule_has_a_check", reason);
         }
         let page = std::fs::read_to_string(package.join("../docs/rules.md")).unwrap();
         let rules: Vec<u8> =

@@ -6,8 +6,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
-
-use crate::certificates::{Authority, Identity};
+use test_support::certificates::{Authority, Identity};
 
 pub(crate) type Version = &'static SupportedProtocolVersion;
 

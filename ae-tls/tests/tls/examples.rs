@@ -5,13 +5,12 @@ use std::sync::LazyLock;
 
 use crate::configs::{self, AUTHORITY, LOCALHOST};
 use crate::openssl::Running;
-use crate::program;
 use crate::rig::Rig;
 
 suite!(over_tcp: the_examples_talk_to_each_other_and_to_a_peer);
 
 static PROGRAMS: LazyLock<[String; 2]> =
-    LazyLock::new(|| ["tls_echo", "tls_client"].map(|name| program::build("ae-tls", name)));
+    LazyLock::new(|| ["tls_echo", "tls_client"].map(test_support::example::build));
 
 fn the_examples_talk_to_each_other_and_to_a_peer(mut rig: Rig) {
     let [ca, cert, key] = AUTHORITY.write(&LOCALHOST, &rig.dir.0);

@@ -6,11 +6,11 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 
 use ae_net::{Conn, Net};
 use ae_tls::{Tls, TlsService};
+use test_support::certificates::Identity;
+use test_support::skip;
 
-use crate::certificates::Identity;
 use crate::configs::{self, AUTHORITY, LOCALHOST};
 use crate::rig::{Rig, pattern};
-use crate::skip::skip;
 
 suite!(over_tcp: a_download_from_openssl_is_whole_and_clean, openssls_bad_certificates_are_refused);
 

@@ -13,10 +13,10 @@ use ae_tls::TlsService;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use test_support::skip_refused;
 
 use crate::configs::{self, LOCALHOST, Version};
 use crate::peer::Peer;
-use crate::skip::skip_refused;
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
 /// For a timeout that a test waits for.
@@ -93,7 +93,7 @@ fn run(name: &str, backend: &'static str, test: fn(Rig), applies: fn(&Setup) -> 
     for setup in setups.filter(applies) {
         let el = match Auto::named(backend) {
             Ok(backend) => Loop::with_backend(backend),
-            Err(error) => return skip_refused(&format!("{name}::{backend}"), error),
+            Err(error) => return skip_refused(name, error),
         };
         println!("{setup:?}");
         let server = configs::server(setup.version, &LOCALHOST);

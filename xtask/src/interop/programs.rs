@@ -18,7 +18,7 @@ const CONNECTIONS: u64 = 16;
 /// Builds the program that drives hiredis's adapter, against Redis's own `ae.h`.
 pub(super) fn build_hiredis(sh: &Shell, redis: &Path, libae: &Path) -> anyhow::Result<PathBuf> {
     let program = work_dir().join("hiredis");
-    let source = crate::root().join("interop/hiredis.c");
+    let source = crate::root().join("xtask/interop/hiredis.c");
     output(cmd!(
         sh,
         "cc -O1 -Wall -I{redis}/src -I{redis}/deps/hiredis -o {program} {source}

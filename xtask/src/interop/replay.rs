@@ -1,6 +1,6 @@
 //! Replays seeded random scripts against Redis's `ae.c` and against libae, and compares the traces.
 //!
-//! The scripts, and what they leave out, are in `interop/replay.c`.
+//! The scripts, and what they leave out, are in `xtask/interop/replay.c`.
 
 use std::path::Path;
 
@@ -22,7 +22,8 @@ pub(super) fn run(
     let root = crate::root();
     let work = sh.create_dir(super::build::work_dir().join("replay"))?;
     let (on_libae, on_redis) = (work.join("on-libae"), work.join("on-redis"));
-    let (driver, glue) = (root.join("interop/replay.c"), root.join("interop/replay_reference.c"));
+    let (driver, glue) =
+        (root.join("xtask/interop/replay.c"), root.join("xtask/interop/replay_reference.c"));
     let (include, redis) = (root.join("ae-ffi/include"), redis_src.join("src"));
     let (source, object) = (redis.join("ae.c"), work.join("ae.o"));
     let cc = || cmd!(sh, "cc -O1 -g -Wall -Wextra -Werror {driver}").quiet();

@@ -69,6 +69,8 @@ fn test_programs(sh: &Shell) -> Result<Vec<PathBuf>> {
                 .envs([("CARGO_PROFILE_DEV_OPT_LEVEL", "1"), ("CARGO_PROFILE_DEV_DEBUG", "false")]);
         programs.extend(executables(&build.read()?));
     }
+    // Failing each system call in turn tests the backend and not the kernel, and is slow when emulated.
+    programs.retain(|path| !path.to_string_lossy().contains("/faults-"));
     ensure!(programs.len() >= PACKAGES.len(), "Cargo built too few test programs: {programs:?}");
     Ok(programs)
 }

@@ -3,9 +3,10 @@
 
 use std::fs::{self, File};
 
+use test_support::limit_descriptors;
+
 use super::*;
 use crate::intercept::SPLICE;
-use crate::process::limit_descriptors;
 use crate::stdio::{assert_stdin_is_free, close_stdin};
 
 suite! {

@@ -1,0 +1,50 @@
+//! Certificates that are made when a test runs.
+
+use std::fs;
+use std::path::Path;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+
+/// A certificate authority.
+#[derive(Debug)]
+pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
+
+/// What a server or a client proves itself with.
+#[derive(Debug)]
+pub struct Identity {
+    /// An [`Authority`] has signed this.
+    pub certificate: rcgen::Certificate,
+    /// The certificate's key.
+    pub key: KeyPair,
+}
+
+impl Authority {
+    /// A new authority, whose own certificate is self-signed.
+    pub fn new(name: &str) -> Authority {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, name);
+        Authority(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    /// A certificate for `localhost` and `127.0.0.1`, after `change`.
+    pub fn issue(&self, change: impl FnOnce(&mut CertificateParams)) -> Identity {
+        let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        change(&mut params);
+        let key = KeyPair::generate().unwrap();
+        Identity { certificate: params.signed_by(&key, &self.0).unwrap(), key }
+    }
+
+    /// Writes this authority's certificate and `identity` into `dir`. Returns the paths of the
+    /// authority, the certificate and the key.
+    pub fn write(&self, identity: &Identity, dir: &Path) -> [String; 3] {
+        let Identity { certificate, key } = identity;
+        [("ca", self.0.pem()), ("cert", certificate.pem()), ("key", key.serialize_pem())].map(
+            |(name, text)| {
+                let path = dir.join(name).with_extension("pem");
+                fs::write(&path, text).unwrap();
+                path.to_str().unwrap().to_owned()
+            },
+        )
+    }
+}
