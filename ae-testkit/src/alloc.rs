@@ -1,4 +1,4 @@
-//! Counting what the heap is asked for.
+//! A global allocator that counts allocations and bytes in use.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;
@@ -9,8 +9,8 @@ static BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// The system's allocator, with counters.
 ///
-/// The checks on memory are skipped unless this is the `#[global_allocator]`, which
-/// `conformance!(Backend)` sees to. The counts are for the whole process, all threads together.
+/// The checks on memory are skipped unless this is the `#[global_allocator]`.
+/// `conformance!(Backend)` installs it. The counts are for the whole process, all threads together.
 ///
 /// ```
 /// use ae_testkit::CountingAllocator;
@@ -27,7 +27,7 @@ static BYTES: AtomicUsize = AtomicUsize::new(0);
 pub struct CountingAllocator;
 
 impl CountingAllocator {
-    /// The allocator, for a `static`.
+    /// Creates the allocator. This is `const`, so that it can initialize a `static`.
     pub const fn new() -> CountingAllocator {
         CountingAllocator
     }
@@ -37,16 +37,17 @@ impl CountingAllocator {
         CALLS.load(Relaxed)
     }
 
-    /// How many bytes have been asked for and not yet given back.
+    /// How many bytes have been allocated and not yet freed.
     pub fn bytes_in_use() -> usize {
         BYTES.load(Relaxed)
     }
 }
 
-// SAFETY: `System` does all the work. The provided methods go through these two.
+// SAFETY: `System` does all the allocating. The trait's provided methods call `alloc` and
+// `dealloc`.
 unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `alloc`, whose arguments are unchanged.
         let block = unsafe { System.alloc(layout) };
         if !block.is_null() {
             CALLS.fetch_add(1, Relaxed);
@@ -57,13 +58,13 @@ unsafe impl GlobalAlloc for CountingAllocator {
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         BYTES.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `dealloc`, whose arguments are unchanged.
         unsafe { System.dealloc(block, layout) }
     }
 }
 
 /// Skips the check unless allocations are counted.
-pub(crate) fn require() {
+pub(crate) fn skip_unless_counting() {
     let before = CountingAllocator::allocations();
     drop(black_box(Box::new(0_u8)));
     if CountingAllocator::allocations() == before {

@@ -2,8 +2,8 @@
 //!
 //! The parent has other threads, and a lock that one holds at the fork stays locked in the child.
 //! So checks do not print, and start threads only through `support::thread`, which takes none of
-//! the standard library's locks. The message comes back through a pipe and the verdict as the exit
-//! status.
+//! the standard library's locks. The child sends its message through a pipe, and its outcome as the
+//! exit status.
 
 use std::io::{self, PipeReader, Read};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -21,18 +21,18 @@ use nix::unistd::{self, ForkResult, Pid, SysconfVar};
 use crate::Outcome;
 
 const REPORT_FD: RawFd = 3;
-// Not 0 or 1, so that a stray `exit` is not taken for a verdict.
+// The child's exit statuses avoid 0 and 1, so that a stray `exit` is not mistaken for an outcome.
 const PASSED: i32 = 90;
 const FAILED: i32 = 91;
 const SKIPPED: i32 = 92;
 
 static IN_CHILD: AtomicBool = AtomicBool::new(false);
 
-/// A longer limit is cut to this, so that neither the clock nor `alarm` overflows.
-const LONGEST: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+/// A longer time limit is clamped to this, so that neither the clock nor `alarm` overflows.
+const MAX_LIMIT: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 pub(crate) fn run(limit: Duration, body: &dyn Fn()) -> Outcome {
-    supervise(limit.min(LONGEST), body)
+    supervise(limit.min(MAX_LIMIT), body)
         .unwrap_or_else(|error| Outcome::Failed(format!("cannot run the check: {error}")))
 }
 
@@ -41,13 +41,14 @@ fn supervise(limit: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
     let (reader, writer) = io::pipe()?;
     let report_fd = writer.as_raw_fd();
     let pid = spawn(limit, || {
-        detach(report_fd);
+        isolate_child(report_fd);
         body();
     })?;
     drop(writer);
     let mut message = Vec::new();
     let ended = read_until(Instant::now() + limit, reader, &mut message);
-    // The child is not reaped yet, so the number is still its own and its group's.
+    // The child is not reaped yet, so neither its pid nor its process group's id can have been
+    // reused.
     _ = signal::killpg(Pid::from_raw(pid), SIGKILL);
     _ = signal::kill(Pid::from_raw(pid), SIGKILL);
     let status = reap(pid)?;
@@ -62,7 +63,7 @@ fn supervise(limit: Duration, body: &dyn Fn()) -> io::Result<Outcome> {
     })
 }
 
-/// Returns whether the pipe ended in time.
+/// Reads `pipe` until EOF or `deadline`, and returns whether EOF came first.
 fn read_until(deadline: Instant, mut pipe: PipeReader, into: &mut Vec<u8>) -> io::Result<bool> {
     let mut chunk = [0; 4096];
     while let Some(left) = deadline.checked_duration_since(Instant::now()) {
@@ -76,7 +77,8 @@ fn read_until(deadline: Instant, mut pipe: PipeReader, into: &mut Vec<u8>) -> io
     Ok(false)
 }
 
-/// The hook is set in the parent, because setting it takes a lock that a child may find held.
+/// Installs a panic hook that sends a child's panic message to the report pipe. The parent installs
+/// it, because setting a hook takes a lock that a child may find held.
 fn report_panics_of_children() {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
@@ -87,12 +89,13 @@ fn report_panics_of_children() {
     });
 }
 
-/// Leaves the child with its own process group, the standard streams and the report pipe.
-fn detach(report_fd: RawFd) {
+/// Moves the child into its own process group, and closes all of its descriptors except the
+/// standard streams and the report pipe, which becomes `REPORT_FD`.
+fn isolate_child(report_fd: RawFd) {
     IN_CHILD.store(true, Relaxed);
     _ = unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
     // The `dup2_raw` of nix does not fit, because it wraps a failure's -1 in an `OwnedFd`.
-    // SAFETY: the owners of these descriptors never run again in this process.
+    // SAFETY: the code that owns the replaced and closed descriptors never runs again in the child.
     unsafe {
         libc::dup2(report_fd, REPORT_FD);
         // There is no `close_range` in nix.
@@ -114,7 +117,7 @@ fn report(message: &str) {
 
 fn exit(status: i32) -> ! {
     // There is no `_exit` in nix.
-    // SAFETY: this runs none of the exit handlers that were inherited from the parent.
+    // SAFETY: `_exit` runs none of the exit handlers that were inherited from the parent.
     unsafe { libc::_exit(status) }
 }
 
@@ -124,10 +127,11 @@ pub(crate) fn skip(reason: &str) -> ! {
     exit(SKIPPED)
 }
 
-/// Runs `body` in a child, which ends itself soon after `limit` even if its parent is gone.
+/// Runs `body` in a forked child. An alarm ends the child soon after `limit`, even if its parent is
+/// gone.
 pub(crate) fn spawn(limit: Duration, body: impl FnOnce()) -> io::Result<libc::pid_t> {
-    // SAFETY: the child never returns from here, and of the parent's locks it needs only the
-    // allocator's, which the C library hands over unlocked.
+    // SAFETY: the child never returns from this function. Of the parent's locks it needs only the
+    // allocator's, which the C library leaves unlocked after a fork.
     match unsafe { unistd::fork() }? {
         ForkResult::Child => {
             unistd::alarm::set(limit.as_secs() as u32 + 5);

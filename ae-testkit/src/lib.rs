@@ -1,6 +1,6 @@
 //! One conformance suite for every backend of the loop, on real sockets and pipes.
 //!
-//! A backend crate takes it up in a file under `tests/`, and gets one `#[test]` per check:
+//! A backend crate invokes the suite in a file under `tests/`, and gets one `#[test]` per check:
 //!
 //! ```text
 //! ae_testkit::conformance!(Epoll);
@@ -9,8 +9,8 @@
 //!
 //! A backend that has completion I/O adds [`completions_conformance!`].
 //!
-//! A program can also run each [`Check`] itself, and read the [`Outcome`]. A check runs in a process
-//! of its own with a deadline, so a hang or a crash fails that check alone.
+//! A program can also run each [`Check`] itself, and read the [`Outcome`]. A check runs in a
+//! process of its own with a deadline, so a hang or a crash fails that check alone.
 //!
 //! To test your handlers and not a backend, see [`sim`].
 //!
@@ -35,7 +35,8 @@ mod support;
 pub use alloc::CountingAllocator;
 pub use check::{Check, Outcome};
 
-/// What the macros expand to, and what the workspace's own tests share. It is no part of the API.
+/// Items that the macros expand to, or that the workspace's own tests share. They are not public
+/// API.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::macros::run_as_test;

@@ -17,7 +17,7 @@ use crate::{Check, Outcome};
 /// Each topic is a module, such as `files` or `process`, and a later release may add more. So give
 /// the suite a test file of its own, with as few other names in it as you can.
 ///
-/// A skipped check does not fail its test. It prints the reason, past the capture of output.
+/// A skipped check does not fail its test. It prints the reason, bypassing the capture of output.
 #[macro_export]
 macro_rules! conformance {
     ($name:ident, $constructor:expr $(,)?) => {
@@ -61,8 +61,9 @@ macro_rules! __tests {
 /// Makes one `#[test]` per check of [`Completions`](ae_core::backend::Completions), named
 /// `name::completions::check`. [`conformance!`] makes none of these.
 ///
-/// The constructor is a function or closure that returns `io::Result<impl ApiState>`. The checks are
-/// skipped, with the reason, where the backend offers no completion I/O or declines a stream socket.
+/// The constructor is a function or closure that returns `io::Result<impl ApiState>`. The checks
+/// are skipped, with the reason, where the backend offers no completion I/O or declines a stream
+/// socket.
 ///
 /// ```text
 /// ae_testkit::completions_conformance!(default, Uring::create);

@@ -1,4 +1,4 @@
-//! Saying that a check could not run.
+//! Reporting that a check was skipped.
 
 use std::fmt::Display;
 use std::io::{self, Write};

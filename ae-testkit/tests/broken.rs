@@ -1,4 +1,5 @@
-//! The suite bites: each backend here has one flaw, and a named check has to find it.
+//! Tests that the suite detects bugs: each backend here has one flaw, which a named check must
+//! find.
 
 #[path = "../examples/poll/backend.rs"]
 mod backend;
@@ -18,8 +19,8 @@ use backend::Poll;
 #[global_allocator]
 static ALLOCATOR: CountingAllocator = CountingAllocator::new();
 
-/// How long a backend that is expected to hang gets.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// The time limit for a check that is expected to hang.
+const HANG_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Flaw {
@@ -45,7 +46,7 @@ enum Flaw {
 }
 use Flaw::*;
 
-/// Passes every call on to `base`, except where its flaw says otherwise.
+/// A backend that forwards every call to `base`, except where its flaw says otherwise.
 struct Broken<B> {
     base: B,
     flaw: Option<Flaw>,
@@ -63,7 +64,7 @@ impl<B: ApiState> Broken<B> {
             Some(LeakedMemory) => mem::forget(black_box(vec![0_u8; 64])),
             Some(NotCloseOnExec) => {
                 let file = File::open("/dev/null")?;
-                // SAFETY: the descriptor is open, and the call takes no pointer.
+                // SAFETY: `file` is open, and `F_SETFD` takes no pointer.
                 unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFD, 0) };
                 held.push(file.into());
             }
@@ -75,13 +76,14 @@ impl<B: ApiState> Broken<B> {
 }
 
 fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
-    // SAFETY: the checks that get here keep their descriptors open while they are watched.
+    // SAFETY: the checks that reach this function keep their descriptors open while they are
+    // watched.
     unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned()
 }
 
 fn has_hung_up(fd: RawFd) -> bool {
     let mut entry = libc::pollfd { fd, events: libc::POLLIN | libc::POLLOUT, revents: 0 };
-    // SAFETY: there is one valid entry.
+    // SAFETY: `entry` is a valid `pollfd`, and the count is 1.
     unsafe { libc::poll(&mut entry, 1, 0) };
     entry.revents & (libc::POLLHUP | libc::POLLERR) != 0
 }
@@ -110,7 +112,7 @@ impl<B: ApiState> ApiState for Broken<B> {
             }
             _ => {}
         }
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `add_event`, whose arguments are unchanged.
         let added = unsafe { self.base.add_event(fd, old, new) };
         if self.flaw == Some(SwallowedError) { added.or(Ok(Watch::Polled)) } else { added }
     }
@@ -118,7 +120,7 @@ impl<B: ApiState> ApiState for Broken<B> {
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
         match self.flaw {
             Some(IgnoredDelete) => return Ok(()),
-            // The file stays open until the next poll, as it does under a queued cancellation.
+            // Keep the file open until the next poll, as a queued io_uring cancellation would.
             Some(LateDelete) => self.held.push(duplicate(fd)?),
             _ => {}
         }
@@ -162,14 +164,15 @@ impl<B: ApiState> ApiState for Broken<B> {
         if self.flaw == Some(NoAfterFork) {
             return Ok(());
         }
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `after_fork`, whose arguments are unchanged.
         unsafe { self.base.after_fork(watched) }
     }
 }
 
-/// The flaw must be all that makes the check fail, and in the way that `symptom` says.
+/// Asserts that the check `name` passes without `flaw`, and with it fails with a message that
+/// contains `symptom`.
 #[track_caller]
-fn caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
+fn assert_caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
     let check = Check::named(name).expect("no check has this name");
     match check.run(Broken::<B>::create) {
         Outcome::Skipped(reason) => {
@@ -179,7 +182,7 @@ fn caught<B: ApiState>(flaw: Flaw, name: &str, symptom: &str) {
     }
     let broken = || Broken::<B>::new(Some(flaw));
     let outcome =
-        if symptom == "hung" { check.run_within(PATIENCE, broken) } else { check.run(broken) };
+        if symptom == "hung" { check.run_within(HANG_LIMIT, broken) } else { check.run(broken) };
     assert!(matches!(&outcome, Outcome::Failed(why) if why.contains(symptom)), "{outcome:?}");
 }
 
@@ -187,7 +190,7 @@ macro_rules! caught {
     ($($test:ident: $flaw:ident, $check:literal, $symptom:literal;)*) => {$(
         #[test]
         fn $test() {
-            caught::<Poll>($flaw, $check, $symptom);
+            assert_caught::<Poll>($flaw, $check, $symptom);
         }
     )*};
 }
@@ -212,11 +215,12 @@ caught! {
     memory_by_set_size: SizedBySetSize, "cost::memory_follows_descriptors_and_not_the_set_size", "bytes for one";
 }
 
-/// Only a backend that keeps something in the kernel can have this flaw.
+/// Only a backend that keeps state in the kernel can have the flaw `NoAfterFork`, so this uses
+/// epoll.
 #[test]
 #[cfg(target_os = "linux")]
 fn no_after_fork() {
-    caught::<ae_epoll::Epoll>(
+    assert_caught::<ae_epoll::Epoll>(
         NoAfterFork,
         "process::a_rebuilt_child_shares_nothing_with_the_parent",
         "reached the parent",

@@ -8,12 +8,12 @@ use std::time::Duration;
 use ae_core::{EventLoop, Io, Mask, Next, Time, Turn};
 use ae_testkit::sim::{Control, Fault, Sim, StandIn};
 
-/// Who was called, and when.
+/// The number of each handler that was called, with the time of the call.
 type Log = Vec<(u32, Time)>;
 type El = EventLoop<Log, Sim>;
 
 const SECOND: Duration = Duration::from_secs(1);
-const AT_ONCE: Turn = Turn::FULL.union(Turn::DONT_WAIT);
+const NO_WAIT: Turn = Turn::FULL.union(Turn::DONT_WAIT);
 
 fn at(seconds: u32) -> Time {
     Time::from_nanos(0) + SECOND * seconds
@@ -43,7 +43,7 @@ fn turn(el: &mut El, flags: Turn) -> Log {
 }
 
 #[track_caller]
-fn assert_stuck(el: &mut El, why: &str) {
+fn assert_deadlocks(el: &mut El, why: &str) {
     let error = el.run(&mut Log::new()).unwrap_err();
     assert!(error.to_string().contains(why), "{error}");
     assert_eq!(io::Error::from(error).kind(), io::ErrorKind::Deadlock);
@@ -79,7 +79,7 @@ fn readiness_is_level_triggered_and_outlasts_interest() {
     let (mut el, control) = start(0);
     let io = reader(&mut el, 1);
     control.set_ready(io, Mask::WRITABLE);
-    assert_eq!(el.turn(&mut Log::new(), AT_ONCE).unwrap(), 0);
+    assert_eq!(el.turn(&mut Log::new(), NO_WAIT).unwrap(), 0);
     control.set_ready(io, Mask::READABLE);
     (0..3).for_each(|_| assert_eq!(turn(&mut el, Turn::FULL), [(1, at(0))]));
     el.disable(io, Mask::READABLE).unwrap();
@@ -88,7 +88,7 @@ fn readiness_is_level_triggered_and_outlasts_interest() {
     el.enable(io, Mask::READABLE).unwrap();
     assert_eq!(turn(&mut el, Turn::FULL), [(1, at(1))]);
     control.set_ready(io.fd(), Mask::NONE);
-    assert_eq!(turn(&mut el, AT_ONCE), []);
+    assert_eq!(turn(&mut el, NO_WAIT), []);
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn scripts_and_timers_interleave() {
     assert_eq!(turn(&mut el, Turn::FULL), [(2, at(5))]);
     assert_eq!(turn(&mut el, Turn::FULL), [(1, at(9))]);
     control.advance(4 * SECOND);
-    assert_eq!((turn(&mut el, AT_ONCE), control.now()), (vec![], at(13)));
+    assert_eq!((turn(&mut el, NO_WAIT), control.now()), (vec![], at(13)));
     control.set_ready_at(at(1), io, Mask::READABLE);
     assert_eq!(turn(&mut el, Turn::FULL), [(1, at(13))]);
     timer(&mut el, SECOND, 3);
@@ -117,7 +117,7 @@ fn a_script_ends_with_its_stand_in() {
     control.set_ready(io, Mask::READABLE);
     control.set_ready_at(at(5), io, Mask::READABLE);
     el.remove(io).unwrap();
-    assert_stuck(&mut el, "for ever");
+    assert_deadlocks(&mut el, "for ever");
     assert_eq!(control.now(), at(0));
 }
 
@@ -126,11 +126,11 @@ fn a_real_object_follows_the_script_until_forgotten() {
     let (mut el, control) = start(0);
     let io = el.add(UnixStream::pair().unwrap().0).unwrap();
     el.on_writable(io, |el, log, _| log.push((1, el.now()))).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), []);
+    assert_eq!(turn(&mut el, NO_WAIT), []);
     control.set_ready(io, Mask::BOTH);
-    assert_eq!(turn(&mut el, AT_ONCE), [(1, at(0))]);
+    assert_eq!(turn(&mut el, NO_WAIT), [(1, at(0))]);
     control.forget(io);
-    assert_eq!(turn(&mut el, AT_ONCE), []);
+    assert_eq!(turn(&mut el, NO_WAIT), []);
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn nothing_from_outside_the_script_wakes_the_loop() {
     let (mut el, _) = start(0);
     let handle = el.handle().unwrap();
     handle.post(|_, _| panic!("it came")).unwrap();
-    assert_stuck(&mut el, "for ever");
+    assert_deadlocks(&mut el, "for ever");
 }
 
 #[test]
@@ -148,7 +148,7 @@ fn an_endless_sleep_is_an_error_whatever_the_faults() {
         let io = reader(&mut el, 1);
         control.set_fault(fault, 1.0);
         control.set_ready_at(at(1), io, Mask::WRITABLE);
-        assert_stuck(&mut el, "for ever");
+        assert_deadlocks(&mut el, "for ever");
         control.set_ready(io, Mask::READABLE);
         assert_eq!(turn(&mut el, Turn::FULL), [(1, at(1))]);
     }
@@ -158,7 +158,7 @@ fn an_endless_sleep_is_an_error_whatever_the_faults() {
 fn a_timer_that_never_comes_is_an_endless_sleep() {
     let (mut el, _) = start(0);
     el.call_after(Duration::MAX, |_, _| panic!("it came"));
-    assert_stuck(&mut el, "for ever");
+    assert_deadlocks(&mut el, "for ever");
 }
 
 #[test]
@@ -167,7 +167,7 @@ fn a_loop_that_never_sleeps_is_an_error() {
     let io = reader(&mut el, 1);
     el.on_readable(io, |_, _, _| {}).unwrap();
     control.set_ready(io, Mask::READABLE);
-    assert_stuck(&mut el, "spins");
+    assert_deadlocks(&mut el, "spins");
 }
 
 #[test]

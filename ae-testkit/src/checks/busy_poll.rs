@@ -3,11 +3,11 @@
 use crate::support::*;
 
 const STEP: Duration = Duration::from_micros(10);
-/// How many polls a busy poll that finds nothing makes.
+/// How many polls a busy poll makes if it finds nothing ready.
 const POLLS: usize = 5;
 const LIMIT: Duration = STEP.saturating_mul(POLLS as u32);
 
-/// A loop that busy-polls, with one socket whose handler reads all that has come.
+/// A loop that busy-polls, with one socket whose handler reads all available input.
 struct Fixture {
     el: El,
     spy: Rc<Spy>,
@@ -16,10 +16,10 @@ struct Fixture {
 
 impl Fixture {
     fn new(kit: &Kit) -> Fixture {
-        let (mut el, spy) = kit.spied();
+        let (mut el, spy) = kit.el_with_spy();
         spy.step_clock(el.now(), STEP);
         el.set_busy_poll(LIMIT);
-        let (io, peer) = quiet(&mut el);
+        let (io, peer) = idle_socket(&mut el);
         el.on_readable(io, |el, log, event| {
             drain(&el[event.io()]);
             log.push("read");
@@ -38,7 +38,7 @@ impl Fixture {
     #[track_caller]
     fn serve_a_message(&mut self) {
         send(&self.peer);
-        assert_eq!(self.turn(AT_ONCE), (vec!["read"], 1));
+        assert_eq!(self.turn(NO_WAIT), (vec!["read"], 1));
     }
 
     #[track_caller]
@@ -52,7 +52,7 @@ impl Fixture {
 pub(super) fn follows_an_event_and_ends_its_turn(kit: &Kit) {
     let mut f = Fixture::new(kit);
     f.serve_a_message();
-    note_hooks(&mut f.el);
+    add_logging_hooks(&mut f.el);
     assert_eq!(f.turn(Turn::FULL), (vec!["before", "after"], POLLS));
     assert_eq!(f.spy.timeout.get(), Some(ZERO));
     f.assert_sleeps_at_once(Turn::ALL_EVENTS);
@@ -105,7 +105,7 @@ pub(super) fn is_off_at_zero_and_lasts_ten_milliseconds_at_most(kit: &Kit) {
 pub(super) fn needs_a_turn_that_waits_for_descriptors(kit: &Kit) {
     let mut f = Fixture::new(kit);
     f.serve_a_message();
-    assert_eq!(f.turn(AT_ONCE), (vec![], 1));
+    assert_eq!(f.turn(NO_WAIT), (vec![], 1));
     f.assert_sleeps_at_once(Turn::TIME_EVENTS);
     f.spy.polls.set(0);
     f.el.before_sleep(|el, _| el.stop());

@@ -12,14 +12,14 @@ fn shell() -> process::Child {
     Command::new("/bin/sh").args(["-c", "read line; exit 3"]).stdin(Stdio::piped()).spawn().unwrap()
 }
 
-/// Gives the loop a child, which exits when the result is dropped.
-fn awaited(el: &mut El, mut child: process::Child) -> ChildStdin {
+/// Registers `child` with the loop, and returns its standard input. Dropping that makes it exit.
+fn watch_child(el: &mut El, mut child: process::Child) -> ChildStdin {
     let stdin = child.stdin.take().unwrap();
-    el.on_child_exit(child, note_exit).unwrap();
+    el.on_child_exit(child, log_exit).unwrap();
     stdin
 }
 
-fn note_exit(_: &mut El, log: &mut Log, status: io::Result<process::ExitStatus>) {
+fn log_exit(_: &mut El, log: &mut Log, status: io::Result<process::ExitStatus>) {
     log.push(match status {
         Ok(status) if status.code() == Some(3) => "exit",
         Err(error) if error.raw_os_error() == Some(libc::ECHILD) => "no status",
@@ -27,20 +27,21 @@ fn note_exit(_: &mut El, log: &mut Log, status: io::Result<process::ExitStatus>)
     });
 }
 
-/// Lets the loop settle, then ends the children and runs until it is idle.
+/// Takes a few idle turns, drops `stdin` to make the children exit, and runs the loop until idle.
 #[track_caller]
-fn end<T>(el: &mut El, stdin: T) -> Log {
+fn end_children<T>(el: &mut El, stdin: T) -> Log {
     for _ in 0..3 {
-        assert_eq!(turn(el, AT_ONCE), NOTHING);
+        assert_eq!(turn(el, NO_WAIT), NOTHING);
     }
     drop(stdin);
-    let log = finish(el);
+    let log = run_until_idle(el);
     assert_eq!((el.io_count(), el.next_deadline()), (0, None), "something was left in the loop");
     log
 }
 
 fn set_sigchld(handler: SigHandler, flags: SaFlags) {
-    // SAFETY: no handler here does anything, and the one that is replaced is not looked at.
+    // SAFETY: the only handler that is installed does nothing, and the previous handler that is
+    // returned is never used.
     unsafe { sigaction(SIGCHLD, &SigAction::new(handler, flags, SigSet::empty())) }.unwrap();
 }
 
@@ -53,60 +54,60 @@ extern "C" fn foreign_handler(_: libc::c_int) {}
 pub(super) fn an_exit_is_seen_with_sigchld_blocked(kit: &Kit) {
     block_sigchld();
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
-    assert_eq!(end(&mut el, stdin), ["exit"]);
+    let stdin = watch_child(&mut el, shell());
+    assert_eq!(end_children(&mut el, stdin), ["exit"]);
 }
 
 pub(super) fn an_exit_is_seen_after_sigchld_was_reset(kit: &Kit) {
     let mut el = kit.el();
     for handler in [SigHandler::SigDfl, SigHandler::Handler(foreign_handler), SigHandler::SigDfl] {
-        let stdin = awaited(&mut el, shell());
-        assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+        let stdin = watch_child(&mut el, shell());
+        assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
         set_sigchld(handler, SaFlags::empty());
-        assert_eq!(end(&mut el, stdin), ["exit"]);
+        assert_eq!(end_children(&mut el, stdin), ["exit"]);
     }
 }
 
-/// Each of these settings makes the kernel reap children by itself.
+/// Both `SIG_IGN` and `SA_NOCLDWAIT` make the kernel reap children by itself, losing their status.
 pub(super) fn the_status_is_kept_where_sigchld_was_ignored(kit: &Kit) {
     let mut el = kit.el();
     let ignored = (SigHandler::SigIgn, SaFlags::empty());
     let no_zombies = (SigHandler::Handler(foreign_handler), SaFlags::SA_NOCLDWAIT);
     for (handler, flags) in [ignored, ignored, no_zombies] {
         set_sigchld(handler, flags);
-        let stdin = awaited(&mut el, shell());
-        assert_eq!(end(&mut el, stdin), ["exit"]);
+        let stdin = watch_child(&mut el, shell());
+        assert_eq!(end_children(&mut el, stdin), ["exit"]);
     }
 }
 
 pub(super) fn an_exit_is_seen_when_sigchld_is_ignored_meanwhile(kit: &Kit) {
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let stdin = watch_child(&mut el, shell());
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     set_sigchld(SigHandler::SigIgn, SaFlags::empty());
-    assert_eq!(end(&mut el, stdin), ["no status"]);
+    assert_eq!(end_children(&mut el, stdin), ["no status"]);
 }
 
 pub(super) fn an_exit_is_seen_with_no_descriptor_to_spare(kit: &Kit) {
     block_sigchld();
     let (mut el, children) = (kit.el(), [shell(), shell()]);
-    let stdins = children.map(|child| awaited(&mut el, child));
+    let stdins = children.map(|child| watch_child(&mut el, child));
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, 64, hard).unwrap();
     let _rest: Vec<_> = std::iter::from_fn(|| std::fs::File::open("/dev/null").ok()).collect();
-    assert_eq!(end(&mut el, stdins), ["exit"; 2]);
+    assert_eq!(end_children(&mut el, stdins), ["exit"; 2]);
 }
 
-/// On select this is what happens once the low numbers are taken.
+/// With the select backend, no new descriptor fits once all numbers below `FD_SETSIZE` are taken.
 pub(super) fn an_exit_is_seen_when_no_new_descriptor_fits(kit: &Kit) {
     block_sigchld();
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
+    let stdin = watch_child(&mut el, shell());
     let set_size = open_descriptors().last().unwrap().0 + 1;
     el.resize(set_size as usize).unwrap();
     let files = std::iter::repeat_with(|| std::fs::File::open("/dev/null").unwrap());
     let _gaps: Vec<_> = files.take_while(|file| file.as_raw_fd() < set_size).collect();
-    assert_eq!(end(&mut el, stdin), ["exit"]);
+    assert_eq!(end_children(&mut el, stdin), ["exit"]);
 }
 
 pub(super) fn many_children_take_few_descriptors(kit: &Kit) {
@@ -117,28 +118,28 @@ pub(super) fn many_children_take_few_descriptors(kit: &Kit) {
     for _ in 0..CHILDREN {
         let stdin = reader.try_clone().unwrap();
         let child = Command::new("/bin/sh").args(["-c", "read line; exit 3"]).stdin(stdin).spawn();
-        el.on_child_exit(child.unwrap(), note_exit).unwrap();
+        el.on_child_exit(child.unwrap(), log_exit).unwrap();
     }
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     assert!(open_descriptors().len() - before <= 70, "the children took a descriptor each");
-    assert_eq!(end(&mut el, writer), ["exit"; CHILDREN]);
+    assert_eq!(end_children(&mut el, writer), ["exit"; CHILDREN]);
 }
 
 pub(super) fn waiting_for_a_child_does_not_spin(kit: &Kit) {
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
+    let stdin = watch_child(&mut el, shell());
     let start = Time::now();
-    el.call_after(15 * NAP, |el, _| el.stop());
+    el.call_after(15 * SHORT_SLEEP, |el, _| el.stop());
     el.run(&mut Log::new()).unwrap();
     let allowed = 6 + (Time::now() - start).as_millis() as u64 / 100;
     assert!(el.stats().turns() <= allowed, "{:?}", el.stats());
-    assert_eq!(end(&mut el, stdin), ["exit"]);
+    assert_eq!(end_children(&mut el, stdin), ["exit"]);
 }
 
 pub(super) fn a_pidfd_needs_no_signal_and_no_timer(kit: &Kit) {
     #[cfg(target_os = "linux")]
     // There is no `pidfd_open` in nix.
-    // SAFETY: the call takes two integers. The descriptor is closed when the check ends.
+    // SAFETY: `pidfd_open` takes two integers. The descriptor is closed when the check ends.
     let has_pidfd = unsafe { libc::syscall(libc::SYS_pidfd_open, process::id(), 0) } >= 0;
     #[cfg(not(target_os = "linux"))]
     let has_pidfd = false;
@@ -147,8 +148,8 @@ pub(super) fn a_pidfd_needs_no_signal_and_no_timer(kit: &Kit) {
     }
     block_sigchld();
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let stdin = watch_child(&mut el, shell());
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     assert_sleeps(&mut el);
     assert_eq!(el.next_deadline(), None);
     drop(stdin);
@@ -157,35 +158,35 @@ pub(super) fn a_pidfd_needs_no_signal_and_no_timer(kit: &Kit) {
 
 pub(super) fn a_piped_stdin_that_nobody_took_is_closed(kit: &Kit) {
     let mut el = kit.el();
-    el.on_child_exit(shell(), note_exit).unwrap();
-    assert_eq!(finish(&mut el), ["exit"]);
+    el.on_child_exit(shell(), log_exit).unwrap();
+    assert_eq!(run_until_idle(&mut el), ["exit"]);
 
-    let id = el.on_child_exit(shell(), note_exit).unwrap();
+    let id = el.on_child_exit(shell(), log_exit).unwrap();
     let stdin = el.child_mut(id).unwrap().stdin.take().expect("it is there until the next turn");
-    assert_eq!(end(&mut el, stdin), ["exit"]);
+    assert_eq!(end_children(&mut el, stdin), ["exit"]);
 }
 
 pub(super) fn a_child_that_was_reaped_through_its_key_is_reported(kit: &Kit) {
     block_sigchld();
     let (mut el, mut child) = (kit.el(), shell());
     let stdin = child.stdin.take();
-    let id = el.on_child_exit(child, note_exit).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let id = el.on_child_exit(child, log_exit).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     drop(stdin);
     el.child_mut(id).unwrap().wait().unwrap();
-    assert_eq!(finish(&mut el), ["exit"]);
+    assert_eq!(run_until_idle(&mut el), ["exit"]);
 }
 
 pub(super) fn a_running_child_stays_with_the_parent(kit: &Kit) {
     let mut el = kit.el();
-    let stdin = awaited(&mut el, shell());
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let stdin = watch_child(&mut el, shell());
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     fork(|| {
         el.after_fork().unwrap();
-        assert_eq!(end(&mut el, ()), NOTHING);
-        let own = awaited(&mut el, shell());
-        assert_eq!(end(&mut el, own), ["exit"]);
+        assert_eq!(end_children(&mut el, ()), NOTHING);
+        let own = watch_child(&mut el, shell());
+        assert_eq!(end_children(&mut el, own), ["exit"]);
     })
     .join();
-    assert_eq!(end(&mut el, stdin), ["exit"]);
+    assert_eq!(end_children(&mut el, stdin), ["exit"]);
 }

@@ -4,9 +4,9 @@ use crate::alloc::{self, CountingAllocator};
 use crate::support::*;
 
 pub(super) fn a_steady_turn_is_one_poll(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     assert_eq!(spy.changes.take(), [(Mask::NONE, Mask::READABLE)]);
     for polls in 1..=10 {
         assert_eq!(turn(&mut el, Turn::FULL), ["read"]);
@@ -15,9 +15,9 @@ pub(super) fn a_steady_turn_is_one_poll(kit: &Kit) {
 }
 
 pub(super) fn only_the_net_change_reaches_the_backend(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, _peer) = ready(&mut el);
-    el.on_ready(io, Mask::BOTH, note_ready).unwrap();
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_ready(io, Mask::BOTH, log_ready).unwrap();
     spy.changes.take();
     for (last, net) in [(Mask::BOTH, None), (Mask::WRITABLE, Some((Mask::BOTH, Mask::WRITABLE)))] {
         for mask in [Mask::READABLE, Mask::NONE, Mask::WRITABLE, Mask::BOTH, last] {
@@ -29,11 +29,11 @@ pub(super) fn only_the_net_change_reaches_the_backend(kit: &Kit) {
 }
 
 pub(super) fn a_warm_turn_allocates_nothing(kit: &Kit) {
-    alloc::require();
+    alloc::skip_unless_counting();
     let mut el = kit.el();
     let idle = timer(&mut el, HOUR, "idle");
     for _ in 0..20 {
-        let (io, peer) = ready(&mut el);
+        let (io, peer) = ready_socket(&mut el);
         el.on_writable(io, move |el, _, _| {
             send(&peer);
             el.set_interest(io, Mask::READABLE).unwrap();
@@ -47,11 +47,12 @@ pub(super) fn a_warm_turn_allocates_nothing(kit: &Kit) {
         })
         .unwrap();
     }
-    // With no delay, how many are due together does not depend on the machine's load.
+    // The timers have no delay, so the number that are due per turn does not depend on machine
+    // load.
     for _ in 0..3 {
         el.add_timer(ZERO, |_, _, _| Next::After(ZERO));
     }
-    note_hooks(&mut el);
+    add_logging_hooks(&mut el);
     let mut log = Log::with_capacity(64);
     let mut allocations = |turns| {
         let before = CountingAllocator::allocations();
@@ -66,7 +67,7 @@ pub(super) fn a_warm_turn_allocates_nothing(kit: &Kit) {
 }
 
 pub(super) fn a_warm_sleep_allocates_nothing(kit: &Kit) {
-    alloc::require();
+    alloc::skip_unless_counting();
     let mut el = kit.el();
     el.add_timer(MS, |_, _, _| Next::After(MS));
     (0..10).for_each(|_| assert_eq!(turn(&mut el, Turn::FULL), NOTHING));
@@ -76,14 +77,14 @@ pub(super) fn a_warm_sleep_allocates_nothing(kit: &Kit) {
 }
 
 pub(super) fn memory_follows_descriptors_and_not_the_set_size(kit: &Kit) {
-    alloc::require();
+    alloc::skip_unless_counting();
     let before = CountingAllocator::bytes_in_use();
     let mut el = kit.el();
     el.resize(50_000_000).unwrap();
     for _ in 0..200 {
-        let (io, _peer) = ready(&mut el);
-        el.on_readable(io, note("read")).unwrap();
-        assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+        let (io, _peer) = ready_socket(&mut el);
+        el.on_readable(io, log_word("read")).unwrap();
+        assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
         el.remove(io).unwrap();
     }
     let used = CountingAllocator::bytes_in_use() - before;
@@ -91,18 +92,18 @@ pub(super) fn memory_follows_descriptors_and_not_the_set_size(kit: &Kit) {
 }
 
 pub(super) fn dropping_the_loop_frees_its_memory(kit: &Kit) {
-    alloc::require();
-    let live_and_die = || {
+    alloc::skip_unless_counting();
+    let create_and_drop = || {
         let mut el = kit.el();
-        let (io, _peer) = quiet(&mut el);
-        el.on_readable(io, note("read")).unwrap();
+        let (io, _peer) = idle_socket(&mut el);
+        el.on_readable(io, log_word("read")).unwrap();
         timer(&mut el, HOUR, "timer");
-        note_hooks(&mut el);
-        turn(&mut el, AT_ONCE);
+        add_logging_hooks(&mut el);
+        turn(&mut el, NO_WAIT);
     };
     // The first loop may set up something that lasts as long as the process.
-    live_and_die();
+    create_and_drop();
     let before = CountingAllocator::bytes_in_use();
-    live_and_die();
+    create_and_drop();
     assert_eq!(CountingAllocator::bytes_in_use(), before);
 }

@@ -1,4 +1,4 @@
-//! What happens to a server's process: its standard streams are closed, and it is stopped.
+//! What happens to a daemon: its standard streams are closed, or `SIGSTOP` suspends it.
 
 use std::fs::File;
 use std::process::{Command, Stdio};
@@ -26,8 +26,8 @@ pub(super) fn own_descriptors_are_above_the_standard_streams(kit: &Kit) {
     let (socket, stream) = (el.add(socket).unwrap(), el.add(stream).unwrap());
     let listener = el.add(listener).unwrap();
     el.attach(stream).unwrap();
-    el.on_readable(stream, note("stream")).unwrap();
-    el.on_readable(listener, note("accept")).unwrap();
+    el.on_readable(stream, log_word("stream")).unwrap();
+    el.on_readable(listener, log_word("accept")).unwrap();
     el.on_readable(socket, |el, log, event| {
         drain(&el[event.io()]);
         log.push("read");
@@ -40,7 +40,7 @@ pub(super) fn own_descriptors_are_above_the_standard_streams(kit: &Kit) {
     let sender = el.channel(1, |_, log, word| log.push(word)).unwrap();
     el.on_signal(Signal::USR1, |_, log, _| log.push("signal")).unwrap();
     el.on_child_exit(child, |el, _, _| el.stop()).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     assert_stdio_is_closed("making its wakers");
 
     let daemonise_and_serve = |el: &mut El| {
@@ -49,7 +49,7 @@ pub(super) fn own_descriptors_are_above_the_standard_streams(kit: &Kit) {
         send(&peer);
         assert!(handle.post(|_, log| log.push("post")).is_ok() && sender.send("message").is_ok());
         raise(SIGUSR1).unwrap();
-        assert_eq!(sorted(turn(el, AT_ONCE)), ["message", "post", "read", "signal"]);
+        assert_eq!(sorted(turn(el, NO_WAIT)), ["message", "post", "read", "signal"]);
     };
     daemonise_and_serve(&mut el);
     drop(stdin);
@@ -57,31 +57,32 @@ pub(super) fn own_descriptors_are_above_the_standard_streams(kit: &Kit) {
     fork(|| {
         el.after_fork().unwrap();
         _ = el.embed_fd();
-        assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+        assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
         assert_stdio_is_closed("a fork");
         daemonise_and_serve(&mut el);
     })
     .join();
 }
 
-/// The process is stopped until its timer is overdue. A sleep that goes on with what was left of
-/// its timeout then makes the timer late by nearly its whole delay.
+/// The process is stopped until its timer is overdue. A backend that resumes its sleep with the
+/// remaining timeout would then make the timer late by nearly its whole delay.
 pub(super) fn a_stop_does_not_delay_a_timer(kit: &Kit) {
     const DELAY: Duration = Duration::from_secs(1);
     drop(kit.backend());
-    // Each is another way to sleep.
+    // Each case sleeps in a different way: plainly, with a full socket watched for writing, and for
+    // timers only.
     let sleepers = [(Turn::FULL, false), (Turn::FULL, true), (Turn::TIME_EVENTS, false)];
     let children = sleepers.map(|(flags, has_full_writer)| {
         let (mut near, far) = unix_pair();
         let child = fork(|| {
             let mut el = kit.el();
-            let (io, peer) = quiet(&mut el);
+            let (io, peer) = idle_socket(&mut el);
             if has_full_writer {
                 fill(&el[io]);
-                el.on_writable(io, note("write")).unwrap();
+                el.on_writable(io, log_word("write")).unwrap();
             } else if flags == Turn::TIME_EVENTS {
                 send(&peer);
-                el.on_readable(io, note("read")).unwrap();
+                el.on_readable(io, log_word("read")).unwrap();
             }
             timer(&mut el, DELAY, "due");
             send(&far);
@@ -90,7 +91,7 @@ pub(super) fn a_stop_does_not_delay_a_timer(kit: &Kit) {
         });
         await_ready(&near, Mask::READABLE);
         near.read_exact(&mut [0]).unwrap();
-        sleep(NAP);
+        sleep(SHORT_SLEEP);
         child.signal(libc::SIGSTOP);
         (child, near)
     });

@@ -1,4 +1,4 @@
-//! Descriptors coming and going: removal, keys, ranges and the set size.
+//! Adding and removing descriptors: removal, keys, ranges and the set size.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
@@ -13,10 +13,11 @@ fn assert_port_is_free(address: SocketAddr) {
 
 /// Watches a descriptor that the check closes behind the loop's back, as C programs do.
 fn watch_raw(el: &mut El, object: &impl AsRawFd) -> Io<()> {
-    // SAFETY: backends have to bear the early close, and nothing does I/O through this key.
+    // SAFETY: backends must tolerate a close before the removal, and nothing does I/O through this
+    // key.
     let io = unsafe { el.add_raw(object.as_raw_fd()) }.unwrap();
     el.on_readable(io, |_, _, _| {}).unwrap();
-    turn(el, AT_ONCE);
+    turn(el, NO_WAIT);
     io
 }
 
@@ -25,8 +26,8 @@ pub(super) fn the_peer_sees_the_end_after_removal(kit: &Kit) {
     for turns in 0..3 {
         for (socket, mut peer) in pairs() {
             let io = el.add(socket).unwrap();
-            el.on_readable(io, note("read")).unwrap();
-            (0..turns).for_each(|_| assert_eq!(turn(&mut el, AT_ONCE), NOTHING));
+            el.on_readable(io, log_word("read")).unwrap();
+            (0..turns).for_each(|_| assert_eq!(turn(&mut el, NO_WAIT), NOTHING));
             el.remove(io).unwrap();
             if !peer.local_addr().unwrap().is_unix() {
                 await_ready(&peer, Mask::READABLE);
@@ -36,12 +37,12 @@ pub(super) fn the_peer_sees_the_end_after_removal(kit: &Kit) {
     }
 }
 
-/// A multiplexer may have noted the data, and be part of the way to reporting it.
+/// A multiplexer may have queued an event for the data, which is read before the event is reported.
 pub(super) fn removal_after_readiness_that_came_and_went(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     send(&peer);
     assert!((&el[io]).read(&mut [0; 64]).unwrap() > 0);
     drop(el.remove(io).unwrap());
@@ -52,8 +53,8 @@ pub(super) fn the_port_is_free_after_removal(kit: &Kit) {
     let mut el = kit.el();
     for round in 0..20 {
         let io = el.add(listener()).unwrap();
-        el.on_readable(io, note("accept")).unwrap();
-        assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+        el.on_readable(io, log_word("accept")).unwrap();
+        assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
         if round % 2 == 1 {
             el.disable(io, Mask::READABLE).unwrap();
         }
@@ -64,27 +65,27 @@ pub(super) fn the_port_is_free_after_removal(kit: &Kit) {
 
 pub(super) fn a_removed_socket_that_stays_open_is_silent(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("old")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("old")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     let socket = el.remove(io).unwrap();
     send(&peer);
     assert_sleeps(&mut el);
     let io = el.add(socket).unwrap();
-    el.on_readable(io, note("new")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), ["new"]);
+    el.on_readable(io, log_word("new")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), ["new"]);
 }
 
 pub(super) fn a_close_without_deletion_spares_the_rest(kit: &Kit) {
     let mut el = kit.el();
-    let ((socket, _peer), (io, peer)) = (unix_pair(), quiet(&mut el));
-    el.on_readable(io, note("read")).unwrap();
+    let ((socket, _peer), (io, peer)) = (unix_pair(), idle_socket(&mut el));
+    el.on_readable(io, log_word("read")).unwrap();
     let raw = watch_raw(&mut el, &socket);
     drop(socket);
     send(&peer);
-    // A backend may report the closed descriptor as an error, but not at the cost of the others.
+    // A backend may fail a turn over the closed descriptor, but must keep serving the others.
     let mut log = Log::new();
-    let results = [(); 4].map(|()| el.turn(&mut log, AT_ONCE));
+    let results = [(); 4].map(|()| el.turn(&mut log, NO_WAIT));
     assert!(log.len() >= 3, "{log:?} after {results:?}");
     el.remove(raw).unwrap();
     drain(&el[io]);
@@ -119,24 +120,24 @@ pub(super) fn the_port_is_free_once_the_process_has_exited(kit: &Kit) {
 
 pub(super) fn keys_of_another_loop_are_stale(kit: &Kit) {
     let (mut el, mut other) = (kit.el(), kit.el());
-    let (io, _peer) = ready(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
     // SAFETY: `el` owns the socket, and outlives `other`.
     let twin = unsafe { other.add_raw(io.fd()) }.unwrap();
     let (id, hook) = (timer(&mut el, ZERO, "mine"), el.before_sleep(|_, _| {}));
     timer(&mut other, ZERO, "other");
     other.before_sleep(|_, _| {});
     assert_refused(other.get(io), ErrorKind::StaleKey);
-    assert_refused(el.on_readable(twin, note("read")), ErrorKind::StaleKey);
+    assert_refused(el.on_readable(twin, log_word("read")), ErrorKind::StaleKey);
     assert_refused(el.remove(twin), ErrorKind::StaleKey);
     assert_refused(other.cancel_timer(id), ErrorKind::StaleKey);
     assert_refused(other.remove_hook(hook), ErrorKind::StaleKey);
-    assert_eq!(turn(&mut other, AT_ONCE), ["other"]);
-    assert_eq!(turn(&mut el, AT_ONCE), ["mine"]);
+    assert_eq!(turn(&mut other, NO_WAIT), ["other"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["mine"]);
 }
 
 pub(super) fn out_of_range_is_refused_and_given_back(kit: &Kit) {
     let mut el = kit.el();
-    // SAFETY: the descriptor is refused.
+    // SAFETY: `add_raw` refuses a negative number, so the loop never uses it.
     assert_refused(unsafe { el.add_raw(-1) }, ErrorKind::OutOfRange);
     let (socket, peer) = unix_pair();
     let fd = socket.as_raw_fd() as usize;
@@ -145,45 +146,45 @@ pub(super) fn out_of_range_is_refused_and_given_back(kit: &Kit) {
     assert_eq!((refusal.error().kind(), el.io_count()), (ErrorKind::OutOfRange, 0));
     el.resize(fd + 1).unwrap();
     let io = el.add(refusal.into_inner()).unwrap();
-    el.on_readable(io, note("read")).unwrap();
-    // SAFETY: the descriptor is refused.
+    el.on_readable(io, log_word("read")).unwrap();
+    // SAFETY: `add_raw` refuses a descriptor that is already in the loop, so it adds nothing.
     assert_refused(unsafe { el.add_raw(io.fd()) }, ErrorKind::InUse);
     send(&peer);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
 }
 
 pub(super) fn descriptors_work_up_to_the_capacity(kit: &Kit) {
     let mut el = kit.el();
     let capacity = el.backend().capacity();
     let beyond = i32::try_from(capacity).unwrap_or(i32::MAX);
-    // SAFETY: the descriptor is refused.
+    // SAFETY: `add_raw` refuses a number beyond the capacity, so the loop never uses it.
     assert_refused(unsafe { el.add_raw(beyond) }, ErrorKind::OutOfRange);
     let highest = beyond.min(4000) - 1;
     allow_descriptors(highest as usize + 1);
     let (socket, peer) = unix_pair();
     let io = el.add(renumber(socket, highest)).unwrap();
-    el.on_readable(io, note("read")).unwrap();
+    el.on_readable(io, log_word("read")).unwrap();
     send(&peer);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
 }
 
 pub(super) fn a_refused_watch_changes_nothing(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, _peer) = ready(&mut el);
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, _peer) = ready_socket(&mut el);
     spy.fail_next.set(Some(libc::ENOMEM));
-    assert_refused(el.on_writable(io, note("refused")), ErrorKind::System);
+    assert_refused(el.on_writable(io, log_word("refused")), ErrorKind::System);
     assert_eq!(el.interest(io).unwrap(), Mask::NONE);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
-    el.on_writable(io, note("write")).unwrap();
+    el.on_readable(io, log_word("read")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
+    el.on_writable(io, log_word("write")).unwrap();
     spy.fail_next.set(Some(libc::ENOMEM));
-    assert_refused(el.turn(&mut Log::new(), AT_ONCE), ErrorKind::System);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read", "write"]);
+    assert_refused(el.turn(&mut Log::new(), NO_WAIT), ErrorKind::System);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read", "write"]);
 }
 
 pub(super) fn the_set_size_changes_from_a_handler(kit: &Kit) {
     let mut el = kit.el();
-    let sockets = [(); 4].map(|()| ready(&mut el));
+    let sockets = [(); 4].map(|()| ready_socket(&mut el));
     let highest = sockets[3].0.fd() as usize;
     for (io, _) in &sockets {
         el.on_readable(*io, move |el, log, _| {
@@ -195,7 +196,7 @@ pub(super) fn the_set_size_changes_from_a_handler(kit: &Kit) {
         })
         .unwrap();
     }
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"; 4]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"; 4]);
     // Now the first handler shrinks the set below the rest of its own batch.
     let keys = sockets.each_ref().map(|(io, _)| *io);
     for io in keys {
@@ -206,19 +207,20 @@ pub(super) fn the_set_size_changes_from_a_handler(kit: &Kit) {
         })
         .unwrap();
     }
-    assert_eq!(turn(&mut el, AT_ONCE), ["shrunk"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["shrunk"]);
     assert_sleeps(&mut el);
 }
 
 pub(super) fn a_closed_descriptor_is_refused_at_once(kit: &Kit) {
     let mut el = kit.el();
     let (socket, _peer) = unix_pair();
-    // A high number, so that nothing that the backend opens takes its place.
+    // Use a high number, so that no descriptor that the backend opens reuses it after the close.
     let socket = renumber(socket, 100);
-    // SAFETY: backends have to bear the early close, and nothing does I/O through this key.
+    // SAFETY: backends must tolerate a close before the removal, and nothing does I/O through this
+    // key.
     let raw = unsafe { el.add_raw(socket.as_raw_fd()) }.unwrap();
     drop(socket);
-    assert_refused(el.on_readable(raw, note("closed")), ErrorKind::System);
+    assert_refused(el.on_readable(raw, log_word("closed")), ErrorKind::System);
     assert_eq!(el.interest(raw).unwrap(), Mask::NONE);
     assert_sleeps(&mut el);
     el.remove(raw).unwrap();

@@ -14,7 +14,7 @@ fn resume(el: &mut El) -> Log {
 
 pub(super) fn the_two_halves_make_a_turn(kit: &Kit) {
     let mut el = kit.el();
-    note_hooks(&mut el);
+    add_logging_hooks(&mut el);
     let mut log = Log::new();
     assert_eq!((el.prepare_sleep(&mut log).unwrap(), el.next_deadline()), (None, None));
     assert_eq!((log, resume(&mut el)), (vec!["before"], vec!["after"]));
@@ -23,8 +23,8 @@ pub(super) fn the_two_halves_make_a_turn(kit: &Kit) {
     assert_eq!(el.next_deadline(), el.timer_deadline(id).ok());
     assert!(prepare(&mut el).is_some_and(|timeout| timeout > HOUR / 2 && timeout <= HOUR));
 
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     assert_eq!(prepare(&mut el), Some(ZERO));
     el.reset_timer(id, ZERO).unwrap();
     assert_eq!(resume(&mut el), ["after", "read", "timer"]);
@@ -35,8 +35,8 @@ pub(super) fn the_two_halves_make_a_turn(kit: &Kit) {
 
 pub(super) fn what_a_hook_does_counts_for_the_outer_sleep(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = quiet(&mut el);
-    el.on_ready(io, Mask::BOTH, note_ready).unwrap();
+    let (io, _peer) = idle_socket(&mut el);
+    el.on_ready(io, Mask::BOTH, log_ready).unwrap();
     el.disable(io, Mask::WRITABLE).unwrap();
     assert_eq!(prepare(&mut el), None);
     el.before_sleep(move |el, _| el.enable(io, Mask::WRITABLE).unwrap());
@@ -51,15 +51,16 @@ pub(super) fn the_descriptor_tells_of_readiness(kit: &Kit) {
     {
         skip(&error.to_string());
     }
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     for _ in 0..3 {
         assert_eq!(prepare(&mut el), None);
         assert!(!is_ready(el.embed_fd().unwrap(), Mask::READABLE), "the outer loop would spin");
-        let writer = later(|| send(&peer));
+        let writer = fork_delayed(|| send(&peer));
         let (start, limit) = (el.now(), scaled(Duration::from_secs(10)));
         ae_core::wait(el.embed_fd().unwrap(), Mask::READABLE, Some(limit)).unwrap();
-        // The result proves nothing, because poll(2) looks once more when its time is up.
+        // Check the elapsed time and not the result of `wait`: poll(2) checks readiness once more
+        // when it times out, so it reports readiness even if the wake-up was lost.
         assert!(el.now() - start < limit, "the descriptor did not wake its watcher");
         writer.join();
         assert_eq!(resume(&mut el), ["read"]);

@@ -10,7 +10,8 @@ use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
 
 use crate::support::*;
 
-/// Fills `near`, hangs up `far`, and expects the write handler, whatever else is going on.
+/// Fills `near`, hangs up `far`, and asserts that the write handler of `near` is called. The cases
+/// add unread input, a read handler or a busy loop.
 fn assert_writer_is_woken(
     kit: &Kit,
     pair: fn() -> (File, File),
@@ -22,8 +23,9 @@ fn assert_writer_is_woken(
         if case == "unread input" {
             far.write_all(b"x").unwrap();
         }
-        // A terminal moves its input on in the background, which makes room again.
-        while ae_core::wait(&near, Mask::WRITABLE, Some(2 * NAP)).unwrap().is_writable() {
+        // A terminal passes its input on in the background, which makes room again, so fill
+        // repeatedly.
+        while ae_core::wait(&near, Mask::WRITABLE, Some(2 * SHORT_SLEEP)).unwrap().is_writable() {
             fill(&near);
         }
         let near = el.add(near).unwrap();
@@ -44,13 +46,13 @@ fn assert_writer_is_woken(
             el.on_readable(near, |_, _, _| {}).unwrap();
         }
         let _peer = (case == "busy loop").then(|| {
-            let (io, peer) = ready(&mut el);
+            let (io, peer) = ready_socket(&mut el);
             el.on_readable(io, |_, _, _| {}).unwrap();
             peer
         });
         let kept = Rc::new(std::cell::Cell::new(None));
         let keep = Rc::clone(&kept);
-        el.call_after(NAP, move |_, log| {
+        el.call_after(SHORT_SLEEP, move |_, log| {
             keep.set(hang_up(far));
             log.push("hung up");
         });

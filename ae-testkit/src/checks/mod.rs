@@ -1,6 +1,6 @@
 //! The list of checks. To add one, write a `fn(&Kit)` in its topic's file and name it here.
 //!
-//! Users pick checks by name, so a name that has been released stays.
+//! Users pick checks by name, so a check is never renamed once it has been released.
 
 mod busy_poll;
 mod children;
@@ -24,7 +24,7 @@ mod turn;
 
 use crate::Check;
 
-/// Hands the list to another macro. Each check comes after the number of its rule.
+/// Passes the list of checks to the macro `$then`. Each check follows the number of its rule.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_checks {

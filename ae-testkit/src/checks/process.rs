@@ -6,8 +6,8 @@ pub(super) fn own_descriptors_are_close_on_exec(kit: &Kit) {
     let before = open_descriptors();
     let mut el = kit.el();
     let inherited = || open_descriptors().into_iter().find(|fd| !fd.1 && !before.contains(fd));
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     turn(&mut el, Turn::FULL);
     assert_eq!(inherited(), None);
     fork(|| {
@@ -21,9 +21,9 @@ pub(super) fn dropping_the_loop_closes_everything(kit: &Kit) {
     let before = open_descriptors();
     for _ in 0..8 {
         let mut el = kit.el();
-        let (io, mut peer) = quiet(&mut el);
-        el.on_readable(io, note("read")).unwrap();
-        turn(&mut el, AT_ONCE);
+        let (io, mut peer) = idle_socket(&mut el);
+        el.on_readable(io, log_word("read")).unwrap();
+        turn(&mut el, NO_WAIT);
         drop(el);
         assert_eq!(peer.read(&mut [0]).expect("the socket is still open"), 0);
     }
@@ -32,26 +32,26 @@ pub(super) fn dropping_the_loop_closes_everything(kit: &Kit) {
 
 pub(super) fn a_drop_in_a_child_spares_the_parent(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     let mut inherited = Some(el);
     fork(|| drop(inherited.take())).join();
     let mut el = inherited.unwrap();
     assert_sleeps(&mut el);
     send(&peer);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
 }
 
 pub(super) fn a_child_goes_on_after_rebuilding(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
-    // This change has not reached the backend when the process forks.
-    el.on_writable(io, note("write")).unwrap();
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
+    // Adding the write handler is a batched change, which has not reached the backend at the fork.
+    el.on_writable(io, log_word("write")).unwrap();
     timer(&mut el, ZERO, "timer");
-    note_hooks(&mut el);
+    add_logging_hooks(&mut el);
     let everything = ["before", "after", "read", "write", "timer"];
     fork(|| {
         el.after_fork().unwrap();
@@ -59,24 +59,25 @@ pub(super) fn a_child_goes_on_after_rebuilding(kit: &Kit) {
         assert_eq!(turn(&mut el, Turn::FULL), everything);
         el.remove(io).unwrap();
         timer(&mut el, MS, "alone");
-        assert!(finish(&mut el).contains(&"alone"));
+        assert!(run_until_idle(&mut el).contains(&"alone"));
     })
     .join();
-    assert_eq!(turn(&mut el, AT_ONCE), everything);
+    assert_eq!(turn(&mut el, NO_WAIT), everything);
 }
 
 pub(super) fn a_rebuilt_child_shares_nothing_with_the_parent(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     fork(|| {
         el.after_fork().unwrap();
         el.remove(io).unwrap();
         assert_sleeps(&mut el);
     })
     .join();
-    // The parent changes no interest, because that could mend what the child took away.
+    // The parent changes no interest here, because a change could restore the registration that the
+    // child removed, and so hide the bug.
     send(&peer);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"], "the child's removal reached the parent");
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"], "the child's removal reached the parent");
 }

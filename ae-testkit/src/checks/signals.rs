@@ -11,7 +11,7 @@ fn raise(signal: Signal) {
     nix::sys::signal::raise(signal.as_raw().try_into().unwrap()).unwrap();
 }
 
-fn on(el: &mut El, signal: Signal, word: &'static str) -> SignalId {
+fn log_signal(el: &mut El, signal: Signal, word: &'static str) -> SignalId {
     let handler = move |_: &mut El, log: &mut Log, got| {
         assert_eq!(got, signal);
         log.push(word);
@@ -50,14 +50,14 @@ fn expect_code(el: &mut El, child: process::Child, code: i32) -> ChildId {
 
 pub(super) fn every_handler_of_a_signal_is_called(kit: &Kit) {
     let (mut el, mut other) = (kit.el(), kit.el());
-    let first = on(&mut el, Signal::USR1, "first");
-    on(&mut el, Signal::USR1, "second");
-    on(&mut el, Signal::TERM, "term");
-    on(&mut other, Signal::USR1, "other");
+    let first = log_signal(&mut el, Signal::USR1, "first");
+    log_signal(&mut el, Signal::USR1, "second");
+    log_signal(&mut el, Signal::TERM, "term");
+    log_signal(&mut other, Signal::USR1, "other");
     raise(Signal::USR1);
     raise(Signal::USR1);
-    assert_eq!(sorted(turn(&mut el, AT_ONCE)), ["first", "second"]);
-    assert_eq!(turn(&mut other, AT_ONCE), ["other"]);
+    assert_eq!(sorted(turn(&mut el, NO_WAIT)), ["first", "second"]);
+    assert_eq!(turn(&mut other, NO_WAIT), ["other"]);
     assert_sleeps(&mut el);
 
     assert_refused(other.remove_signal(first), ErrorKind::StaleKey);
@@ -65,7 +65,7 @@ pub(super) fn every_handler_of_a_signal_is_called(kit: &Kit) {
     raise(Signal::USR1);
     el.remove_signal(first).unwrap();
     assert_refused(el.remove_signal(first), ErrorKind::StaleKey);
-    assert_eq!(turn(&mut el, AT_ONCE), ["second"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["second"]);
 }
 
 pub(super) fn a_signal_on_another_thread_wakes_the_loop(kit: &Kit) {
@@ -74,7 +74,7 @@ pub(super) fn a_signal_on_another_thread_wakes_the_loop(kit: &Kit) {
     let before = open_descriptors();
     let id = el.on_signal(Signal::HUP, |el, _, _| el.stop()).unwrap();
     let raiser = thread(|| {
-        sleep(NAP);
+        sleep(SHORT_SLEEP);
         raise(Signal::HUP);
     });
     el.run(&mut Log::new()).unwrap();
@@ -94,22 +94,22 @@ pub(super) fn impossible_signals_are_refused(kit: &Kit) {
 
 pub(super) fn signals_and_children_stay_with_their_process(kit: &Kit) {
     let mut el = kit.el();
-    on(&mut el, Signal::USR1, "parent's");
-    on(&mut el, Signal::USR2, "child's");
+    log_signal(&mut el, Signal::USR1, "parent's");
+    log_signal(&mut el, Signal::USR2, "child's");
     let id = expect_code(&mut el, zombie(3), 3);
     raise(Signal::USR1);
     fork(|| {
         raise(Signal::USR2);
         el.after_fork().unwrap();
         assert_refused(el.child_mut(id), ErrorKind::StaleKey);
-        assert_eq!(turn(&mut el, AT_ONCE), ["child's"]);
+        assert_eq!(turn(&mut el, NO_WAIT), ["child's"]);
         raise(Signal::USR2);
-        assert_eq!(turn(&mut el, AT_ONCE), ["child's"]);
+        assert_eq!(turn(&mut el, NO_WAIT), ["child's"]);
     })
     .join();
     let mut inherited = Some(el);
     fork(|| drop(inherited.take())).join();
-    assert_eq!(sorted(turn(&mut inherited.unwrap(), AT_ONCE)), ["exit", "parent's"]);
+    assert_eq!(sorted(turn(&mut inherited.unwrap(), NO_WAIT)), ["exit", "parent's"]);
 }
 
 /// The signal is usually pending before the child has run at all.
@@ -137,7 +137,7 @@ pub(super) fn a_group_is_signalled_whole(kit: &Kit) {
     el.signal_child_group(leader, Signal::KILL).unwrap();
     // The pipe ends only when the grandchild has gone too.
     assert_eq!(io::read_to_string(output).unwrap(), "");
-    assert_eq!(finish(&mut el), ["leader"]);
+    assert_eq!(run_until_idle(&mut el), ["leader"]);
 
     let member = expect_code(&mut el, shell(1), 1);
     assert_refused(el.signal_child_group(member, Signal::KILL), ErrorKind::System);
@@ -148,11 +148,11 @@ pub(super) fn only_the_given_children_are_reaped(kit: &Kit) {
     let mut el = kit.el();
     let (mut bystander, early) = (zombie(1), zombie(2));
     expect_code(&mut el, early, 2);
-    assert_eq!(turn(&mut el, AT_ONCE), ["exit"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["exit"]);
     let late = expect_code(&mut el, shell(3), 3);
     let stdin = el.child_mut(late).unwrap().stdin.take();
-    el.call_after(NAP, move |_, _| drop(stdin));
-    assert_eq!(finish(&mut el), ["exit"]);
+    el.call_after(SHORT_SLEEP, move |_, _| drop(stdin));
+    assert_eq!(run_until_idle(&mut el), ["exit"]);
     assert_eq!(el.io_count(), 0);
     assert_eq!(bystander.wait().unwrap().code(), Some(1));
 }
@@ -166,25 +166,25 @@ pub(super) fn a_child_is_killed_restarted_and_taken_back(kit: &Kit) {
     });
     let id = id.unwrap();
     let _stdin = el.child_mut(id).unwrap().stdin.take();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     el.child_mut(id).unwrap().kill().unwrap();
-    assert_eq!(finish(&mut el), ["killed", "exit"]);
+    assert_eq!(run_until_idle(&mut el), ["killed", "exit"]);
     assert_refused(el.child_mut(id), ErrorKind::StaleKey);
 
     let id = expect_code(&mut el, shell(5), 5);
     assert_eq!(el.remove_child(id).unwrap().wait().unwrap().code(), Some(5));
-    assert_eq!(finish(&mut el), NOTHING);
+    assert_eq!(run_until_idle(&mut el), NOTHING);
 }
 
 pub(super) fn no_child_is_lost_to_a_refusal_or_a_panic(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
+    let (mut el, spy) = kit.el_with_spy();
     let (first, second) = (zombie(1), zombie(2));
     spy.fail_next.set(Some(libc::ENOMEM));
     let first = el.on_child_exit(first, |_, _, _| {}).unwrap_err().into_inner();
-    el.on_child_exit(first, |_, _, _| blow_up()).unwrap();
+    el.on_child_exit(first, |_, _, _| planned_panic()).unwrap();
     expect_code(&mut el, second, 2);
-    assert_blows_up(&mut el, AT_ONCE);
-    assert_eq!(finish(&mut el), ["exit"]);
+    assert_turn_panics(&mut el, NO_WAIT);
+    assert_eq!(run_until_idle(&mut el), ["exit"]);
 }
 
 pub(super) fn a_child_reaped_elsewhere_is_an_error(kit: &Kit) {
@@ -196,5 +196,5 @@ pub(super) fn a_child_reaped_elsewhere_is_an_error(kit: &Kit) {
         log.push("error");
     });
     id.unwrap();
-    assert_eq!(finish(&mut el), ["error"]);
+    assert_eq!(run_until_idle(&mut el), ["error"]);
 }

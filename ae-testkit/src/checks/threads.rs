@@ -7,7 +7,7 @@ use ae_core::{ApiState, Handle, Sender};
 
 use crate::support::*;
 
-fn words(el: &mut El, capacity: usize) -> Sender<&'static str> {
+fn logging_channel(el: &mut El, capacity: usize) -> Sender<&'static str> {
     el.channel(capacity, |_, log, word| log.push(word)).unwrap()
 }
 
@@ -19,7 +19,7 @@ pub(super) fn a_handle_wakes_posts_and_stops(kit: &Kit) {
     let (handle, remote) = (el.handle().unwrap(), el.handle().unwrap());
     assert_eq!(el.io_count(), 1, "handles share a waker");
     let waker = thread(move || {
-        sleep(NAP);
+        sleep(SHORT_SLEEP);
         remote.wake().unwrap();
     });
     assert_eq!(el.turn(&mut Log::new(), Turn::FULL).unwrap(), 1);
@@ -45,14 +45,15 @@ pub(super) fn no_wake_is_lost(kit: &Kit) {
         for round in 1..=ROUNDS {
             sent.store(round, SeqCst);
             handle.wake().unwrap();
-            // A burst of wakes races with the clearing, and the last of it has to be seen.
+            // Each burst of wakes races with the loop's clearing of its waker. Wait until the loop
+            // has seen the burst's last wake, which must not be lost.
             while round % 20 == 0 && seen.load(SeqCst) != round {
                 sleep(MS / 20);
             }
         }
     });
     // A lost wake leaves the loop asleep and the thread waiting, so it shows as a hang.
-    finish(&mut el);
+    run_until_idle(&mut el);
     waker.join();
 }
 
@@ -61,15 +62,15 @@ pub(super) fn the_loop_is_idle_once_the_last_sender_is_gone(kit: &Kit) {
     assert_sleeps(&mut el);
     let before = open_descriptors();
     for _ in 0..2 {
-        let (handle, sender) = (el.handle().unwrap(), words(&mut el, 1));
+        let (handle, sender) = (el.handle().unwrap(), logging_channel(&mut el, 1));
         let worker = thread(move || {
-            sleep(NAP);
+            sleep(SHORT_SLEEP);
             sender.send("sent").unwrap();
             drop(sender);
-            sleep(NAP);
+            sleep(SHORT_SLEEP);
             handle.post(|_, log| log.push("posted")).unwrap();
         });
-        assert_eq!(sorted(finish(&mut el)), ["posted", "sent"]);
+        assert_eq!(sorted(run_until_idle(&mut el)), ["posted", "sent"]);
         worker.join();
         assert_eq!((el.io_count(), &open_descriptors()), (0, &before));
     }
@@ -90,58 +91,58 @@ pub(super) fn every_message_arrives_once_and_in_order(kit: &Kit) {
         thread(move || (0..EACH).for_each(|number| sender.send((who, number)).unwrap()))
     });
     drop(sender);
-    assert_eq!(finish(&mut el).len(), 3 * EACH);
+    assert_eq!(run_until_idle(&mut el).len(), 3 * EACH);
     workers.into_iter().for_each(Thread::join);
 }
 
 pub(super) fn a_full_channel_gives_the_message_back(kit: &Kit) {
     let mut el = kit.el();
     assert_refused(el.channel(0, |_, _, ()| {}), ErrorKind::InvalidInput);
-    let sender = words(&mut el, 1);
+    let sender = logging_channel(&mut el, 1);
     sender.try_send("fits").unwrap();
     // On the loop's own thread `send` cannot wait.
     for refusal in [sender.try_send("more").unwrap_err(), sender.send("more").unwrap_err()] {
         assert!(refusal.is_full() && !refusal.is_closed());
         assert_eq!(refusal.into_inner(), "more");
     }
-    assert_eq!(turn(&mut el, AT_ONCE), ["fits"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["fits"]);
     sender.try_send("more").unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), ["more"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["more"]);
     assert_sleeps(&mut el);
 }
 
 pub(super) fn a_flood_starves_nothing(kit: &Kit) {
     let mut el = kit.el();
-    let (handle, sender) = (el.handle().unwrap(), words(&mut el, 1000));
+    let (handle, sender) = (el.handle().unwrap(), logging_channel(&mut el, 1000));
     for _ in 0..1000 {
         sender.send("message").unwrap();
         handle.post(|_, log| log.push("posted")).unwrap();
     }
     timer(&mut el, ZERO, "timer");
-    let first = turn(&mut el, AT_ONCE);
+    let first = turn(&mut el, NO_WAIT);
     assert_eq!((first.len(), first.last()), (2 * 256 + 1, Some(&"timer")));
     drop((handle, sender));
-    assert_eq!(finish(&mut el).len(), 2 * (1000 - 256));
+    assert_eq!(run_until_idle(&mut el).len(), 2 * (1000 - 256));
 }
 
 pub(super) fn a_panic_loses_no_other_message(kit: &Kit) {
     let mut el = kit.el();
     let handle = el.handle().unwrap();
-    handle.post(|_, _| blow_up()).unwrap();
+    handle.post(|_, _| planned_panic()).unwrap();
     handle.post(|_, log| log.push("posted")).unwrap();
-    assert_blows_up(&mut el, AT_ONCE);
-    assert_eq!(turn(&mut el, AT_ONCE), ["posted"]);
+    assert_turn_panics(&mut el, NO_WAIT);
+    assert_eq!(turn(&mut el, NO_WAIT), ["posted"]);
 
-    let sender = el.channel(2, |_, log, bad| if bad { blow_up() } else { log.push("good") });
+    let sender = el.channel(2, |_, log, bad| if bad { planned_panic() } else { log.push("good") });
     let sender = sender.unwrap();
     sender.send(true).unwrap();
     sender.send(false).unwrap();
-    assert_blows_up(&mut el, AT_ONCE);
-    assert_eq!(turn(&mut el, AT_ONCE), ["good"]);
+    assert_turn_panics(&mut el, NO_WAIT);
+    assert_eq!(turn(&mut el, NO_WAIT), ["good"]);
 }
 
 pub(super) fn senders_outlive_the_loop(kit: &Kit) {
-    die_of_sigpipe();
+    make_sigpipe_fatal();
     let mut el = kit.el();
     let handle = el.handle().unwrap();
     let sender = el.channel(1, |_, _, _: Arc<u8>| {}).unwrap();
@@ -153,7 +154,7 @@ pub(super) fn senders_outlive_the_loop(kit: &Kit) {
         assert!(refusal.is_closed());
         assert_eq!(*refusal.into_inner(), 2);
     });
-    sleep(NAP);
+    sleep(SHORT_SLEEP);
     drop(el);
     blocked.join();
     assert_eq!(Arc::strong_count(&unhandled), 1);
@@ -167,42 +168,43 @@ pub(super) fn senders_outlive_the_loop(kit: &Kit) {
 }
 
 pub(super) fn a_refused_waker_leaves_nothing_behind(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
+    let (mut el, spy) = kit.el_with_spy();
     let before = open_descriptors();
     spy.fail_next.set(Some(libc::ENOMEM));
     assert_refused(el.handle(), ErrorKind::System);
     assert_eq!((el.io_count(), open_descriptors()), (0, before));
     el.handle().unwrap().post(|_, log| log.push("posted")).unwrap();
-    assert_eq!(finish(&mut el), ["posted"]);
+    assert_eq!(run_until_idle(&mut el), ["posted"]);
 }
 
 pub(super) fn a_child_gets_wakers_of_its_own(kit: &Kit) {
     let inherited = || open_descriptors().into_iter().filter(|fd| !fd.1).collect::<Vec<_>>();
     let before = inherited();
     let mut el = kit.el();
-    let (handle, sender) = (el.handle().unwrap(), words(&mut el, 4));
+    let (handle, sender) = (el.handle().unwrap(), logging_channel(&mut el, 4));
     sender.send("parent").unwrap();
     fork(|| {
         assert!(sender.send("too early").unwrap_err().is_closed());
         el.after_fork().unwrap();
         assert_eq!(inherited(), before);
         sender.send("child").unwrap();
-        assert_eq!(turn(&mut el, AT_ONCE), ["child"]);
+        assert_eq!(turn(&mut el, NO_WAIT), ["child"]);
         assert_sleeps(&mut el);
         handle.wake().unwrap();
     })
     .join();
     let mut log = Log::new();
-    assert_eq!(el.turn(&mut log, AT_ONCE).unwrap(), 1, "the child's wake reached the parent");
+    assert_eq!(el.turn(&mut log, NO_WAIT).unwrap(), 1, "the child's wake reached the parent");
     assert_eq!(log, ["parent"]);
 }
 
 pub(super) fn a_child_needs_no_lock_of_a_vanished_thread(kit: &Kit) {
     let mut el = kit.el();
-    let sender = words(&mut el, 1);
+    let sender = logging_channel(&mut el, 1);
     sender.send("parent").unwrap();
-    let rival = sender.clone();
-    let hammer = thread(move || while rival.try_send("no room").unwrap_err().is_full() {});
+    let contending_sender = sender.clone();
+    let contender =
+        thread(move || while contending_sender.try_send("no room").unwrap_err().is_full() {});
     let mut both = Some((el, sender));
     for _ in 0..8 {
         fork(|| drop(both.take())).join();
@@ -210,11 +212,11 @@ pub(super) fn a_child_needs_no_lock_of_a_vanished_thread(kit: &Kit) {
             let (mut el, sender) = both.take().unwrap();
             el.after_fork().unwrap();
             sender.send("child").unwrap();
-            assert_eq!(turn(&mut el, AT_ONCE), ["child"]);
+            assert_eq!(turn(&mut el, NO_WAIT), ["child"]);
         })
         .join();
     }
     assert!(both.as_ref().unwrap().1.try_send("no room").unwrap_err().is_full());
     drop(both);
-    hammer.join();
+    contender.join();
 }

@@ -4,8 +4,9 @@ use ae_core::TimerEvent;
 
 use crate::support::*;
 
-/// Stands for a finalizer: a closure that holds a clone has been dropped once the count is one.
-fn holding(
+/// Returns a timer handler that holds a clone of `token`, in place of a finalizer. The token's
+/// count returns to one when the handler has been dropped.
+fn handler_holding(
     token: &Rc<()>,
     next: Next,
 ) -> impl FnMut(&mut El, &mut Log, TimerEvent) -> Next + use<> {
@@ -33,20 +34,20 @@ pub(super) fn never_early(kit: &Kit) {
 pub(super) fn the_best_sleep_is_not_far_too_long(kit: &Kit) {
     let mut el = kit.el();
     let mut best = Duration::MAX;
-    // Load makes some sleeps late. Only a fault makes all of them so.
+    // Machine load makes some sleeps late, but only a bug makes all of them late.
     for _ in 0..30 {
         let start = Time::now();
         assert_sleeps(&mut el);
         best = best.min(Time::now() - start);
-        if best < 2 * NAP {
+        if best < 2 * SHORT_SLEEP {
             return;
         }
     }
-    panic!("a sleep of {NAP:?} took {best:?} at best");
+    panic!("a sleep of {SHORT_SLEEP:?} took {best:?} at best");
 }
 
 pub(super) fn resolves_below_a_millisecond(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
+    let (mut el, spy) = kit.el_with_spy();
     let mut best = Duration::MAX;
     for _ in 0..300 {
         let start = Time::now();
@@ -78,7 +79,7 @@ pub(super) fn the_result_says_what_comes_next(kit: &Kit) {
         earliest = el.now() + 3 * MS;
         if log.len() == 1 { Next::After(3 * MS) } else { Next::At(earliest) }
     });
-    assert_eq!(finish(&mut el), ["tick"; 3]);
+    assert_eq!(run_until_idle(&mut el), ["tick"; 3]);
     assert_refused(el.timer_deadline(id), ErrorKind::StaleKey);
 }
 
@@ -92,7 +93,7 @@ pub(super) fn by_deadline_then_by_creation(kit: &Kit) {
         });
     }
     sleep(3 * MS);
-    assert_eq!(turn(&mut el, AT_ONCE), ["a", "b", "c", "d", "e"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["a", "b", "c", "d", "e"]);
 }
 
 pub(super) fn set_during_the_pass_waits_for_the_next(kit: &Kit) {
@@ -121,13 +122,13 @@ pub(super) fn cancel_and_reset_beat_the_result(kit: &Kit) {
         assert_refused(el.cancel_timer(event.id()), ErrorKind::StaleKey);
         Next::After(ZERO)
     });
-    assert_eq!(finish(&mut el), ["tick"; 2]);
+    assert_eq!(run_until_idle(&mut el), ["tick"; 2]);
 }
 
 pub(super) fn a_due_timer_can_be_called_off(kit: &Kit) {
     let mut el = kit.el();
     let ids = ["hook", "file", "timer", "reset"].map(|word| timer(&mut el, ZERO, word));
-    let (io, _peer) = ready(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
     el.after_sleep(move |el, _| el.cancel_timer(ids[0]).unwrap());
     el.on_readable(io, move |el, _, _| el.cancel_timer(ids[1]).unwrap()).unwrap();
     el.add_timer_at(Time::from_nanos(0), move |el, _, _| {
@@ -141,10 +142,10 @@ pub(super) fn a_due_timer_can_be_called_off(kit: &Kit) {
 
 pub(super) fn a_cancelled_timer_never_wakes_the_loop(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = ready(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
     el.on_readable(io, |el, _, event| drain(&el[event.io()])).unwrap();
     // The backend is first given this timer's timeout, in a poll that ends at once.
-    let id = timer(&mut el, NAP / 2, "cancelled");
+    let id = timer(&mut el, SHORT_SLEEP / 2, "cancelled");
     el.after_sleep(move |el, _| el.cancel_timer(id).unwrap());
     assert_eq!(turn(&mut el, Turn::FULL), NOTHING);
     assert_sleeps(&mut el);
@@ -157,10 +158,10 @@ pub(super) fn the_finalizer_runs_once_and_in_time(kit: &Kit) {
     let mut el = kit.el();
     let tokens = [(); 4].map(|()| Rc::new(()));
     let counts = || tokens.each_ref().map(Rc::strong_count);
-    el.add_timer(ZERO, holding(&tokens[0], Next::Stop));
-    el.add_timer(ZERO, holding(&tokens[1], Next::After(HOUR)));
-    let cancelled = el.add_timer(HOUR, holding(&tokens[2], Next::Stop));
-    el.add_timer(HOUR, holding(&tokens[3], Next::Stop));
+    el.add_timer(ZERO, handler_holding(&tokens[0], Next::Stop));
+    el.add_timer(ZERO, handler_holding(&tokens[1], Next::After(HOUR)));
+    let cancelled = el.add_timer(HOUR, handler_holding(&tokens[2], Next::Stop));
+    el.add_timer(HOUR, handler_holding(&tokens[3], Next::Stop));
     el.cancel_timer(cancelled).unwrap();
     turn(&mut el, Turn::FULL);
     assert_eq!(counts(), [1, 1, 1, 2]);
@@ -170,11 +171,11 @@ pub(super) fn the_finalizer_runs_once_and_in_time(kit: &Kit) {
 
 pub(super) fn a_huge_delay_neither_fires_nor_spins(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     for delay in [Duration::MAX, Duration::from_millis(i64::MAX as u64), MS * (1 << 31)] {
         let id = timer(&mut el, delay, "huge");
-        let _sender = later(|| send(&peer));
+        let _sender = fork_delayed(|| send(&peer));
         assert_eq!(turn(&mut el, Turn::FULL), ["read"], "{delay:?}");
         drain(&el[io]);
         el.cancel_timer(id).unwrap();

@@ -5,9 +5,9 @@ use crate::support::*;
 pub(super) fn phases_run_in_order(kit: &Kit) {
     let mut el = kit.el();
     timer(&mut el, ZERO, "timer");
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    note_hooks(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    add_logging_hooks(&mut el);
     assert_eq!(turn(&mut el, Turn::FULL), ["before", "after", "read", "timer"]);
 }
 
@@ -21,9 +21,9 @@ pub(super) fn before_sleep_counts_for_this_sleep(kit: &Kit) {
 }
 
 pub(super) fn the_poll_lies_between_the_hooks(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     el.before_sleep(move |_, _| send(&peer));
     el.after_sleep(move |_, _| assert_eq!(spy.polls.get(), 1));
     assert_eq!(turn(&mut el, Turn::FULL), ["read"]);
@@ -46,9 +46,9 @@ pub(super) fn several_hooks_keep_their_order(kit: &Kit) {
 
 pub(super) fn flags_choose_what_runs(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    note_hooks(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    add_logging_hooks(&mut el);
     el.add_timer(ZERO, |_, log, _| {
         log.push("timer");
         Next::After(ZERO)
@@ -59,7 +59,7 @@ pub(super) fn flags_choose_what_runs(kit: &Kit) {
         (Turn::FILE_EVENTS, "read"),
         (Turn::TIME_EVENTS, "timer"),
     ];
-    for flags in (0..=AT_ONCE.bits()).map(Turn::from_bits_truncate) {
+    for flags in (0..=NO_WAIT.bits()).map(Turn::from_bits_truncate) {
         let runs = |phase| flags.contains(phase) && flags.intersects(Turn::ALL_EVENTS);
         let expected: Log = phases.iter().filter(|p| runs(p.0)).map(|p| p.1).collect();
         assert_eq!(turn(&mut el, flags), expected, "{flags:?}");
@@ -68,39 +68,39 @@ pub(super) fn flags_choose_what_runs(kit: &Kit) {
 
 pub(super) fn undispatched_readiness_comes_again(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    timer(&mut el, NAP, "timer");
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    timer(&mut el, SHORT_SLEEP, "timer");
     assert_eq!(turn(&mut el, Turn::TIME_EVENTS), ["timer"]);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
 }
 
 pub(super) fn nothing_watched_skips_poll_and_hooks(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    note_hooks(&mut el);
+    let (mut el, spy) = kit.el_with_spy();
+    add_logging_hooks(&mut el);
     timer(&mut el, ZERO, "timer");
     assert_eq!(turn(&mut el, Turn::FULL - Turn::TIME_EVENTS), NOTHING);
-    assert_eq!(turn(&mut el, AT_ONCE), ["timer"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["timer"]);
     assert_eq!(spy.polls.get(), 0);
 }
 
 pub(super) fn a_last_hook_runs_for_an_unwatched_descriptor(kit: &Kit) {
     let mut el = kit.el();
-    note_hooks(&mut el);
-    let (io, _peer) = quiet(&mut el);
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    add_logging_hooks(&mut el);
+    let (io, _peer) = idle_socket(&mut el);
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     el.last_before_sleep(|_, log| log.push("last"));
-    assert_eq!(turn(&mut el, AT_ONCE), ["before", "last", "after"]);
-    // This one would sleep for ever.
+    assert_eq!(turn(&mut el, NO_WAIT), ["before", "last", "after"]);
+    // This turn must still skip the poll and the hooks, because its poll would sleep for ever.
     assert_eq!(turn(&mut el, Turn::FULL - Turn::TIME_EVENTS), NOTHING);
     el.remove(io).unwrap();
-    assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+    assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
 }
 
 pub(super) fn dont_wait_stands_until_switched_off(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, _peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     el.set_dont_wait(true);
     for _ in 0..3 {
         assert_eq!(turn(&mut el, Turn::FULL), NOTHING);
@@ -111,11 +111,11 @@ pub(super) fn dont_wait_stands_until_switched_off(kit: &Kit) {
 
 pub(super) fn counts_descriptors_and_timers(kit: &Kit) {
     let mut el = kit.el();
-    let sockets = [ready(&mut el), ready(&mut el), quiet(&mut el)];
+    let sockets = [ready_socket(&mut el), ready_socket(&mut el), idle_socket(&mut el)];
     for (io, _) in &sockets {
-        el.on_readable(*io, note("read")).unwrap();
+        el.on_readable(*io, log_word("read")).unwrap();
     }
-    el.on_writable(sockets[0].0, note("write")).unwrap();
+    el.on_writable(sockets[0].0, log_word("write")).unwrap();
     for delay in [ZERO, ZERO, ZERO, HOUR] {
         timer(&mut el, delay, "timer");
     }
@@ -126,31 +126,31 @@ pub(super) fn sleeps_until_the_nearest_timer(kit: &Kit) {
     let mut el = kit.el();
     timer(&mut el, HOUR, "far");
     assert_sleeps(&mut el);
-    let (io, _peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (io, _peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     assert_sleeps(&mut el);
 }
 
 pub(super) fn sleeps_without_limit_and_without_cpu(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, peer) = quiet(&mut el);
-    el.on_readable(io, note("read")).unwrap();
-    let _sender = later(|| {
-        sleep(scaled(10 * NAP));
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, peer) = idle_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
+    let _sender = fork_delayed(|| {
+        sleep(scaled(10 * SHORT_SLEEP));
         send(&peer);
     });
     let start = cpu_time();
     assert_eq!(turn(&mut el, Turn::FULL), ["read"]);
     let used = cpu_time() - start;
     assert_eq!(spy.timeout.get(), None);
-    assert!(used < scaled(2 * NAP), "an idle loop used {used:?} of CPU");
+    assert!(used < scaled(2 * SHORT_SLEEP), "an idle loop used {used:?} of CPU");
 }
 
 pub(super) fn dont_wait_sees_all_readiness(kit: &Kit) {
     const COUNT: usize = 450;
     allow_descriptors(1024);
     let mut el = kit.el();
-    let sockets: Vec<_> = (0..COUNT).map(|_| quiet(&mut el)).collect();
+    let sockets: Vec<_> = (0..COUNT).map(|_| idle_socket(&mut el)).collect();
     for (io, _) in &sockets {
         el.on_readable(*io, |el, log, event| {
             drain(&el[event.io()]);
@@ -160,8 +160,8 @@ pub(super) fn dont_wait_sees_all_readiness(kit: &Kit) {
     }
     for round in 0..3 {
         sockets.iter().for_each(|(_, peer)| send(peer));
-        assert_eq!(turn(&mut el, AT_ONCE).len(), COUNT, "round {round}");
-        assert_eq!(turn(&mut el, AT_ONCE), NOTHING);
+        assert_eq!(turn(&mut el, NO_WAIT).len(), COUNT, "round {round}");
+        assert_eq!(turn(&mut el, NO_WAIT), NOTHING);
     }
 }
 
@@ -175,17 +175,20 @@ pub(super) fn wait_needs_no_loop(_: &Kit) {
     for (socket, peer) in pairs() {
         assert_eq!(ae_core::wait(&socket, Mask::BOTH, None).unwrap(), Mask::WRITABLE);
         assert_refused(ae_core::wait(&socket, Mask::NONE, None), ErrorKind::InvalidInput);
-        let (_signals, start) = (signals(), Time::now());
-        assert_eq!(ae_core::wait(&socket, Mask::READABLE, Some(2 * NAP)).unwrap(), Mask::NONE);
-        assert!(Time::now() - start >= 2 * NAP);
-        let _sender = later(|| send(&peer));
+        let (_signals, start) = (repeated_signals(), Time::now());
+        assert_eq!(
+            ae_core::wait(&socket, Mask::READABLE, Some(2 * SHORT_SLEEP)).unwrap(),
+            Mask::NONE
+        );
+        assert!(Time::now() - start >= 2 * SHORT_SLEEP);
+        let _sender = fork_delayed(|| send(&peer));
         assert_eq!(ae_core::wait(&socket, Mask::READABLE, None).unwrap(), Mask::READABLE);
     }
 }
 
 pub(super) fn a_signal_ends_the_sleep(kit: &Kit) {
     let mut el = kit.el();
-    let _signals = signals();
+    let _signals = repeated_signals();
     assert_eq!(turn(&mut el, Turn::FULL), NOTHING);
     timer(&mut el, HOUR, "far");
     el.after_sleep(|el, _| _ = timer(el, ZERO, "due"));
@@ -194,28 +197,29 @@ pub(super) fn a_signal_ends_the_sleep(kit: &Kit) {
 
 pub(super) fn a_signal_ends_a_sleep_that_changed_interest(kit: &Kit) {
     let mut el = kit.el();
-    let (io, peer) = quiet(&mut el);
+    let (io, peer) = idle_socket(&mut el);
     fill(&el[io]);
-    el.on_ready(io, Mask::BOTH, note_ready).unwrap();
-    // There is one signal, as a second would cover for a backend that hides the first. It may come
-    // before the sleep on a loaded machine, so it gets a few tries, each with more time.
+    el.on_ready(io, Mask::BOTH, log_ready).unwrap();
+    // Send only one signal per attempt, as a second would mask a backend that swallows the first.
+    // On a loaded machine the signal may arrive before the sleep, so make a few attempts, each with
+    // a longer delay.
     let woken = (1..=5).any(|attempt| {
         let mask = if attempt % 2 == 1 { Mask::WRITABLE } else { Mask::BOTH };
         el.set_interest(io, mask).unwrap();
-        let limit = timer(&mut el, 50 * NAP, "limit");
-        let _signal = one_signal(attempt * attempt * NAP);
+        let limit = timer(&mut el, 50 * SHORT_SLEEP, "limit");
+        let _signal = one_signal(attempt * attempt * SHORT_SLEEP);
         turn(&mut el, Turn::FULL).is_empty() && el.cancel_timer(limit).is_ok()
     });
     assert!(woken, "the sleep outlasted the signal");
     el.set_interest(io, Mask::READABLE).unwrap();
     send(&peer);
-    assert_eq!(turn(&mut el, AT_ONCE), ["read"]);
+    assert_eq!(turn(&mut el, NO_WAIT), ["read"]);
 }
 
 pub(super) fn a_failed_poll_is_returned(kit: &Kit) {
-    let (mut el, spy) = kit.spied();
-    let (io, _peer) = ready(&mut el);
-    el.on_readable(io, note("read")).unwrap();
+    let (mut el, spy) = kit.el_with_spy();
+    let (io, _peer) = ready_socket(&mut el);
+    el.on_readable(io, log_word("read")).unwrap();
     timer(&mut el, ZERO, "timer");
     spy.fail_next.set(Some(libc::EIO));
     assert_eq!(el.run(&mut Log::new()).unwrap_err().raw_os_error(), Some(libc::EIO));
@@ -226,7 +230,7 @@ pub(super) fn a_failed_poll_is_returned(kit: &Kit) {
 
 pub(super) fn run_clears_stop_and_finishes_its_turn(kit: &Kit) {
     let mut el = kit.el();
-    let (io, _peer) = ready(&mut el);
+    let (io, _peer) = ready_socket(&mut el);
     el.on_readable(io, |el, log, _| {
         log.push("read");
         if log.len() == 2 {
@@ -243,14 +247,14 @@ pub(super) fn run_clears_stop_and_finishes_its_turn(kit: &Kit) {
 
 pub(super) fn run_until_idle_returns_when_nothing_is_left(kit: &Kit) {
     let mut el = kit.el();
-    assert_eq!(finish(&mut el), NOTHING);
-    let (io, peer) = quiet(&mut el);
+    assert_eq!(run_until_idle(&mut el), NOTHING);
+    let (io, peer) = idle_socket(&mut el);
     el.on_readable(io, |el, log, event| {
         el.remove(event.io()).unwrap();
         log.push("read");
         timer(el, MS, "timer");
     })
     .unwrap();
-    let _sender = later(|| send(&peer));
-    assert_eq!(finish(&mut el), ["read", "timer"]);
+    let _sender = fork_delayed(|| send(&peer));
+    assert_eq!(run_until_idle(&mut el), ["read", "timer"]);
 }

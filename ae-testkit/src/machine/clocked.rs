@@ -15,10 +15,10 @@ pub(super) struct Poll {
     pub(super) fired: Vec<(RawFd, Mask)>,
 }
 
-/// The part that the script can reach while the loop owns the backend.
+/// The state of [`Clocked`] that the script can reach while the loop owns the backend.
 pub(super) struct Shared {
     pub(super) now: Cell<Time>,
-    /// The poll that the model has not judged yet.
+    /// The latest poll, until the model has checked it.
     pub(super) poll: Cell<Option<Poll>>,
 }
 
@@ -44,7 +44,7 @@ impl ApiState for Clocked {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `add_event`, whose arguments are unchanged.
         unsafe { self.0.add_event(fd, old, new) }
     }
 
@@ -52,7 +52,8 @@ impl ApiState for Clocked {
         self.0.del_event(fd, old)
     }
 
-    /// Nothing can become ready during a wait, so one without limit ends as if by a signal.
+    /// Never blocks, since nothing can become ready while a script waits. If nothing is ready, the
+    /// clock jumps by the timeout. A poll without a timeout returns at once, as if interrupted.
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         self.0.poll(Some(Duration::ZERO), fired)?;
         if fired.is_empty() {

@@ -1,7 +1,8 @@
 //! A state machine that runs random scripts on the real loop and on a plain model of it.
 //!
-//! The order of descriptors in a turn is not promised, so the model does not predict a trace. It
-//! judges each call of a handler as it happens, and asks at the end of a turn what is still owed.
+//! The loop does not promise the order of descriptors in a turn, so the model cannot predict a
+//! trace. Instead it checks each call of a handler as it happens, and checks at the end of a turn
+//! that no required call is missing.
 
 /// Ends the script unless the condition holds. This unwinds without the panic hook, which would
 /// report every attempt at shrinking.
@@ -30,7 +31,7 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 use script::{Listing, Step};
 
-/// Bounds the time that proptest spends on making numbers and flags simpler.
+/// The most shrinking steps that proptest may spend on simplifying numbers and flags.
 const SHRINK_LIMIT: usize = 1000;
 
 /// A script on which the loop and the model disagree.
@@ -59,13 +60,13 @@ pub(crate) fn explore(
     let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(4));
     let mut runner = TestRunner::new_with_rng(Config::default(), rng);
     let scripts = strategy::scripts();
-    let fault = |script: &[Step]| fault(backend(), script);
+    let find_failure = |script: &[Step]| find_failure(backend(), script);
     for case in 1..=cases {
         let tree = scripts.new_tree(&mut runner).expect("the strategy rejects nothing");
         let script = tree.current();
-        if let Some(why) = fault(&script) {
+        if let Some(why) = find_failure(&script) {
             let mut failure = Failure { seed, case, why, script };
-            failure.shrink(tree, &fault);
+            failure.shrink(tree, &find_failure);
             return Err(failure);
         }
     }
@@ -76,10 +77,10 @@ impl Failure {
     fn shrink(
         &mut self,
         mut tree: impl ValueTree<Value = Vec<Step>>,
-        fault: &dyn Fn(&[Step]) -> Option<String>,
+        find_failure: &dyn Fn(&[Step]) -> Option<String>,
     ) {
         let mut adopt = |script: Vec<Step>| {
-            fault(&script).map(|why| (self.why, self.script) = (why, script)).is_some()
+            find_failure(&script).map(|why| (self.why, self.script) = (why, script)).is_some()
         };
         let mut moved = tree.simplify();
         for _ in 0..SHRINK_LIMIT {
@@ -88,18 +89,19 @@ impl Failure {
             }
             moved = if adopt(tree.current()) { tree.simplify() } else { tree.complicate() };
         }
-        // Proptest tries to drop each step only once, and never lifts a body out of its handler.
-        while let Some(shorter) = script::shorter(&self.script)
+        // Shrink further by hand: proptest tries to drop each step only once, and never replaces a
+        // handler with the steps of its body.
+        while let Some(shorter) = script::shorter_scripts(&self.script)
             .into_iter()
-            .find_map(|script| Some((fault(&script)?, script)))
+            .find_map(|script| Some((find_failure(&script)?, script)))
         {
             (self.why, self.script) = shorter;
         }
     }
 }
 
-/// What goes wrong when `script` runs, if anything does.
-fn fault(backend: Box<dyn ApiState>, script: &[Step]) -> Option<String> {
+/// Runs `script`, and returns the failure message if it fails.
+fn find_failure(backend: Box<dyn ApiState>, script: &[Step]) -> Option<String> {
     let payload = panic::catch_unwind(AssertUnwindSafe(|| world::run(backend, script))).err()?;
     let text = payload.downcast_ref::<&str>().copied().unwrap_or("a panic").to_owned();
     Some(payload.downcast().map_or(text, |why| *why))

@@ -5,17 +5,19 @@ use std::time::Duration;
 
 use ae_core::{Mask, Turn};
 
-/// Few, so that steps often meet on the same socket or timer.
+/// There are few sockets and timers, so that steps often act on the same one.
 pub(super) const SOCKETS: usize = 3;
 pub(super) const TIMERS: usize = 3;
 
-/// Sockets and timers are named by small numbers, and a name keeps its key when that goes stale. So
-/// any list of steps is a valid script, and any step can be left out of one.
+/// One step of a script. Sockets and timers are named by small numbers, and a name keeps its key
+/// even when the key goes stale. So any list of steps is a valid script, and shrinking can remove
+/// any step.
 #[derive(Clone, Debug)]
 pub(super) enum Step {
     Socket(usize, SocketStep),
     Timer(usize, TimerStep),
-    /// To a socket's descriptor number plus this much, or to no limit.
+    /// `Some((socket, extra))` changes the set size to that socket's descriptor number plus
+    /// `extra`. `None` removes the limit.
     Resize(Option<(usize, usize)>),
     DontWait(bool),
     Advance(Duration),
@@ -29,9 +31,9 @@ pub(super) enum SocketStep {
     Disable(Mask),
     SetInterest(Mask),
     Close,
-    /// Closes it and opens another, which gets the lowest free number.
+    /// Closes the socket and opens another, which gets the lowest free descriptor number.
     Reopen,
-    /// Tries to remove it with the key that it had before it was reopened.
+    /// Tries to remove the socket with the key that it had before it was reopened.
     UseOldKey,
     Send,
     Drain,
@@ -42,7 +44,7 @@ pub(super) enum SocketStep {
 
 #[derive(Clone, Debug)]
 pub(super) enum TimerStep {
-    /// A timer that had the name before goes on without one.
+    /// Adds a timer under the step's name. An earlier timer with that name stays set, but unnamed.
     Add(Duration, Then, Vec<Step>),
     Cancel,
     Reset(Duration),
@@ -70,8 +72,9 @@ impl Step {
     }
 }
 
-/// Every script with one step left out, or replaced by its body, at any depth.
-pub(super) fn shorter(script: &[Step]) -> Vec<Vec<Step>> {
+/// Returns every variant of `script` in which one step, at any depth, is removed or replaced by its
+/// body.
+pub(super) fn shorter_scripts(script: &[Step]) -> Vec<Vec<Step>> {
     let mut all = Vec::new();
     for (index, step) in script.iter().enumerate() {
         let with = |middle: &[Step]| [&script[..index], middle, &script[index + 1..]].concat();
@@ -80,7 +83,7 @@ pub(super) fn shorter(script: &[Step]) -> Vec<Vec<Step>> {
         if !body.is_empty() {
             all.push(with(&body));
         }
-        for body in shorter(&body) {
+        for body in shorter_scripts(&body) {
             let mut step = step.clone();
             *step.body_mut().expect("only a body has shorter ones") = body;
             all.push(with(&[step]));
@@ -125,10 +128,10 @@ impl fmt::Display for Step {
 impl fmt::Display for SocketStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            SocketStep::Handle(mask, _) => write!(f, "set a handler for {}", words(mask)),
-            SocketStep::Enable(mask) => write!(f, "enable {}", words(mask)),
-            SocketStep::Disable(mask) => write!(f, "disable {}", words(mask)),
-            SocketStep::SetInterest(mask) => write!(f, "set the interest to {}", words(mask)),
+            SocketStep::Handle(mask, _) => write!(f, "set a handler for {}", mask_names(mask)),
+            SocketStep::Enable(mask) => write!(f, "enable {}", mask_names(mask)),
+            SocketStep::Disable(mask) => write!(f, "disable {}", mask_names(mask)),
+            SocketStep::SetInterest(mask) => write!(f, "set the interest to {}", mask_names(mask)),
             SocketStep::Close => f.write_str("remove and close"),
             SocketStep::Reopen => f.write_str("remove, close, and add a new one"),
             SocketStep::UseOldKey => f.write_str("remove with its previous key"),
@@ -141,7 +144,7 @@ impl fmt::Display for SocketStep {
     }
 }
 
-pub(super) fn words(mask: Mask) -> String {
+pub(super) fn mask_names(mask: Mask) -> String {
     names(mask.iter_names())
 }
 

@@ -1,4 +1,4 @@
-//! How random scripts are drawn.
+//! The proptest strategies that generate random scripts.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use proptest::sample::select;
 
 use super::script::{SOCKETS, SocketStep, Step, TIMERS, Then, TimerStep};
 
-/// How many handlers deep a step can lie.
+/// The maximum nesting depth of handler bodies.
 const DEPTH: usize = 3;
 
 pub(super) fn scripts() -> impl Strategy<Value = Vec<Step>> {
@@ -60,7 +60,7 @@ fn step(body: BoxedStrategy<Vec<Step>>) -> impl Strategy<Value = Step> {
     ]
 }
 
-/// Few values, so that deadlines tie. The last is more than one poll may wait.
+/// Picks from few delays, so that deadlines often tie. The last exceeds the longest wait of a poll.
 fn delay() -> impl Strategy<Value = Duration> {
     const MICROS: &[u64] = &[0, 0, 1, 1000, 1000, 2000, 100_000, 5_000_000, 100_000_000_000];
     select(MICROS).prop_map(Duration::from_micros)

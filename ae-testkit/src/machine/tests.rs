@@ -1,4 +1,5 @@
-//! The machine passes a sound backend, and gives a short script for a broken one.
+//! Tests that the state machine passes a correct backend, and finds a short script for a broken
+//! one.
 
 use std::collections::BTreeMap;
 use std::os::fd::{BorrowedFd, RawFd};
@@ -20,10 +21,11 @@ enum Flaw {
     AlwaysReadable,
 }
 
-/// Asks each descriptor in turn. It never waits, and the machine never asks it to.
+/// A backend that checks each descriptor with its own `poll(2)`. It never waits, and the state
+/// machine never asks it to.
 struct Scan {
     flaw: Option<Flaw>,
-    /// The interest, and what the last poll found.
+    /// Each descriptor's interest, and the readiness that the last poll found.
     watched: BTreeMap<RawFd, (Mask, Mask)>,
 }
 
@@ -52,7 +54,7 @@ impl ApiState for Scan {
 
     fn poll(&mut self, _: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         for (&fd, (interest, last)) in &mut self.watched {
-            // SAFETY: the number only goes to `poll(2)`, which reports one that is closed.
+            // SAFETY: `fd` is only passed to `poll(2)`, which reports a closed descriptor safely.
             let ready =
                 ae_core::wait(unsafe { BorrowedFd::borrow_raw(fd) }, *interest, Some(ZERO))?;
             let before = std::mem::replace(last, ready);
@@ -68,7 +70,8 @@ impl ApiState for Scan {
     }
 }
 
-/// In a process of its own, where no other test's fork keeps a closed socket open.
+/// Runs the state machine in its own process, where no other test's fork can keep a closed socket
+/// open.
 fn outcome(flaw: Option<Flaw>) -> Outcome {
     isolate::run(Duration::from_secs(60), &|| {
         let backend = || Box::new(Scan { flaw, watched: BTreeMap::new() }) as Box<dyn ApiState>;

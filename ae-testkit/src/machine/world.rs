@@ -1,4 +1,4 @@
-//! Doing each step to the real loop and to the model, and comparing what they say.
+//! Applies each step to both the real loop and the model, and compares the results.
 
 use std::cell::Cell;
 use std::mem;
@@ -31,7 +31,7 @@ struct Pair {
     peer: Option<Socket>,
 }
 
-/// Unwinds with the reason if the loop and the model disagree.
+/// Runs `script`, and unwinds with the reason if the loop and the model disagree.
 pub(super) fn run(backend: Box<dyn ApiState>, script: &[Step]) {
     let shared = Rc::new(Shared { now: Cell::new(Time::from_nanos(0)), poll: Cell::new(None) });
     let el = &mut Loop::with_backend(Clocked(backend, Rc::clone(&shared)));
@@ -48,7 +48,7 @@ pub(super) fn run(backend: Box<dyn ApiState>, script: &[Step]) {
         world.sockets.push(Pair { io, old_io: None, peer: Some(peer) });
         world.observe(el, name);
     }
-    world.play(el, script);
+    world.run_steps(el, script);
 }
 
 fn expect<T>(step: &Step, result: ae_core::Result<T>, refusal: Option<ErrorKind>) {
@@ -62,7 +62,7 @@ fn stale_unless(live: bool) -> Option<ErrorKind> {
 }
 
 impl World {
-    fn play(&mut self, el: &mut Loop, steps: &[Step]) {
+    fn run_steps(&mut self, el: &mut Loop, steps: &[Step]) {
         for step in steps {
             self.step(el, step);
             self.compare(el, step);
@@ -90,7 +90,7 @@ impl World {
                 self.model.begin_turn(flags, el.now());
                 let count = el.turn(self, flags);
                 require!(count.is_ok(), "the turn failed: {count:?}");
-                self.judge_poll();
+                self.check_pending_poll();
                 self.model.end_turn(count.unwrap_or_default(), el.now());
             }
         }
@@ -134,7 +134,8 @@ impl World {
                     expect(step, el.remove(old), Some(ErrorKind::StaleKey));
                 }
             }
-            // A socket that is full or has no peer refuses a write, and that is a state like another.
+            // A write fails if the socket is full or has no peer. Both are valid states for a
+            // script, so the error is ignored.
             SocketStep::Send => _ = peer.as_mut().map(|peer| peer.write(b"x")),
             SocketStep::Fill => while el.get(io).is_ok_and(|mut s| s.write(&[0; 4096]).is_ok()) {},
             SocketStep::Drain => el.get(io).into_iter().for_each(drain),
@@ -155,7 +156,7 @@ impl World {
         }
     }
 
-    /// Returns the new key and its peer, unless the set size stands in the way.
+    /// Adds a new socket. Returns its key and its peer, or `None` if it does not fit the set size.
     fn open(&mut self, el: &mut Loop, name: usize) -> Option<(Io<Socket>, Socket)> {
         let (socket, peer) = unix_pair();
         // A small buffer is quick to fill.
@@ -169,7 +170,8 @@ impl World {
         Some((io, peer))
     }
 
-    /// Tells the model what `poll(2)` says of a socket, since buffer limits differ between systems.
+    /// Gives the model a socket's readiness according to `poll(2)`. The model cannot compute
+    /// readiness, since buffer limits differ between systems.
     fn observe(&mut self, el: &Loop, name: usize) {
         if let (Some(file), Ok(socket)) =
             (&mut self.model.files[name], el.get(self.sockets[name].io))
@@ -203,9 +205,9 @@ impl World {
         }
     }
 
-    fn judge_poll(&mut self) {
+    fn check_pending_poll(&mut self) {
         if let Some(poll) = self.shared.poll.take() {
-            self.model.polled(poll, self.shared.now.get());
+            self.model.check_poll(poll, self.shared.now.get());
         }
     }
 
@@ -217,11 +219,11 @@ impl World {
         event: Event<Socket>,
         body: &[Step],
     ) {
-        self.judge_poll();
+        self.check_pending_poll();
         let live = self.model.files[name].is_some() && event.io() == self.sockets[name].io;
         require!(live, "socket {name}'s handler was called with a stale key");
         self.model.enter_file_handler(name, handler, event.ready());
-        self.play(el, body);
+        self.run_steps(el, body);
         self.model.leave_file_handler();
     }
 
@@ -233,10 +235,10 @@ impl World {
         then: Then,
         body: &[Step],
     ) -> Next {
-        self.judge_poll();
+        self.check_pending_poll();
         require!(event.id() == self.timers[number].0, "timer #{number} was told another's key");
         self.model.enter_time_handler(number, event.deadline(), el.now());
-        self.play(el, body);
+        self.run_steps(el, body);
         let (next, again) = match then {
             Then::Stop => (Next::Stop, None),
             Then::AfterReturn(delay) => (Next::After(delay), Some(el.now() + delay)),
@@ -249,7 +251,7 @@ impl World {
         next
     }
 
-    /// Compares everything that the loop can be asked.
+    /// Compares all of the loop's observable state with the model.
     fn compare(&self, el: &Loop, step: &Step) {
         let Model { files, timers, .. } = &self.model;
         for (name, (pair, file)) in self.sockets.iter().zip(files).enumerate() {

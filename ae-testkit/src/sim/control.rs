@@ -1,4 +1,4 @@
-//! What a test holds of a simulation.
+//! The handle through which a test controls a simulation.
 
 use std::cell::{RefCell, RefMut};
 use std::fs::File;
@@ -12,12 +12,13 @@ use ae_core::{Io, Mask, Time};
 use super::Fault;
 use super::world::World;
 
-/// Scripts a [`Sim`](super::Sim). Clones share it, and may be used from handlers.
+/// Scripts a [`Sim`](super::Sim). Clones control the same simulation, and handlers may use them.
 #[derive(Clone, Debug)]
 pub struct Control(pub(super) Rc<RefCell<World>>);
 
 impl Control {
-    /// No borrow outlives a call, and none calls user code, so this cannot fail.
+    /// Borrows the simulation. This cannot fail: no borrow outlives a method call, and no method
+    /// calls user code.
     pub(super) fn world(&self) -> RefMut<'_, World> {
         self.0.borrow_mut()
     }
@@ -35,28 +36,30 @@ impl Control {
 
     /// Makes `target` ready in exactly the directions of `ready`, until it is set again.
     ///
-    /// [`Mask::NONE`] stands for drained and full, and [`Mask::BOTH`] for a hang-up too.
+    /// [`Mask::NONE`] simulates a socket with no input and no room to write. [`Mask::BOTH`] also
+    /// serves to simulate a hang-up.
     pub fn set_ready(&self, target: impl Into<Target>, ready: Mask) {
         self.set_ready_at(self.now(), target, ready);
     }
 
-    /// Like [`set_ready`](Self::set_ready) once the clock reaches `time`, or now if it has.
+    /// Like [`set_ready`](Self::set_ready), but takes effect at `time`, or at once if that has
+    /// passed.
     /// Changes for the same time apply in the order of the calls.
     pub fn set_ready_at(&self, time: Time, target: impl Into<Target>, ready: Mask) {
         let Target(fd) = target.into();
         self.world().schedule(time, fd, ready);
     }
 
-    /// Drops the readiness of `target`, present and scripted.
+    /// Clears the current readiness of `target`, and all changes that are scheduled for it.
     ///
-    /// Readiness belongs to the descriptor's number. Call this when you close a real object, or
-    /// the next one with its number inherits it. A [`StandIn`] does so by itself.
+    /// Readiness belongs to the descriptor's number. Call this when you close a real object, or the
+    /// next object with that number inherits the readiness. A [`StandIn`] calls it when dropped.
     pub fn forget(&self, target: impl Into<Target>) {
         let Target(fd) = target.into();
         self.world().forget(fd);
     }
 
-    /// Makes `fault` strike with this probability from now on: 0 is never, and 1 is always.
+    /// Injects `fault` with this probability from now on: 0 is never, and 1 is always.
     ///
     /// # Panics
     ///
@@ -67,7 +70,7 @@ impl Control {
         self.world().faults.set(fault, probability);
     }
 
-    /// Makes an object to add to the loop in place of a socket. It is not ready.
+    /// Makes an object to add to the loop in place of a socket. The object starts out not ready.
     ///
     /// # Errors
     ///
@@ -79,7 +82,7 @@ impl Control {
     }
 }
 
-/// Whose readiness to script: made from a live [`Io`] key or from a descriptor's number.
+/// The descriptor whose readiness to script, made from a live [`Io`] key or from a raw number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Target(RawFd);
 
@@ -95,7 +98,8 @@ impl From<RawFd> for Target {
     }
 }
 
-/// An I/O object that carries no data, from [`Control::stand_in`]. Its script ends with it.
+/// An I/O object that carries no data, from [`Control::stand_in`]. Dropping it clears its current
+/// and scheduled readiness.
 #[derive(Debug)]
 pub struct StandIn {
     file: File,

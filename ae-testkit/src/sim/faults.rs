@@ -1,4 +1,4 @@
-//! What can go wrong, and the dice that say when.
+//! The faults that a simulation can inject, and the random number generator that decides when.
 
 use std::collections::HashMap;
 
@@ -33,15 +33,16 @@ impl Faults {
         self.probabilities.insert(fault, probability);
     }
 
-    /// A fault that is off throws no dice, so a new kind leaves the runs of the others as they were.
-    pub(super) fn strikes(&mut self, fault: Fault) -> bool {
+    /// Decides whether to inject `fault` now. A disabled fault draws no random number, so adding a
+    /// kind of fault does not change the runs that leave it off.
+    pub(super) fn should_inject(&mut self, fault: Fault) -> bool {
         const STEPS: u64 = 1 << f64::MANTISSA_DIGITS;
         let probability = self.probabilities.get(&fault).copied().unwrap_or(0.0);
         probability > 0.0 && (self.below(STEPS) as f64) < probability * STEPS as f64
     }
 
-    /// A number below `bound`, or zero. This is SplitMix64, spelled out so that no update of a
-    /// dependency changes what a seed means.
+    /// Returns a random number below `bound`, or zero if `bound` is zero. SplitMix64 is written out
+    /// here so that no update of a dependency changes what a seed means.
     pub(super) fn below(&mut self, bound: u64) -> u64 {
         self.state = self.state.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mut bits = self.state;

@@ -1,9 +1,9 @@
 //! A simulated backend with a virtual clock, for testing handlers.
 //!
-//! Time passes only while the loop sleeps, and a sleep is a jump. Nothing is ready unless a
-//! [`Control`] says so. The same seed and the same script give the same run, as long as the
-//! versions of this crate and of `ae-core` are the same. So assert what must hold for every seed,
-//! and not what one seed happens to do.
+//! Time passes only while the loop sleeps, and a sleep advances the clock instantly. Nothing is
+//! ready unless a [`Control`] says so. The same seed and the same script give the same run, as long
+//! as the versions of this crate and of `ae-core` are the same. So assert what must hold for every
+//! seed, and not what one seed happens to do.
 //!
 //! ```
 //! use ae_core::{EventLoop, Time};
@@ -42,7 +42,7 @@ use world::World;
 pub struct Sim(Control);
 
 impl Sim {
-    /// Makes a simulation with no faults. `seed` decides when those that you switch on strike.
+    /// Makes a simulation with no faults. `seed` decides when the faults that you enable occur.
     pub fn new(seed: u64) -> Sim {
         Sim(Control(Rc::new(RefCell::new(World::new(seed)))))
     }
@@ -70,7 +70,7 @@ impl ApiState for Sim {
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         let mut world = self.0.world();
-        if old.is_empty() && world.faults.strikes(Fault::FailedWatch) {
+        if old.is_empty() && world.faults.should_inject(Fault::FailedWatch) {
             return Err(io::Error::from_raw_os_error(libc::ENOMEM));
         }
         world.watch(fd, new);

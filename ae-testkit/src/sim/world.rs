@@ -10,7 +10,7 @@ use ae_core::{Mask, Time};
 
 use super::faults::{Fault, Faults};
 
-/// So many polls at one instant are taken for a loop that never sleeps.
+/// After this many polls without time passing, the loop is reported as spinning.
 const SPIN_LIMIT: u32 = 1_000_000;
 
 #[derive(Debug)]
@@ -18,8 +18,8 @@ pub(super) struct World {
     pub(super) faults: Faults,
     now: Time,
     polls_at_this_instant: u32,
-    /// In the order in which the watches started. Nothing may follow the descriptors' numbers,
-    /// which depend on what other threads have open.
+    /// The watched descriptors, in the order in which their watches started. No behaviour may
+    /// depend on the order of descriptor numbers, which vary with what other threads have open.
     watched: Vec<(RawFd, Mask)>,
     ready: BTreeMap<RawFd, Mask>,
     script: BTreeMap<Time, Vec<(RawFd, Mask)>>,
@@ -41,7 +41,8 @@ impl World {
         self.now
     }
 
-    /// An empty mask ends the watch. Readiness stays, as it does when interest is switched off.
+    /// Sets the interest in `fd`. An empty mask ends the watch but keeps the readiness, as
+    /// disabling interest does on a real system.
     pub(super) fn watch(&mut self, fd: RawFd, mask: Mask) {
         match self.watched.iter_mut().find(|entry| entry.0 == fd) {
             _ if mask.is_empty() => self.watched.retain(|entry| entry.0 != fd),
@@ -76,30 +77,32 @@ impl World {
         self.polls_at_this_instant += 1;
         if self.polls_at_this_instant > SPIN_LIMIT {
             self.polls_at_this_instant = 0;
-            return Err(stuck(
+            return Err(deadlock_error(
                 "the simulated loop spins: a million polls passed no time. Clear the readiness \
                  that a handler has used up, or advance the clock",
             ));
         }
-        if self.faults.strikes(Fault::FailedPoll) {
+        if self.faults.should_inject(Fault::FailedPoll) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
-        let spurious = !self.watched.is_empty() && self.faults.strikes(Fault::SpuriousWake);
+        let spurious = !self.watched.is_empty() && self.faults.should_inject(Fault::SpuriousWake);
         let deadline = timeout.map_or(Time::MAX, |timeout| self.now + timeout);
 
         let mut batch = self.batch(None);
-        let interrupted = batch.is_empty() && self.faults.strikes(Fault::InterruptedPoll);
+        let interrupted = batch.is_empty() && self.faults.should_inject(Fault::InterruptedPoll);
         while batch.is_empty() && (self.now < deadline || deadline == Time::MAX) {
             let next = self.script.keys().next().map_or(deadline, |&time| time.min(deadline));
-            // This comes before the faults, so that they cannot keep a stuck loop turning.
+            // Detect an endless sleep before injecting an early wake, which would otherwise keep a
+            // deadlocked loop turning.
             if next == Time::MAX {
-                return Err(stuck(
+                return Err(deadlock_error(
                     "the simulated loop would sleep for ever: no timer is coming, and nothing \
                      that it watches is ready or scripted to be",
                 ));
             }
             if spurious || interrupted {
-                // Some time always passes, so even a fault that always strikes lets timers come.
+                // Always advance the clock a little, so that timers fire even if every poll ends
+                // early.
                 let early = self.faults.below(next.as_nanos() - self.now.as_nanos());
                 self.advance_to(Time::from_nanos(next.as_nanos() - early));
                 batch = self.batch(None);
@@ -116,7 +119,7 @@ impl World {
             let position = self.faults.below(self.watched.len() as u64) as usize;
             batch = self.batch(Some(self.watched[position].0));
         }
-        if self.faults.strikes(Fault::ShuffledOrder) {
+        if self.faults.should_inject(Fault::ShuffledOrder) {
             for last in 1..batch.len() {
                 batch.swap(last, self.faults.below(last as u64 + 1) as usize);
             }
@@ -125,7 +128,7 @@ impl World {
         Ok(())
     }
 
-    /// What is both watched and ready, with `spurious` counted as ready.
+    /// Returns the descriptors that are both watched and ready, with `spurious` counted as ready.
     fn batch(&self, spurious: Option<RawFd>) -> Vec<(RawFd, Mask)> {
         let report = |&(fd, mask): &(RawFd, Mask)| {
             let ready = if spurious == Some(fd) { mask } else { mask & *self.ready.get(&fd)? };
@@ -135,6 +138,6 @@ impl World {
     }
 }
 
-fn stuck(why: &str) -> io::Error {
+fn deadlock_error(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::Deadlock, why)
 }

@@ -1,4 +1,4 @@
-//! What checks are written with. A check imports all of it.
+//! Helpers for writing checks. Each file of checks imports all of them.
 
 mod process;
 mod scale;
@@ -25,38 +25,39 @@ pub(crate) use threads::{Thread, thread};
 
 pub(crate) use crate::isolate::skip;
 
-/// The state of every loop: what its handlers have done, in order.
+/// The user state of every loop in a check: the words that its handlers have logged, in order.
 pub(crate) type Log = Vec<&'static str>;
 pub(crate) type El = EventLoop<Log, Box<dyn ApiState>>;
 
 pub(crate) const NOTHING: [&str; 0] = [];
 pub(crate) const ZERO: Duration = Duration::ZERO;
 pub(crate) const MS: Duration = Duration::from_millis(1);
-/// A sleep that is long enough to have something happen during it.
-pub(crate) const NAP: Duration = Duration::from_millis(20);
-/// Longer than any check lasts.
+/// A short sleep, which is still long enough for another thread or process to act during it.
+pub(crate) const SHORT_SLEEP: Duration = Duration::from_millis(20);
+/// A delay that is longer than any check lasts.
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 /// A full turn that does not sleep.
-pub(crate) const AT_ONCE: Turn = Turn::FULL.union(Turn::DONT_WAIT);
+pub(crate) const NO_WAIT: Turn = Turn::FULL.union(Turn::DONT_WAIT);
 
 type Factory<'a> = dyn Fn() -> io::Result<Box<dyn ApiState>> + 'a;
 
-/// Where a check gets its loops.
+/// Creates the backends and loops for a check.
 pub(crate) struct Kit<'a> {
     factory: &'a Factory<'a>,
-    /// A refusal is a reason to skip only if it is the first answer.
-    has_worked: Cell<bool>,
+    /// Whether a backend has been created before. A refusal skips the check only on the first
+    /// attempt, and fails it on any later one.
+    has_created_backend: Cell<bool>,
 }
 
 impl<'a> Kit<'a> {
     pub(crate) fn new(factory: &'a Factory<'a>) -> Self {
         crate::memlock::forgo_scarce_locked_memory();
-        Kit { factory, has_worked: Cell::new(false) }
+        Kit { factory, has_created_backend: Cell::new(false) }
     }
 
     pub(crate) fn backend(&self) -> Box<dyn ApiState> {
         use io::ErrorKind::{PermissionDenied, Unsupported};
-        let first = !self.has_worked.replace(true);
+        let first = !self.has_created_backend.replace(true);
         (self.factory)().unwrap_or_else(|error| match error.kind() {
             Unsupported | PermissionDenied if first => {
                 skip(&format!("the system refuses the backend: {error}"))
@@ -69,8 +70,8 @@ impl<'a> Kit<'a> {
         El::with_backend(self.backend())
     }
 
-    /// A loop, and a view of what it asks of its backend.
-    pub(crate) fn spied(&self) -> (El, Rc<Spy>) {
+    /// Creates a loop, and a [`Spy`] that records the loop's calls to its backend.
+    pub(crate) fn el_with_spy(&self) -> (El, Rc<Spy>) {
         let spy = Rc::new(Spy::default());
         (El::with_backend(spy.wrap(self.backend())), spy)
     }
@@ -86,7 +87,7 @@ pub(crate) fn turn(el: &mut El, flags: Turn) -> Log {
 
 /// Runs the loop until it is idle, and returns what its handlers logged.
 #[track_caller]
-pub(crate) fn finish(el: &mut El) -> Log {
+pub(crate) fn run_until_idle(el: &mut El) -> Log {
     let mut log = Log::new();
     el.run_until_idle(&mut log).unwrap();
     log
@@ -95,52 +96,53 @@ pub(crate) fn finish(el: &mut El) -> Log {
 /// Asserts that nothing fires, and that one turn sleeps all the way to a timer.
 #[track_caller]
 pub(crate) fn assert_sleeps(el: &mut El) {
-    timer(el, NAP, "slept");
+    timer(el, SHORT_SLEEP, "slept");
     assert_eq!(turn(el, Turn::ALL_EVENTS), ["slept"], "the sleep was cut short");
 }
 
-/// Unwinds without the panic hook, which would put a message in the check's report.
-pub(crate) fn blow_up() {
+/// Panics on purpose. This bypasses the panic hook, which would put a message in the check's
+/// report.
+pub(crate) fn planned_panic() {
     panic::resume_unwind(Box::new("on purpose"));
 }
 
-/// Asserts that a turn unwinds, and that [`blow_up`] is why.
+/// Asserts that a turn unwinds, and that [`planned_panic`] is the cause.
 #[track_caller]
-pub(crate) fn assert_blows_up(el: &mut El, flags: Turn) {
+pub(crate) fn assert_turn_panics(el: &mut El, flags: Turn) {
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| turn(el, flags)));
     assert_eq!(outcome.expect_err("nothing panicked").downcast_ref(), Some(&"on purpose"));
 }
 
-/// A file handler that only logs.
-pub(crate) fn note<T>(word: &'static str) -> impl FnMut(&mut El, &mut Log, Event<T>) {
+/// Returns a file handler that only logs `word`.
+pub(crate) fn log_word<T>(word: &'static str) -> impl FnMut(&mut El, &mut Log, Event<T>) {
     move |_, log, _| log.push(word)
 }
 
-/// A file handler that logs the directions that it was told of.
-pub(crate) fn note_ready<T>(_: &mut El, log: &mut Log, event: Event<T>) {
+/// A file handler that logs which directions are ready.
+pub(crate) fn log_ready<T>(_: &mut El, log: &mut Log, event: Event<T>) {
     log.push(["none", "read", "write", "both"][usize::from(event.ready().bits())]);
 }
 
-/// Sets a timer that logs once.
+/// Sets a one-shot timer that logs `word`.
 pub(crate) fn timer(el: &mut El, delay: Duration, word: &'static str) -> TimerId {
     el.call_after(delay, move |_, log| log.push(word))
 }
 
 /// Sets hooks that log "before" and "after".
-pub(crate) fn note_hooks(el: &mut El) {
+pub(crate) fn add_logging_hooks(el: &mut El) {
     el.before_sleep(|_, log| log.push("before"));
     el.after_sleep(|_, log| log.push("after"));
 }
 
 /// Adds a socket with nothing to read and no handler, and returns its key and its peer.
-pub(crate) fn quiet(el: &mut El) -> (Io<Socket>, Socket) {
+pub(crate) fn idle_socket(el: &mut El) -> (Io<Socket>, Socket) {
     let (socket, peer) = unix_pair();
     (el.add(socket).unwrap(), peer)
 }
 
-/// Like [`quiet`], but the socket is readable and writable.
-pub(crate) fn ready(el: &mut El) -> (Io<Socket>, Socket) {
-    let (io, peer) = quiet(el);
+/// Like [`idle_socket`], but the socket is readable as well as writable.
+pub(crate) fn ready_socket(el: &mut El) -> (Io<Socket>, Socket) {
+    let (io, peer) = idle_socket(el);
     send(&peer);
     (io, peer)
 }

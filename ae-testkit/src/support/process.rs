@@ -10,20 +10,20 @@ use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, Signal, kil
 use nix::unistd::{Pid, getpid, getppid};
 use socket2::Socket;
 
-use super::NAP;
+use super::SHORT_SLEEP;
 use crate::isolate;
 
-/// A forked process. Dropping this kills it.
+/// A forked process. Dropping the `Child` kills the process.
 #[must_use]
 pub(crate) struct Child(libc::pid_t);
 
 impl Child {
     pub(crate) fn signal(&self, signal: libc::c_int) {
-        // The child is not reaped yet, so the number is still its own.
+        // The child is not reaped yet, so its pid cannot have been reused.
         _ = kill(Pid::from_raw(self.0), Signal::try_from(signal).unwrap());
     }
 
-    /// Waits for it, and fails if it did.
+    /// Waits for the child, and panics if the child failed.
     #[track_caller]
     pub(crate) fn join(self) {
         let status = isolate::reap(self.0).unwrap();
@@ -43,17 +43,18 @@ pub(crate) fn fork(body: impl FnOnce()) -> Child {
     Child(isolate::spawn(super::scaled(Duration::from_secs(60)), body).unwrap())
 }
 
-/// Does something from another process, once this one has had time to fall asleep.
-pub(crate) fn later(body: impl FnOnce()) -> Child {
+/// Runs `body` in a forked child, after a delay that lets this process fall asleep first.
+pub(crate) fn fork_delayed(body: impl FnOnce()) -> Child {
     fork(|| {
-        thread::sleep(NAP);
+        thread::sleep(SHORT_SLEEP);
         body();
     })
 }
 
-/// Signals this process again and again, as one signal could come before the sleep has begun.
-pub(crate) fn signals() -> Child {
-    signal_after(std::iter::repeat(NAP / 2))
+/// Signals this process repeatedly, because a single signal could arrive before the sleep has
+/// begun.
+pub(crate) fn repeated_signals() -> Child {
+    signal_after(std::iter::repeat(SHORT_SLEEP / 2))
 }
 
 pub(crate) fn one_signal(delay: Duration) -> Child {
@@ -63,7 +64,7 @@ pub(crate) fn one_signal(delay: Duration) -> Child {
 fn signal_after(delays: impl Iterator<Item = Duration>) -> Child {
     extern "C" fn ignore(_: libc::c_int) {}
     let action = SigAction::new(SigHandler::Handler(ignore), SaFlags::empty(), SigSet::empty());
-    // SAFETY: the handler does nothing, and the one that it replaces is not looked at.
+    // SAFETY: `ignore` does nothing, and the previous handler that is returned is never used.
     unsafe { signal::sigaction(Signal::SIGUSR1, &action) }.unwrap();
     let target = getpid();
     fork(|| {
@@ -76,9 +77,10 @@ fn signal_after(delays: impl Iterator<Item = Duration>) -> Child {
     })
 }
 
-/// Makes a `SIGPIPE` end the check. Rust's runtime ignores that signal.
-pub(crate) fn die_of_sigpipe() {
-    // SAFETY: the default action is no handler, and the one that it replaces is not looked at.
+/// Makes a `SIGPIPE` kill the check's process. Rust's runtime ignores that signal by default.
+pub(crate) fn make_sigpipe_fatal() {
+    // SAFETY: `SigDfl` installs no handler, and the previous handler that is returned is never
+    // used.
     unsafe { signal::signal(Signal::SIGPIPE, SigHandler::SigDfl) }.unwrap();
 }
 
@@ -96,7 +98,7 @@ pub(crate) fn allow_descriptors(count: usize) {
     }
 }
 
-/// The low descriptors that are open, each with whether it is close-on-exec.
+/// Lists the open descriptors below 1024, each with whether it is close-on-exec.
 pub(crate) fn open_descriptors() -> Vec<(RawFd, bool)> {
     // The `fcntl` of nix takes only a descriptor that is known to be open.
     // SAFETY: F_GETFD takes no argument and changes nothing.
@@ -104,7 +106,7 @@ pub(crate) fn open_descriptors() -> Vec<(RawFd, bool)> {
     flags.filter(|(_, f)| *f >= 0).map(|(fd, f)| (fd, f & libc::FD_CLOEXEC != 0)).collect()
 }
 
-/// Moves a socket to the number `fd`, which is free.
+/// Moves a socket to the descriptor number `fd`, which must be free.
 pub(crate) fn renumber(socket: Socket, fd: RawFd) -> Socket {
     let copy = fcntl(&socket, FcntlArg::F_DUPFD_CLOEXEC(fd)).unwrap();
     assert_eq!(copy, fd, "the number is not free");

@@ -1,8 +1,8 @@
-//! The one setting for slow machines.
+//! Scaling time limits for slow machines.
 
 use std::time::Duration;
 
-/// A deadline or a budget, multiplied by `AE_TIME_SCALE`.
+/// Multiplies a deadline or a time budget by `AE_TIME_SCALE`.
 pub(crate) fn scaled(limit: Duration) -> Duration {
     let Ok(scale) = std::env::var("AE_TIME_SCALE") else { return limit };
     let scale = scale.parse().ok().filter(|&scale| scale > 0);

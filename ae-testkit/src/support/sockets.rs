@@ -19,7 +19,7 @@ pub(crate) fn tcp_pair() -> (Socket, Socket) {
     non_blocking((listener.accept().unwrap().0.into(), peer.into()))
 }
 
-/// A connection of each family.
+/// Returns a Unix socket pair and a TCP socket pair.
 pub(crate) fn pairs() -> [(Socket, Socket); 2] {
     [unix_pair(), tcp_pair()]
 }
@@ -31,8 +31,8 @@ fn non_blocking(pair: (Socket, Socket)) -> (Socket, Socket) {
 }
 
 pub(crate) fn listener() -> TcpListener {
-    // All of 127/8 is loopback on Linux. With an address to itself, a check cannot lose a port that
-    // it has just closed to another process.
+    // All of 127/8 is loopback on Linux, so each check derives its own address from its pid.
+    // Another process then cannot take a port that the check has just closed.
     let own = Ipv4Addr::from_bits(0x7f80_0000 | std::process::id());
     let address = if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST };
     let listener = TcpListener::bind((address, 0)).unwrap();
@@ -52,12 +52,13 @@ pub(crate) fn fill(mut sink: impl Write) {
     assert_eq!(error.unwrap().kind(), io::ErrorKind::WouldBlock);
 }
 
-/// Reads what there is.
+/// Reads and discards all available input.
 pub(crate) fn drain(mut socket: &Socket) {
     while socket.read(&mut [0; 16384]).is_ok_and(|count| count > 0) {}
 }
 
-/// Waits without a loop, because even loopback TCP may deliver after the write has returned.
+/// Waits, without an event loop, until `io` is ready for `mask`. Even loopback TCP may deliver data
+/// after the write has returned.
 #[track_caller]
 pub(crate) fn await_ready(io: impl AsFd, mask: Mask) {
     assert_eq!(

@@ -1,4 +1,4 @@
-//! A backend that passes every call on, and keeps count.
+//! A backend wrapper that forwards every call, records calls, and can inject errors.
 
 use std::cell::Cell;
 use std::io;
@@ -18,7 +18,7 @@ pub(crate) struct Spy {
     pub(crate) changes: Cell<Vec<(Mask, Mask)>>,
     /// An `errno` for the next `poll` or `add_event` to fail with.
     pub(crate) fail_next: Cell<Option<i32>>,
-    /// The time and the step of a clock that replaces the backend's.
+    /// The current time and the step of a fake clock, which replaces the backend's clock if set.
     stepped_clock: Cell<Option<(Time, Duration)>>,
 }
 
@@ -27,8 +27,8 @@ impl Spy {
         Box::new(Spied(backend, Rc::clone(self)))
     }
 
-    /// Replaces the clock with one that moves only in polls: by the timeout if that ran out, and
-    /// by `step` at least.
+    /// Replaces the backend's clock with a fake that advances only in polls: by the timeout if the
+    /// poll timed out, and always by at least `step`.
     pub(crate) fn step_clock(&self, start: Time, step: Duration) {
         self.stepped_clock.set(Some((start, step)));
     }
@@ -62,7 +62,7 @@ impl ApiState for Spied {
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         self.1.fault()?;
         self.1.record(old, new);
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `add_event`, whose arguments are unchanged.
         unsafe { self.0.add_event(fd, old, new) }
     }
 
@@ -88,7 +88,7 @@ impl ApiState for Spied {
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `after_fork`, whose arguments are unchanged.
         unsafe { self.0.after_fork(watched) }
     }
 

@@ -9,10 +9,11 @@ type Body = Box<dyn FnOnce() + Send>;
 #[must_use]
 pub(crate) struct Thread(libc::pthread_t);
 
-/// Not `std::thread::spawn`, which takes a lock that a test thread may have held at the fork.
+/// Starts a thread. This avoids `std::thread::spawn`, which takes a lock that a test thread may
+/// have held at the fork.
 pub(crate) fn thread(body: impl FnOnce() + Send + 'static) -> Thread {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
-        // SAFETY: this is the box from below, which only this thread has.
+        // SAFETY: `body` comes from the `Box::into_raw` below, and only this thread uses it.
         let body = unsafe { Box::from_raw(body.cast::<Body>()) };
         let failed = panic::catch_unwind(AssertUnwindSafe(body)).is_err();
         ptr::without_provenance_mut(usize::from(failed))
@@ -27,7 +28,7 @@ pub(crate) fn thread(body: impl FnOnce() + Send + 'static) -> Thread {
 }
 
 impl Thread {
-    /// Waits for it, and fails if it did.
+    /// Waits for the thread, and panics if the thread panicked.
     #[track_caller]
     pub(crate) fn join(self) {
         let mut failed = ptr::null_mut();

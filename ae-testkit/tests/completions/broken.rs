@@ -1,4 +1,5 @@
-//! The checks bite: each implementation here has one flaw, and a named check has to find it.
+//! Tests that the checks of completion I/O detect bugs: each implementation here has one flaw,
+//! which a named check must find.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
@@ -12,12 +13,12 @@ use socket2::Socket;
 
 use crate::reference::Reference;
 
-/// How long an implementation that is expected to hang gets.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// The time limit for a check that is expected to hang.
+const HANG_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Flaw {
-    /// This is no flaw: the optional methods answer as their defaults do.
+    /// Not a flaw: the optional methods of `Completions` behave as their defaults do.
     OnlyDefaults,
     ShortReadLosesAByte,
     HeldInputIsNotReported,
@@ -48,11 +49,11 @@ pub(crate) enum Flaw {
 }
 use Flaw::*;
 
-/// Passes every call on to the reference, except where its flaw says otherwise.
+/// A backend that forwards every call to [`Reference`], except where its flaw says otherwise.
 pub(crate) struct Broken {
     base: Reference,
     flaw: Flaw,
-    /// What a faulty `detach` has kept.
+    /// The socket and the input that a faulty `detach` has kept.
     kept_socket: Option<Socket>,
     kept_input: VecDeque<u8>,
 }
@@ -74,7 +75,7 @@ impl ApiState for Broken {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `add_event`, whose arguments are unchanged.
         unsafe { self.base.add_event(fd, old, new) }
     }
 
@@ -116,7 +117,7 @@ impl ApiState for Broken {
 
 impl Completions for Broken {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds the contract of `attach`, whose arguments are unchanged.
         let is_attached = unsafe { self.base.attach(fd) };
         if is_attached {
             self.base.stream(fd).input.append(&mut self.kept_input);
@@ -199,13 +200,14 @@ impl Drop for Broken {
     }
 }
 
-/// The check has to fail in the way that `symptom` says. It passes on the reference.
+/// Asserts that with `flaw` the check `name` fails with a message that contains `symptom`.
+/// `main.rs` tests that the same check passes on the reference.
 #[track_caller]
-fn caught(flaw: Flaw, name: &str, symptom: &str) {
+fn assert_caught(flaw: Flaw, name: &str, symptom: &str) {
     let check = Check::named(&format!("completions::{name}")).expect("no check has this name");
     let broken = || Ok(Broken::new(flaw));
     let outcome =
-        if symptom == "hung" { check.run_within(PATIENCE, broken) } else { check.run(broken) };
+        if symptom == "hung" { check.run_within(HANG_LIMIT, broken) } else { check.run(broken) };
     assert!(matches!(&outcome, Outcome::Failed(why) if why.contains(symptom)), "{outcome:?}");
 }
 
@@ -214,7 +216,7 @@ macro_rules! caught {
         #[test]
         $(#[$gate])*
         fn $test() {
-            caught($flaw, stringify!($check), $symptom);
+            assert_caught($flaw, stringify!($check), $symptom);
         }
     )*};
 }

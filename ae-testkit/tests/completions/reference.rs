@@ -1,4 +1,5 @@
-//! Completion I/O at its simplest: each poll makes plain calls for the attached sockets.
+//! A minimal implementation of completion I/O: each poll makes ordinary non-blocking reads and
+//! sends on the attached sockets.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind, Read};
@@ -12,14 +13,15 @@ use socket2::{Socket, Type};
 
 use crate::backend::Poll;
 
-/// The most that is held for one socket, in each direction.
+/// The most bytes that are buffered for one socket, in each direction.
 const CAPACITY: usize = 16 << 10;
 
 pub(crate) struct Stream {
-    /// The loop owns the descriptor.
+    /// The socket is never closed from here, because the loop owns the descriptor.
     pub(crate) socket: ManuallyDrop<Socket>,
-    /// What the loop watches for, and what `poll(2)` does.
+    /// The directions that the loop watches.
     pub(crate) wanted: Mask,
+    /// The directions that are registered with the underlying `poll(2)` backend.
     polled: Mask,
     pub(crate) input: VecDeque<u8>,
     pub(crate) output: Vec<u8>,
@@ -38,7 +40,7 @@ impl Stream {
         }
     }
 
-    /// Returns whether any bytes came.
+    /// Reads once from the socket into `input`, and returns whether any bytes arrived.
     pub(crate) fn receive(&mut self) -> bool {
         let mut buffer = [0; CAPACITY];
         let result = self.socket.read(&mut buffer);
@@ -74,7 +76,8 @@ impl Stream {
 pub(crate) struct Reference {
     base: Poll,
     pub(crate) streams: BTreeMap<RawFd, Stream>,
-    /// The process that made it. A forked child shares the sockets, and must leave them alone.
+    /// The id of the process that created the backend. A forked child shares the sockets, and must
+    /// not reset them when it drops the backend.
     pub(crate) owner: u32,
 }
 
@@ -83,7 +86,8 @@ impl Reference {
         self.streams.get_mut(&fd).expect("the socket is attached")
     }
 
-    /// Sends, and tells `poll(2)` what to wait for. Returns whether a socket is ready already.
+    /// Sends buffered output, and tells `poll(2)` what to wait for. Returns whether a socket is
+    /// ready already.
     fn prepare(&mut self) -> io::Result<bool> {
         let mut is_ready = false;
         for (&fd, stream) in &mut self.streams {
@@ -96,7 +100,7 @@ impl Reference {
             if new.is_empty() {
                 self.base.del_event(fd, old)?;
             } else {
-                // SAFETY: the socket stays open until `detach`, which deletes it.
+                // SAFETY: the socket stays open until `detach`, which deletes it from `base`.
                 unsafe { self.base.add_event(fd, old, new) }?;
             }
             is_ready |= !stream.ready(false).is_empty();
@@ -116,7 +120,8 @@ impl ApiState for Reference {
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         let Some(stream) = self.streams.get_mut(&fd) else {
-            // SAFETY: the caller's promise is passed on.
+            // SAFETY: the caller upholds the contract of `add_event`, whose arguments are
+            // unchanged.
             return unsafe { self.base.add_event(fd, old, new) };
         };
         stream.wanted = new;
@@ -131,7 +136,8 @@ impl ApiState for Reference {
 
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let start = Instant::now();
-        // Room for held output ends the system call, but it is not readiness.
+        // `poll(2)` also returns when there is room for buffered output. That is not readiness for
+        // the loop, so poll again until something fires or the timeout ends.
         loop {
             let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
             let left = if self.prepare()? { Some(Duration::ZERO) } else { left };
@@ -162,7 +168,8 @@ impl ApiState for Reference {
 
 impl Completions for Reference {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
-        // SAFETY: the caller keeps it open, and it is never closed through this.
+        // SAFETY: the caller keeps `fd` open, and `ManuallyDrop` keeps this `Socket` from closing
+        // it.
         let socket = ManuallyDrop::new(unsafe { Socket::from_raw_fd(fd) });
         let is_stream = socket.r#type().is_ok_and(|kind| kind == Type::STREAM);
         if is_stream {

@@ -10,7 +10,7 @@ use super::link::*;
 use crate::support::*;
 
 pub(super) fn only_stream_sockets_are_attached(kit: &Kit) {
-    let mut el = completing_loop(kit);
+    let mut el = completion_loop(kit);
     let (pipe, pipe_writer) = io::pipe().unwrap();
     let (datagrams, sender) = UnixDatagram::pair().unwrap();
     let udp = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
@@ -25,28 +25,31 @@ pub(super) fn only_stream_sockets_are_attached(kit: &Kit) {
     for (what, reader, writer, count) in others {
         let (io, mut writer) = (el.add(File::from(reader)).unwrap(), File::from(writer));
         assert!(!el.attach(io).unwrap(), "{what} was attached");
-        el.on_readable(io, note("read")).unwrap();
+        el.on_readable(io, log_word("read")).unwrap();
         writer.write_all(b"x").unwrap();
         assert_eq!(turn(&mut el, Turn::FULL), ["read"], "{what} is not watched once declined");
         assert_eq!((&el[io]).read(&mut [0; 8]).unwrap(), count);
         el.remove(io).unwrap();
     }
     // Declining must not have turned completion I/O off.
-    let (io, _peer) = quiet(&mut el);
-    let mut fresh = completing_loop(kit);
-    let (twin, _peer) = quiet(&mut fresh);
+    let (io, _peer) = idle_socket(&mut el);
+    let mut fresh = completion_loop(kit);
+    let (twin, _peer) = idle_socket(&mut fresh);
     assert_eq!(el.attach(io).unwrap(), fresh.attach(twin).unwrap());
 }
 
 pub(super) fn a_detached_socket_is_left_alone(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::READABLE);
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
         let socket = el.remove(link.io).unwrap();
         link.peer_writes(100);
         link.peer().shutdown(Shutdown::Write).unwrap();
-        assert!((0..SPIN).any(|_| sleeps_for(&mut el, NAP)), "a detached socket spins the loop");
+        assert!(
+            (0..SPIN_LIMIT).any(|_| sleeps_for(&mut el, SHORT_SLEEP)),
+            "a detached socket spins the loop"
+        );
         assert_eq!(link.input.read_to_end(&socket), Ok(()));
         link.input.assert_whole();
     });
@@ -55,9 +58,9 @@ pub(super) fn a_detached_socket_is_left_alone(kit: &Kit) {
 pub(super) fn the_peer_sees_the_output_and_the_end_after_a_detach(kit: &Kit) {
     for_each_family(|family| {
         for interest in [Mask::NONE, Mask::READABLE, Mask::BOTH] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.watch(&mut el, interest);
-            turn(&mut el, AT_ONCE);
+            turn(&mut el, NO_WAIT);
             link.write(&mut el, 100).unwrap();
             drop(el.remove(link.io).unwrap());
             assert_eq!(link.peer_reads_to_end(), Ok(()));
@@ -68,7 +71,7 @@ pub(super) fn the_peer_sees_the_output_and_the_end_after_a_detach(kit: &Kit) {
 
 pub(super) fn a_full_socket_is_detached_without_waiting(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.fill(&mut el);
         let unsent = link.attached(&mut el).unsent();
         drop(el.remove(link.io).unwrap());
@@ -84,7 +87,7 @@ pub(super) fn a_reused_number_inherits_nothing(kit: &Kit) {
     const NUMBER: Option<i32> = Some(100);
     for_each_family(|family| {
         for has_failed in [false, true] {
-            let mut el = completing_loop(kit);
+            let mut el = completion_loop(kit);
             let mut old = Link::at(&mut el, family, NUMBER);
             old.watch(&mut el, Mask::READABLE);
             old.peer_writes(100);
@@ -99,7 +102,7 @@ pub(super) fn a_reused_number_inherits_nothing(kit: &Kit) {
             let mut link = Link::at(&mut el, family, NUMBER);
             assert_eq!(link.attached(&mut el).unsent(), 0, "the old output is still there");
             link.watch(&mut el, Mask::READABLE);
-            link.assert_rests(&mut el);
+            link.assert_goes_idle(&mut el);
             link.write(&mut el, 10).unwrap();
             link.peer_writes(10);
             link.read_all(&mut el, 100);
@@ -110,22 +113,22 @@ pub(super) fn a_reused_number_inherits_nothing(kit: &Kit) {
 
 pub(super) fn a_drop_ends_a_flushed_stream_cleanly(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::BOTH);
         link.write(&mut el, SMALL).unwrap();
         assert_eq!(link.flush(&mut el), Ok(()));
-        turn(&mut el, AT_ONCE);
+        turn(&mut el, NO_WAIT);
         drop(el);
         assert_eq!(link.peer_reads_to_end(), Ok(()), "a whole stream was reset");
         link.output.assert_whole();
     });
 }
 
-/// A Unix socket has no reset to send, so its peer only has to see some ending.
+/// A Unix socket cannot send a reset, so its peer may see either EOF or an error.
 pub(super) fn a_drop_resets_a_stream_that_it_cuts(kit: &Kit) {
     for_each_family(|family| {
         for is_full in [false, true] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.write(&mut el, 100).unwrap();
             if is_full {
                 link.fill(&mut el);
@@ -141,9 +144,9 @@ pub(super) fn a_drop_resets_a_stream_that_it_cuts(kit: &Kit) {
 
 pub(super) fn a_drop_in_a_child_spares_the_parents_streams(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::BOTH);
-        turn(&mut el, AT_ONCE);
+        turn(&mut el, NO_WAIT);
         link.write(&mut el, 100).unwrap();
         link.peer_writes(100);
         let mut el = Some(el);

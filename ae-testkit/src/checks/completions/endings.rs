@@ -1,4 +1,4 @@
-//! The peer finishes, closes or resets.
+//! The peer half-closes, closes or resets the connection.
 
 use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::net::Shutdown;
@@ -6,19 +6,21 @@ use std::net::Shutdown;
 use super::link::*;
 use crate::support::*;
 
-/// Other systems may drop what a socket had received when a reset comes.
+/// Whether received data can still be read after a reset. Systems other than Linux may discard it.
 const RESETS_KEEP_INPUT: bool = cfg!(target_os = "linux");
 
-/// Runs `body` on a link for each amount of last words, with and without a receive under way.
-fn for_each_farewell(kit: &Kit, body: impl Fn(Family, &mut El, &mut Link)) {
+/// Runs `body` on a new link after the peer has written its final data, for each family and several
+/// sizes, with and without a receive in progress.
+fn for_each_final_write(kit: &Kit, body: impl Fn(Family, &mut El, &mut Link)) {
     for_each_family(|family| {
-        // Each leaves at once, as a reset destroys what the peer's system has not sent yet.
+        // Each size is small enough to be sent at once: a reset discards what the peer has not sent
+        // yet.
         for size in [0, 1, 4096, SMALL, 12000] {
             for is_receiving in [false, true] {
-                let (mut el, mut link) = linked(kit, family);
+                let (mut el, mut link) = loop_with_link(kit, family);
                 if is_receiving {
                     link.watch(&mut el, Mask::READABLE);
-                    turn(&mut el, AT_ONCE);
+                    turn(&mut el, NO_WAIT);
                 }
                 link.peer_writes(size);
                 body(family, &mut el, &mut link);
@@ -27,7 +29,7 @@ fn for_each_farewell(kit: &Kit, body: impl Fn(Family, &mut El, &mut Link)) {
     });
 }
 
-/// Writes and flushes until that fails.
+/// Flushes and writes until one of those calls fails with `EPIPE` or `ECONNRESET`.
 fn write_until_it_fails(el: &mut El, link: &mut Link, size: usize) {
     turn_until(el, "a send failed", |el| {
         let result = link.attached(el).flush().and_then(|()| link.write(el, size));
@@ -41,7 +43,7 @@ fn write_until_it_fails(el: &mut El, link: &mut Link, size: usize) {
 
 pub(super) fn the_end_comes_right_behind_the_data(kit: &Kit) {
     for is_half_close in [false, true] {
-        for_each_farewell(kit, |_, el, link| {
+        for_each_final_write(kit, |_, el, link| {
             match is_half_close {
                 true => link.peer().shutdown(Shutdown::Write).unwrap(),
                 false => link.close_peer(),
@@ -55,7 +57,7 @@ pub(super) fn the_end_comes_right_behind_the_data(kit: &Kit) {
 }
 
 pub(super) fn a_reset_comes_right_behind_the_data(kit: &Kit) {
-    for_each_farewell(kit, |family, el, link| {
+    for_each_final_write(kit, |family, el, link| {
         // Linux resets a connection of either family that is closed with input unread.
         send(&el[link.io]);
         await_ready(link.peer(), Mask::READABLE);
@@ -72,7 +74,7 @@ pub(super) fn a_reset_comes_right_behind_the_data(kit: &Kit) {
 }
 
 pub(super) fn data_comes_before_the_error_of_a_failed_send(kit: &Kit) {
-    for_each_farewell(kit, |family, el, link| {
+    for_each_final_write(kit, |family, el, link| {
         link.close_peer();
         write_until_it_fails(el, link, 10);
         link.watch(el, Mask::READABLE);
@@ -85,16 +87,16 @@ pub(super) fn data_comes_before_the_error_of_a_failed_send(kit: &Kit) {
 }
 
 pub(super) fn a_send_to_a_closed_peer_fails_without_sigpipe(kit: &Kit) {
-    die_of_sigpipe();
+    make_sigpipe_fatal();
     for_each_family(|family| {
         for size in [1, SMALL, LARGEST] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.close_peer();
-            // A reset is reported once, and only the sends after that would raise the signal.
+            // A reset is reported once, and only later sends would raise `SIGPIPE`, so repeat.
             (0..3).for_each(|_| write_until_it_fails(&mut el, &mut link, size));
         }
-        // The last send of a removal must not raise it either.
-        let (mut el, mut link) = linked(kit, family);
+        // The final send that `remove` makes must not raise `SIGPIPE` either.
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.write(&mut el, 10).unwrap();
         el[link.io].shutdown(Shutdown::Write).unwrap();
         el.remove(link.io).unwrap();
@@ -103,7 +105,7 @@ pub(super) fn a_send_to_a_closed_peer_fails_without_sigpipe(kit: &Kit) {
 
 pub(super) fn a_reset_wakes_a_full_socket_and_fails_its_output(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.fill(&mut el);
         let is_held = unless_blocked(link.attached(&mut el).flush()).is_none();
         let unsent = link.attached(&mut el).unsent();
@@ -120,13 +122,16 @@ pub(super) fn a_reset_wakes_a_full_socket_and_fails_its_output(kit: &Kit) {
             link.wait(&mut el, direction);
         }
         link.watch(&mut el, Mask::NONE);
-        assert!((0..SPIN).any(|_| sleeps_for(&mut el, NAP)), "a failed socket spins the loop");
+        assert!(
+            (0..SPIN_LIMIT).any(|_| sleeps_for(&mut el, SHORT_SLEEP)),
+            "a failed socket spins the loop"
+        );
     });
 }
 
 pub(super) fn output_goes_on_after_a_half_close(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::READABLE);
         link.peer().shutdown(Shutdown::Write).unwrap();
         assert_eq!(link.read_to_end(&mut el), Ok(()));

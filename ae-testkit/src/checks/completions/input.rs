@@ -6,7 +6,7 @@ use crate::support::*;
 pub(super) fn input_arrives_whole_and_in_order(kit: &Kit) {
     for_each_family(|family| {
         for read_size in [61, 4096, 128 << 10] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.watch(&mut el, Mask::READABLE);
             let sizes = SIZES.into_iter().filter(|size| size / read_size < 300);
             for mut left in sizes.chain([10; 40]) {
@@ -17,61 +17,65 @@ pub(super) fn input_arrives_whole_and_in_order(kit: &Kit) {
                     }
                 }
             }
-            link.assert_rests(&mut el);
+            link.assert_goes_idle(&mut el);
         }
     });
 }
 
 pub(super) fn unread_input_stays_readable(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::READABLE);
         link.peer_writes(10);
         assert_eq!(link.next_read(&mut el, 1), Ok(1));
         assert_eq!(link.read(&mut el, 0).unwrap(), 0);
         for _ in 0..3 {
-            assert_eq!(turn(&mut el, AT_ONCE), ["fired"], "unread input was not reported");
+            assert_eq!(turn(&mut el, NO_WAIT), ["fired"], "unread input was not reported");
         }
         link.watch(&mut el, Mask::NONE);
-        assert!((0..SPIN).any(|_| sleeps_for(&mut el, NAP)), "unwatched input spins the loop");
+        assert!(
+            (0..SPIN_LIMIT).any(|_| sleeps_for(&mut el, SHORT_SLEEP)),
+            "unwatched input spins the loop"
+        );
         link.watch(&mut el, Mask::READABLE);
-        assert_eq!(turn(&mut el, AT_ONCE), ["fired"], "input was forgotten during a pause");
+        assert_eq!(turn(&mut el, NO_WAIT), ["fired"], "input was forgotten during a pause");
         link.read_all(&mut el, 100);
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
     });
 }
 
 pub(super) fn input_wakes_a_sleeping_loop(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::READABLE);
-        link.assert_rests(&mut el);
-        let writer = later(|| assert_eq!(link.peer_writes(1), 1));
+        link.assert_goes_idle(&mut el);
+        let writer = fork_delayed(|| assert_eq!(link.peer_writes(1), 1));
         link.input.written += 1;
         assert_eq!(link.next_read(&mut el, 100), Ok(1));
         writer.join();
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
     });
 }
 
 pub(super) fn a_turn_that_may_not_wait_sees_all_input(kit: &Kit) {
     for_each_family(|family| {
-        let mut el = completing_loop(kit);
+        let mut el = completion_loop(kit);
         let mut links: Vec<_> = (0..40).map(|_| Link::new(&mut el, family)).collect();
         for link in &mut links {
             link.peer_writes(100);
             await_ready(&el[link.io], Mask::READABLE);
             link.watch(&mut el, Mask::READABLE);
         }
-        assert_eq!(turn(&mut el, AT_ONCE).len(), links.len(), "input was not reported");
+        assert_eq!(turn(&mut el, NO_WAIT).len(), links.len(), "input was not reported");
         links.iter_mut().for_each(|link| link.read_all(&mut el, 100));
     });
 }
 
-/// Every other socket leaves its input unread, and must not use up what the rest need.
+/// Half of the sockets leave their input unread, and must not use up the buffers that the rest
+/// need.
 pub(super) fn sockets_do_not_mix_or_starve_each_other(kit: &Kit) {
     for_each_family(|family| {
-        let mut el = completing_loop(kit);
+        let mut el = completion_loop(kit);
         let mut links: Vec<_> = (0..32).map(|_| Link::new(&mut el, family)).collect();
         for (index, link) in links.iter_mut().enumerate() {
             let start = 1000 * index;
@@ -97,14 +101,14 @@ pub(super) fn sockets_do_not_mix_or_starve_each_other(kit: &Kit) {
 pub(super) fn an_unwatched_socket_holds_its_peer_back(kit: &Kit) {
     for_each_family(|family| {
         for interest in [Mask::NONE, Mask::WRITABLE] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.watch(&mut el, Mask::READABLE);
-            link.assert_rests(&mut el);
+            link.assert_goes_idle(&mut el);
             link.watch(&mut el, interest);
             let mut idle_turns = 0;
-            while idle_turns < SPIN {
+            while idle_turns < SPIN_LIMIT {
                 idle_turns = if link.peer_writes(LARGEST) == 0 { idle_turns + 1 } else { 0 };
-                assert!(link.input.written < BOUND, "input is read ahead without bound");
+                assert!(link.input.written < BUFFERING_LIMIT, "input is read ahead without bound");
                 sleeps_for(&mut el, MS);
             }
             link.watch(&mut el, Mask::READABLE);
@@ -115,12 +119,13 @@ pub(super) fn an_unwatched_socket_holds_its_peer_back(kit: &Kit) {
 
 pub(super) fn an_allowed_plain_read_overtakes_nothing(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::READABLE);
         for (mut left, read_size) in SIZES.into_iter().zip([65536, 1500, 20000].repeat(7)) {
             while left > 0 || link.input.read < link.input.written {
                 let allowed = link.attached(&mut el).allow_plain_read();
-                // A receive that is under way would take these bytes.
+                // If the backend wrongly still had a receive in progress, it would take these
+                // bytes.
                 left -= link.peer_writes(left.min(3 * read_size));
                 if allowed {
                     assert_ne!(unless_blocked(link.input.read(&el[link.io], 900)), Some(0));
@@ -130,6 +135,6 @@ pub(super) fn an_allowed_plain_read_overtakes_nothing(kit: &Kit) {
                 }
             }
         }
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
     });
 }

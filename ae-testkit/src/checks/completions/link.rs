@@ -1,4 +1,4 @@
-//! An attached socket and its peer. Both send a known stream, so every byte that arrives is checked.
+//! An attached socket and its peer. Both send a known stream, so every received byte is checked.
 
 use std::cell::Cell;
 use std::io::ErrorKind::WouldBlock;
@@ -10,22 +10,25 @@ use ae_core::{ApiState, Attached};
 
 use crate::support::*;
 
-/// Sizes on both sides of the usual buffers. They end small, as a backend may treat bulk apart.
+/// Message sizes just below and above common buffer sizes. The list ends with small sizes, because
+/// a backend may switch to another mode for bulk transfers.
 pub(super) const SIZES: [usize; 20] = [
     1, 2, 100, 1023, 1024, 1025, 2048, 2049, 4095, 4096, 4097, 8191, 8192, 8193, 16385, 65536,
     65537, LARGEST, 3, 5000,
 ];
 pub(super) const LARGEST: usize = 1 << 20;
-/// This fits into an empty socket on every system.
+/// A size that fits into an empty socket's buffer on every system.
 pub(super) const SMALL: usize = 5000;
-/// Far more than the kernel's buffers for one connection hold.
-pub(super) const BOUND: usize = 128 << 20;
-/// Readiness may be spurious, but this many turns in a row with nothing to do are spinning.
-pub(super) const SPIN: usize = 8;
-/// How long to wait for something that is due.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// A byte count far above what the kernel buffers for one connection. A backend that takes this
+/// much without the other side reading has no bound on its buffering.
+pub(super) const BUFFERING_LIMIT: usize = 128 << 20;
+/// Readiness may be spurious, but this many idle turns in a row mean that the loop spins.
+pub(super) const SPIN_LIMIT: usize = 8;
+/// How long to wait for an event that must happen.
+const TIMEOUT: Duration = Duration::from_secs(20);
 
-/// At most [`LARGEST`] bytes of the stream. Its period is a prime, so no lost buffer goes unseen.
+/// Returns `len` bytes of the test stream, starting at `offset`. `len` is at most [`LARGEST`]. The
+/// stream's period is a prime, so that losing a whole buffer changes the bytes that follow.
 pub(super) fn stream(offset: usize, len: usize) -> &'static [u8] {
     const PERIOD: usize = 65521;
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
@@ -49,8 +52,8 @@ pub(super) fn for_each_family(body: impl Fn(Family)) {
     }
 }
 
-/// A loop whose backend has completion I/O. Skips the check if it has none.
-pub(super) fn completing_loop(kit: &Kit) -> El {
+/// Creates a loop whose backend has completion I/O, or skips the check if the backend has none.
+pub(super) fn completion_loop(kit: &Kit) -> El {
     let mut backend = kit.backend();
     if ApiState::completions(&mut backend).is_none() {
         skip("the backend offers no completion I/O here");
@@ -59,13 +62,13 @@ pub(super) fn completing_loop(kit: &Kit) -> El {
 }
 
 /// A new loop with one link in it.
-pub(super) fn linked(kit: &Kit, family: Family) -> (El, Link) {
-    let mut el = completing_loop(kit);
+pub(super) fn loop_with_link(kit: &Kit, family: Family) -> (El, Link) {
+    let mut el = completion_loop(kit);
     let link = Link::new(&mut el, family);
     (el, link)
 }
 
-/// Takes a turn that sleeps for `limit` at most, and returns whether it slept that long undisturbed.
+/// Takes a turn that sleeps for `limit` at most. Returns whether it slept that long undisturbed.
 pub(super) fn sleeps_for(el: &mut El, limit: Duration) -> bool {
     let id = timer(el, limit, "slept");
     let log = turn(el, Turn::ALL_EVENTS);
@@ -73,17 +76,17 @@ pub(super) fn sleeps_for(el: &mut El, limit: Duration) -> bool {
     log == ["slept"]
 }
 
-/// Takes short turns until `is_done`, for what readiness does not announce.
+/// Takes short turns until `is_done` returns true, to wait for a condition that causes no event.
 #[track_caller]
 pub(super) fn turn_until(el: &mut El, what: &str, mut is_done: impl FnMut(&mut El) -> bool) {
     let start = Instant::now();
     while !is_done(el) {
-        assert!(start.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(start.elapsed() < TIMEOUT, "waited in vain until {what}");
         sleeps_for(el, MS);
     }
 }
 
-/// `None` for a call that would block.
+/// Returns `None` if the call would block, and panics on any other error.
 #[track_caller]
 pub(super) fn unless_blocked<T>(result: io::Result<T>) -> Option<T> {
     match result {
@@ -92,7 +95,7 @@ pub(super) fn unless_blocked<T>(result: io::Result<T>) -> Option<T> {
     }
 }
 
-/// How far one direction of a connection has come.
+/// How many bytes have been written and read in one direction of a connection.
 #[derive(Default)]
 pub(super) struct Flow {
     pub(super) written: usize,
@@ -108,7 +111,8 @@ impl Flow {
         Ok(count)
     }
 
-    /// Makes one read of at most `len` bytes, which have to be the next ones.
+    /// Makes one read of at most `len` bytes, and checks that they are the next bytes of the
+    /// stream.
     pub(super) fn read(&mut self, mut source: impl Read, len: usize) -> io::Result<usize> {
         let mut buffer = vec![0; len];
         let count = source.read(&mut buffer)?;
@@ -119,10 +123,10 @@ impl Flow {
         Ok(count)
     }
 
-    /// Reads a plain socket to its end or its error, without a turn.
+    /// Reads an unattached socket until EOF or an error, without taking a turn.
     pub(super) fn read_to_end(&mut self, socket: &Socket) -> Result<(), io::ErrorKind> {
         loop {
-            let ready = ae_core::wait(socket, Mask::READABLE, Some(PATIENCE)).unwrap();
+            let ready = ae_core::wait(socket, Mask::READABLE, Some(TIMEOUT)).unwrap();
             assert!(ready.is_readable(), "the peer never saw the end");
             if self.read(socket, 65536).map_err(|error| error.kind())? == 0 {
                 return Ok(());
@@ -143,7 +147,7 @@ pub(super) struct Link {
     pub(super) input: Flow,
     /// From the attached socket to the peer.
     pub(super) output: Flow,
-    /// The directions that have fired since this was last cleared.
+    /// The directions that have fired since the last `take_fired`.
     fired: Rc<Cell<Mask>>,
 }
 
@@ -153,7 +157,8 @@ impl Link {
         Link::at(el, family, None)
     }
 
-    /// Like [`new`](Self::new), and moves the socket to a `number` that is free.
+    /// Like [`new`](Self::new), but first moves the socket to the free descriptor `number`, if
+    /// given.
     pub(super) fn at(el: &mut El, family: Family, number: Option<i32>) -> Link {
         let (mut socket, peer) = if family == Family::Tcp { tcp_pair() } else { unix_pair() };
         if family == Family::Tcp {
@@ -183,7 +188,7 @@ impl Link {
         self.peer = None;
     }
 
-    /// Watches for just these directions, with a handler that only takes note.
+    /// Watches exactly the directions in `mask`, with a handler that only records what fired.
     pub(super) fn watch(&self, el: &mut El, mask: Mask) {
         if !mask.is_empty() {
             let fired = Rc::clone(&self.fired);
@@ -201,12 +206,12 @@ impl Link {
         self.fired.take()
     }
 
-    /// Sleeps until the socket fires anew for one of `mask`.
+    /// Takes turns until the socket fires again for a direction in `mask`.
     #[track_caller]
     pub(super) fn wait(&self, el: &mut El, mask: Mask) {
         self.take_fired();
-        for _ in 0..SPIN {
-            assert!(!sleeps_for(el, PATIENCE), "the socket never became {mask:?}");
+        for _ in 0..SPIN_LIMIT {
+            assert!(!sleeps_for(el, TIMEOUT), "the socket never became {mask:?}");
             if self.take_fired().intersects(mask) {
                 return;
             }
@@ -224,10 +229,10 @@ impl Link {
         self.output.write(socket, len)
     }
 
-    /// Waits for readability and reads, until a read has a result.
+    /// Waits for readability and reads, until a read gives something other than `WouldBlock`.
     #[track_caller]
     pub(super) fn next_read(&mut self, el: &mut El, len: usize) -> Result<usize, io::ErrorKind> {
-        for _ in 0..SPIN {
+        for _ in 0..SPIN_LIMIT {
             self.wait(el, Mask::READABLE);
             match self.read(el, len).map_err(|error| error.kind()) {
                 Err(WouldBlock) => {}
@@ -251,10 +256,10 @@ impl Link {
         Ok(())
     }
 
-    /// Waits for writability until `flush` has a result.
+    /// Flushes, and waits for writability as long as the flush would block.
     #[track_caller]
     pub(super) fn flush(&self, el: &mut El) -> Result<(), io::ErrorKind> {
-        for _ in 0..SPIN {
+        for _ in 0..SPIN_LIMIT {
             match self.attached(el).flush().map_err(|error| error.kind()) {
                 Err(WouldBlock) => self.wait(el, Mask::WRITABLE),
                 result => return result,
@@ -263,44 +268,46 @@ impl Link {
         panic!("the loop spins: the socket is writable, and a flush would block");
     }
 
-    /// Watches for writing, and writes until the loop sleeps for want of room.
+    /// Watches for writability, and writes until the socket is full and the loop sleeps.
     #[track_caller]
     pub(super) fn fill(&mut self, el: &mut El) {
-        // The last third of a TCP buffer takes writes without being writable, at a nap for each.
+        // Keep the buffer small: the last third of a TCP send buffer accepts writes without being
+        // reported as writable, so filling it costs a sleep per write.
         el[self.io].set_send_buffer_size(128 << 10).unwrap();
         self.watch(el, Mask::WRITABLE);
         let (mut idle_turns, mut slept) = (0, false);
         loop {
             if unless_blocked(self.write(el, SMALL)).is_some() {
-                assert!(self.output.written < BOUND, "writes are taken without bound");
+                assert!(self.output.written < BUFFERING_LIMIT, "writes are taken without bound");
                 (idle_turns, slept) = (0, false);
             } else if slept {
                 return;
             } else {
                 idle_turns += 1;
-                assert!(idle_turns <= SPIN, "the loop spins on a full socket");
-                slept = sleeps_for(el, NAP);
+                assert!(idle_turns <= SPIN_LIMIT, "the loop spins on a full socket");
+                slept = sleeps_for(el, SHORT_SLEEP);
             }
         }
     }
 
-    /// Asserts that the loop comes to sleep, and that there is nothing to read on the way.
+    /// Asserts that the loop goes to sleep within a few turns, and that no read finds data
+    /// meanwhile.
     #[track_caller]
-    pub(super) fn assert_rests(&mut self, el: &mut El) {
-        let rests = (0..SPIN).any(|_| {
+    pub(super) fn assert_goes_idle(&mut self, el: &mut El) {
+        let rests = (0..SPIN_LIMIT).any(|_| {
             assert_eq!(unless_blocked(self.read(el, 100)), None, "a read should block");
-            sleeps_for(el, NAP)
+            sleeps_for(el, SHORT_SLEEP)
         });
         assert!(rests, "the loop spins with nothing to do");
     }
 
-    /// Has the peer write as much of `len` bytes as there is room for, and returns how much that was.
+    /// Has the peer write as many of `len` bytes as there is room for, and returns the count.
     pub(super) fn peer_writes(&mut self, len: usize) -> usize {
         let peer = self.peer.as_ref().unwrap();
         if len == 0 { 0 } else { unless_blocked(self.input.write(peer, len)).unwrap_or(0) }
     }
 
-    /// Has the peer read what there is, and returns whether it now has all that was written.
+    /// Has the peer read all available data, and returns whether it now has all that was written.
     pub(super) fn peer_reads(&mut self) -> bool {
         let peer = self.peer.as_ref().unwrap();
         while let Some(count) = unless_blocked(self.output.read(peer, 65536)) {
@@ -313,7 +320,7 @@ impl Link {
     #[track_caller]
     pub(super) fn assert_delivered(&mut self) {
         while !self.peer_reads() {
-            let ready = ae_core::wait(self.peer(), Mask::READABLE, Some(PATIENCE)).unwrap();
+            let ready = ae_core::wait(self.peer(), Mask::READABLE, Some(TIMEOUT)).unwrap();
             assert!(ready.is_readable(), "the output has not reached the socket");
         }
     }

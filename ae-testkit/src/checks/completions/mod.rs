@@ -1,4 +1,4 @@
-//! The list of checks of completion I/O, which only a backend that has it takes up.
+//! The list of checks of completion I/O, which apply only to backends that offer it.
 //!
 //! They all have the topic `completions`, whichever file they are in.
 
@@ -10,7 +10,7 @@ mod output;
 
 use crate::Check;
 
-/// Hands the list to another macro.
+/// Passes the list of checks to the macro `$then`.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_completions_checks {

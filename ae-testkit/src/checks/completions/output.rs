@@ -8,7 +8,7 @@ use crate::support::*;
 
 pub(super) fn output_arrives_whole_and_in_order(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.watch(&mut el, Mask::WRITABLE);
         assert_eq!(link.attached(&mut el).write(&[]).unwrap(), 0);
         for mut left in SIZES.into_iter().chain(SIZES.into_iter().rev()) {
@@ -25,24 +25,24 @@ pub(super) fn output_arrives_whole_and_in_order(kit: &Kit) {
 pub(super) fn the_next_poll_sends_a_copy(kit: &Kit) {
     for_each_family(|family| {
         for interest in [Mask::READABLE, Mask::NONE] {
-            let (mut el, mut link) = linked(kit, family);
+            let (mut el, mut link) = loop_with_link(kit, family);
             link.watch(&mut el, interest);
             let mut message = stream(0, 100).to_vec();
             link.output.written += link.attached(&mut el).write(&message).unwrap();
             std::hint::black_box(&mut message).fill(0);
             sleeps_for(&mut el, MS);
             link.assert_delivered();
-            link.assert_rests(&mut el);
+            link.assert_goes_idle(&mut el);
         }
     });
 }
 
 pub(super) fn a_full_socket_is_writable_once_it_has_room(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.fill(&mut el);
-        // Only room can end the sleep below, as nothing calls the backend meanwhile.
-        let reader = later(|| link.assert_delivered());
+        // Only room in the socket can end the sleep below, as nothing calls the backend meanwhile.
+        let reader = fork_delayed(|| link.assert_delivered());
         link.wait(&mut el, Mask::WRITABLE);
         assert_eq!(link.flush(&mut el), Ok(()));
         reader.join();
@@ -55,18 +55,18 @@ pub(super) fn a_full_socket_is_writable_once_it_has_room(kit: &Kit) {
 
 pub(super) fn held_output_leaves_without_interest_in_writing(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.fill(&mut el);
         link.watch(&mut el, Mask::READABLE);
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
         turn_until(&mut el, "the peer had everything", |_| link.peer_reads());
-        link.assert_rests(&mut el);
+        link.assert_goes_idle(&mut el);
     });
 }
 
 pub(super) fn a_plain_write_after_a_flush_overtakes_nothing(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.attached(&mut el).flush().expect("there is nothing to flush yet");
         link.fill(&mut el);
         for size in SIZES {
@@ -92,14 +92,15 @@ pub(super) fn a_plain_write_after_a_flush_overtakes_nothing(kit: &Kit) {
     });
 }
 
-/// Zero is always a right answer, because it stands for a backend that cannot tell.
+/// `unsent` may always return zero, which means that the backend cannot tell.
 pub(super) fn unsent_counts_what_has_not_reached_the_socket(kit: &Kit) {
     for_each_family(|family| {
-        let (mut el, mut link) = linked(kit, family);
+        let (mut el, mut link) = loop_with_link(kit, family);
         link.fill(&mut el);
         let (written, unsent) = (link.output.written, link.attached(&mut el).unsent());
         assert!(unsent <= written, "{unsent} of {written} bytes count as unsent");
-        // All that has reached a Unix socket is with its peer, which can count it and make no room.
+        // Data written to a Unix socket is at its peer at once, and `peek` counts it without making
+        // room for more.
         if family == Family::Unix && unsent > 0 {
             let arrived = link.peer().peek(&mut vec![MaybeUninit::new(0); written]).unwrap();
             assert_eq!(unsent, written - arrived, "the unsent bytes are miscounted");
