@@ -9,10 +9,10 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 #[derive(Debug)]
 pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
 
-/// What a server or a client proves itself with.
+/// A certificate and its key, with which a server or a client authenticates itself.
 #[derive(Debug)]
 pub struct Identity {
-    /// An [`Authority`] has signed this.
+    /// The certificate, signed by an [`Authority`].
     pub certificate: rcgen::Certificate,
     /// The certificate's key.
     pub key: KeyPair,
@@ -27,7 +27,8 @@ impl Authority {
         Authority(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
-    /// A certificate for `localhost` and `127.0.0.1`, after `change`.
+    /// Issues a certificate for `localhost` and `127.0.0.1`. `change` may edit its parameters
+    /// first.
     pub fn issue(&self, change: impl FnOnce(&mut CertificateParams)) -> Identity {
         let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
         change(&mut params);

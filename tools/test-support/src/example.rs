@@ -17,11 +17,11 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// A running example, which is killed when dropped.
 #[derive(Debug)]
 pub struct Example {
-    /// Its process.
+    /// The example's process.
     pub child: Child,
     output: Receiver<String>,
-    /// The first line that it printed.
-    greeting: String,
+    /// The first line that the example printed.
+    first_line: String,
 }
 
 impl Example {
@@ -30,35 +30,36 @@ impl Example {
         let mut command = Command::new(program);
         command.args(args).env("AE_BACKEND", backend);
         let child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
-        // It holds this process's ends of the pipe.
+        // `command` holds this process's copies of the pipe's write end, which would keep the
+        // reader from seeing EOF.
         drop(command);
         let (lines, (sender, output)) = (BufReader::new(reader).lines(), mpsc::channel());
         thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        let mut example = Example { child, output, greeting: String::new() };
-        example.greeting = example.line().expect("it printed nothing");
+        let mut example = Example { child, output, first_line: String::new() };
+        example.first_line = example.line().expect("it printed nothing");
         example
     }
 
-    /// The next line that it prints on either stream, or `None` once it has exited.
+    /// Returns the example's next line on stdout or stderr, or `None` once the example has exited.
     pub fn line(&self) -> Option<String> {
         let line = self.output.recv_timeout(PATIENCE);
         assert_ne!(line, Err(RecvTimeoutError::Timeout));
         line.ok()
     }
 
-    /// Sends it `SIGTERM`.
+    /// Sends `SIGTERM` to the example.
     pub fn terminate(&self) {
-        // SAFETY: the child has not been waited for, so the number is still its own.
+        // SAFETY: the child has not been reaped, so its pid cannot have been reused.
         assert_eq!(unsafe { libc::kill(self.child.id() as libc::pid_t, libc::SIGTERM) }, 0);
     }
 
-    /// The address in its first line, which begins with `listening on`.
+    /// Returns the address in the example's first line, which begins with `listening on`.
     pub fn address(&self) -> &str {
-        let rest = self.greeting.strip_prefix("listening on ").expect(&self.greeting);
+        let rest = self.first_line.strip_prefix("listening on ").expect(&self.first_line);
         rest.split(',').next().unwrap()
     }
 
-    /// A blocking connection to it, with timeouts.
+    /// Opens a blocking connection to the example, with read and write timeouts.
     pub fn connect(&self) -> TcpStream {
         let stream = TcpStream::connect(self.address()).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
@@ -66,7 +67,7 @@ impl Example {
         stream
     }
 
-    /// Sends `request` and the end of the stream, and returns the whole answer.
+    /// Sends `request` on a new connection, shuts down writing, and returns the whole answer.
     pub fn ask(&self, request: &str) -> String {
         let mut stream = self.connect();
         stream.write_all(request.as_bytes()).unwrap();
@@ -91,8 +92,8 @@ pub fn on_each_backend(name: &str, args: &[&str], check: impl Fn(&Example)) {
     }
 }
 
-/// Returns the path of an example's executable. Cargo does not build examples for a single test
-/// target, so this asks for it, and a stale one is never run.
+/// Builds an example and returns the path of its executable. Cargo does not build examples when it
+/// runs a single test target, so without this build a stale executable could be run.
 pub fn build(name: &str) -> String {
     let mut cargo = Command::new(env!("CARGO"));
     // The whole workspace is selected so that the dependencies have the features that CI built.

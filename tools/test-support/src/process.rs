@@ -16,7 +16,8 @@ const TEST_DEADLINE: Duration = Duration::from_secs(120);
 const CHILD_DEADLINE: Duration = Duration::from_secs(45);
 
 /// Runs the test `name` of this program again in a new process, and calls `body` there, with a
-/// deadline. The test may then change limits, users and signal handlers, and a hang fails it alone.
+/// deadline. The test may then change limits, users and signal handlers, and a hang fails no other
+/// test.
 pub fn in_own_process(name: &str, body: impl FnOnce()) {
     if std::env::var_os(IS_ALONE).is_some() {
         alarm::set(scaled(TEST_DEADLINE).as_secs() as u32);
@@ -36,17 +37,18 @@ pub fn in_own_process(name: &str, body: impl FnOnce()) {
     }
 }
 
-/// Runs `body` in a forked child, with a deadline, and requires that it returns. No other thread may
-/// hold a lock that `body` needs.
+/// Runs `body` in a forked child, with a deadline, and asserts that `body` returns. No other thread
+/// may hold a lock that `body` needs.
 #[track_caller]
 pub fn in_child(body: impl FnOnce()) {
     let seconds = scaled(CHILD_DEADLINE).as_secs() as u32;
-    // SAFETY: the child never returns from here, and a lock that is held only makes it miss its deadline.
+    // SAFETY: the child never returns from this function. A lock that was held at the fork can only
+    // make the child miss its deadline.
     match unsafe { fork() }.unwrap() {
         ForkResult::Child => {
             alarm::set(seconds);
             let failed = catch_unwind(AssertUnwindSafe(body)).is_err();
-            // SAFETY: this call, which nix lacks, runs none of the parent's exit handlers.
+            // SAFETY: `_exit`, which nix lacks, runs none of the parent's exit handlers.
             unsafe { libc::_exit(failed.into()) }
         }
         ForkResult::Parent { child } => {
@@ -55,8 +57,8 @@ pub fn in_child(body: impl FnOnce()) {
     }
 }
 
-/// Sets the soft limit on descriptors to `count`, or to the hard limit if that is lower. Returns the
-/// limits from before and after.
+/// Sets the soft limit on descriptors to `count`, or to the hard limit if that is lower. Returns
+/// the old and the new soft limit.
 pub fn limit_descriptors(count: usize) -> (usize, usize) {
     let (before, hard) = getrlimit(RLIMIT_NOFILE).unwrap();
     let after = hard.min(count as _);

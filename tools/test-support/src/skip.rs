@@ -1,4 +1,4 @@
-//! Saying that a test cannot run here.
+//! Reporting that a test is skipped because it cannot run on this system.
 
 use std::io::{self, ErrorKind};
 use std::thread;
@@ -11,12 +11,13 @@ pub fn test_name() -> String {
     thread::current().name().unwrap_or("a test").to_owned()
 }
 
-/// Skips if the system refuses a backend, as many containers refuse io_uring. Any other error in
-/// making one is a failure.
+/// Reports the test `name` as skipped if `error` means that the system refuses a backend, as many
+/// containers refuse io_uring. Panics on any other error from creating a backend.
 #[track_caller]
 pub fn skip_refused(name: &str, error: io::Error) {
     let refused = matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::Unsupported);
-    // A kernel that is too old for io_uring may say `EINVAL`, which only the advice tells apart.
+    // A kernel that is too old for io_uring may return `EINVAL`. Only the advice in the error's
+    // message tells that case from other failures.
     assert!(refused || error.to_string().contains("use epoll"), "{error}");
     skip(name, error);
 }

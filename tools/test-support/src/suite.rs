@@ -6,8 +6,8 @@ use crate::skip_refused;
 
 /// Makes a module for each function, with one test for each backend of this system.
 ///
-/// Each test calls `runner(name_of_the_test, name_of_the_backend, function)`. Variants of your own may
-/// follow the runner in brackets: first those for every system, and then those for Linux.
+/// Each test calls `runner(name_of_the_test, name_of_the_backend, function)`. Variants of your own
+/// may follow the runner in brackets: first those for every system, and then those for Linux.
 #[macro_export]
 macro_rules! suite {
     ($runner:path: $($test:ident),* $(,)?) => {
@@ -33,7 +33,8 @@ macro_rules! suite {
     )*};
 }
 
-/// Calls `test` with a new backend, or reports that the test `name` is skipped if the system refuses it.
+/// Calls `test` with a new backend. If the system refuses the backend, reports the test `name` as
+/// skipped.
 pub fn with_backend(name: &str, backend: &str, test: impl FnOnce(Auto)) {
     ae_testkit::__private::forgo_scarce_locked_memory();
     Auto::named(backend).map_or_else(|error| skip_refused(name, error), test);

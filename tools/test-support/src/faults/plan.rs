@@ -1,12 +1,12 @@
-//! Which one call is to fail.
+//! Choosing the one call that fails in a run of the scenario.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-/// The errors to try. Any call may be short of memory, and only a wait is interrupted.
+/// The errors to inject. Any call may fail with `ENOMEM`, but only a wait fails with `EINTR`.
 const ERRORS: [i32; 2] = [libc::ENOMEM, libc::EINTR];
 
-/// Fails one of the calls that are made inside [`Plan::expose`]. It takes no lock and allocates
-/// nothing, as it is asked while the calling thread is stopped.
+/// Fails the `nth` call of those that are made inside [`Plan::with_faults`]. A plan takes no lock
+/// and allocates nothing, because it is consulted while the thread that made the call is stopped.
 #[derive(Debug)]
 pub(super) struct Plan {
     pub(super) errno: i32,
@@ -16,8 +16,8 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// For each error, calls `run` with a plan to fail the first call, then the second, until none is
-    /// left. `run` says whether its plan struck.
+    /// For each error, calls `run` with a plan to fail the first call, then the second, until no
+    /// call is left. `run` returns whether the plan's fault was injected.
     pub(super) fn each(mut run: impl FnMut(Plan) -> bool) {
         for errno in ERRORS {
             let plan = |nth| Plan { errno, nth, calls: 0.into(), exposed: false.into() };
@@ -27,22 +27,23 @@ impl Plan {
         }
     }
 
-    /// Hears of a call, and returns the error if it is the one to fail.
+    /// Counts a call, and returns the `errno` if this call is the one to fail.
     pub(super) fn verdict(&self, is_wait: bool) -> Option<i32> {
         let counts = self.exposed.load(SeqCst) && (is_wait || self.errno != libc::EINTR);
         (counts && self.calls.fetch_add(1, SeqCst) + 1 == self.nth).then_some(self.errno)
     }
 
-    pub(super) fn has_struck(&self) -> bool {
+    pub(super) fn was_injected(&self) -> bool {
         self.calls.load(SeqCst) >= self.nth
     }
 
-    /// Returns what `call` does, and whether the fault came during it.
-    pub(super) fn expose<T>(&self, call: impl FnOnce() -> T) -> (T, bool) {
-        let before = self.has_struck();
+    /// Runs `call` with fault injection on. Returns its result, and whether the fault was injected
+    /// during it.
+    pub(super) fn with_faults<T>(&self, call: impl FnOnce() -> T) -> (T, bool) {
+        let before = self.was_injected();
         self.exposed.store(true, SeqCst);
         let result = call();
         self.exposed.store(false, SeqCst);
-        (result, self.has_struck() && !before)
+        (result, self.was_injected() && !before)
     }
 }

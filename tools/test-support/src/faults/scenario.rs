@@ -1,7 +1,8 @@
-//! The life of a loop, in which any one system call may fail.
+//! A scenario that takes a loop from creation to drop, during which any one system call may fail.
 //!
-//! A call on the loop may get over the fault by itself. Otherwise it has to name the cause, change
-//! nothing, and succeed when it is made again. Either way the rest must go as if nothing happened.
+//! A method of the loop may recover from the fault by itself. Otherwise it must return an error
+//! that names the cause, change nothing, and succeed when it is called again. Either way the rest
+//! of the scenario must run as if nothing had happened.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -16,7 +17,7 @@ use super::plan::Plan;
 
 const READ: Mask = Mask::READABLE;
 const WRITE: Mask = Mask::WRITABLE;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the handlers saw in one turn.
 #[derive(Debug, Default)]
@@ -27,13 +28,13 @@ struct Seen {
 
 type Loop<B> = EventLoop<Seen, B>;
 
-fn note<B: ApiState, T>(_: &mut Loop<B>, seen: &mut Seen, event: Event<T>) {
+fn record_ready<B: ApiState, T>(_: &mut Loop<B>, seen: &mut Seen, event: Event<T>) {
     *seen.ready.entry(event.io().fd()).or_default() |= event.ready();
 }
 
 #[track_caller]
-fn assert_explains(plan: &Plan, struck: bool, error: &io::Error) {
-    assert!(struck, "an error without a fault: {error}; {plan:?}");
+fn assert_error_names_fault(plan: &Plan, injected: bool, error: &io::Error) {
+    assert!(injected, "an error without a fault: {error}; {plan:?}");
     let cause = io::Error::from_raw_os_error(plan.errno);
     assert!(error.to_string().contains(&cause.to_string()), "unclear: {error}; {plan:?}");
     assert_eq!(error.kind(), cause.kind(), "{error}; {plan:?}");
@@ -50,13 +51,14 @@ fn pattern(len: usize) -> Vec<u8> {
     (0..len).map(|at| (at % 251) as u8).collect()
 }
 
-struct Rig<'a, B: ApiState> {
+struct Fixture<'a, B: ApiState> {
     plan: &'a Plan,
     el: Loop<B>,
 }
 
-impl<B: ApiState> Rig<'_, B> {
-    /// Makes a call about `io`, and makes it again if the fault failed it.
+impl<B: ApiState> Fixture<'_, B> {
+    /// Runs `call`, which concerns `io`. If the injected fault makes it fail, checks the error and
+    /// that nothing changed, and then runs `call` again.
     #[track_caller]
     fn step<T, R, E: Into<io::Error>>(
         &mut self,
@@ -65,11 +67,11 @@ impl<B: ApiState> Rig<'_, B> {
     ) -> R {
         let state = |el: &Loop<B>| (el.io_count(), el.interest(io).ok());
         let before = state(&self.el);
-        let (error, struck) = match self.plan.expose(|| call(&mut self.el)) {
+        let (error, injected) = match self.plan.with_faults(|| call(&mut self.el)) {
             (Ok(result), _) => return result,
-            (Err(error), struck) => (error.into(), struck),
+            (Err(error), injected) => (error.into(), injected),
         };
-        assert_explains(self.plan, struck, &error);
+        assert_error_names_fault(self.plan, injected, &error);
         assert_eq!(state(&self.el), before, "changed by {error}; {:?}", self.plan);
         match call(&mut self.el) {
             Ok(result) => result,
@@ -77,26 +79,27 @@ impl<B: ApiState> Rig<'_, B> {
         }
     }
 
-    /// Takes a turn. One that fails must have run no handler, and the next has to make up for it.
+    /// Takes a turn. A turn that fails must have run no handler, and the next turn must succeed.
     #[track_caller]
     fn turn(&mut self, flags: Turn) -> Seen {
         let mut seen = Seen::default();
-        if let (Err(error), struck) = self.plan.expose(|| self.el.turn(&mut seen, flags)) {
+        if let (Err(error), injected) = self.plan.with_faults(|| self.el.turn(&mut seen, flags)) {
             assert!(error.to_string().starts_with("cannot "), "unclear: {error}");
             assert_ne!(self.plan.errno, libc::EINTR, "a signal is no error: {error}");
-            assert_explains(self.plan, struck, &error.into());
+            assert_error_names_fault(self.plan, injected, &error.into());
             assert!(seen.ready.is_empty() && seen.timer.is_none(), "{seen:?}; {:?}", self.plan);
             self.el.turn(&mut seen, flags).expect("the turn after a failed one");
         }
         seen
     }
 
-    /// Turns until just these are ready, or with none, until the loop has slept up to a timer. It
-    /// gets a few turns, since readiness may be spurious and a signal ends a sleep.
+    /// Takes turns until exactly the descriptors in `ready` fire or, if `ready` is empty, until the
+    /// loop has slept up to a timer. A few turns are allowed, since readiness may be spurious and a
+    /// signal ends a sleep.
     #[track_caller]
     fn expect(&mut self, ready: &[(RawFd, Mask)]) {
         let ready = BTreeMap::from_iter(ready.iter().copied());
-        let delay = if ready.is_empty() { Duration::from_micros(300) } else { PATIENCE / 4 };
+        let delay = if ready.is_empty() { Duration::from_micros(300) } else { TIMEOUT / 4 };
         let mut turns = Vec::new();
         while turns.len() < 4 {
             let due = Instant::now() + delay;
@@ -123,7 +126,7 @@ impl<B: ApiState> Rig<'_, B> {
         if attach {
             self.step(io, |el| el.attach(io));
         }
-        self.step(io, |el| el.on_readable(io, note));
+        self.step(io, |el| el.on_readable(io, record_ready));
         io
     }
 
@@ -146,13 +149,13 @@ impl<B: ApiState> Rig<'_, B> {
         })
     }
 
-    /// Has `len` bytes go from `peer` to the loop and back.
+    /// Sends `len` bytes from `peer` to the loop and back, and checks them both ways.
     fn echo(&mut self, io: Io<TcpStream>, mut peer: &TcpStream, len: usize) {
         let (sent, mut got, mut filled) = (pattern(len), vec![0; len + 1], 0);
         peer.write_all(&sent).unwrap();
         while filled < len {
             self.expect(&[(io.fd(), READ)]);
-            // Half at a time, so that some is left over for the next turn.
+            // Read half at a time, so that some input is left over for the next turn.
             let room = &mut got[filled..(filled + len / 2 + 1).min(len + 1)];
             let read = self.read(io, room);
             assert_ne!(read, Some(0), "an early end; {:?}", self.plan);
@@ -168,11 +171,11 @@ impl<B: ApiState> Rig<'_, B> {
         assert!(got[..len] == sent, "wrong bytes went out; {:?}", self.plan);
     }
 
-    /// Every change of interest, on a socket that is ready in both directions.
+    /// Goes through every change of interest, on a socket that is ready in both directions.
     fn change_interest(&mut self, io: Io<UnixStream>, mut peer: &UnixStream) {
         peer.write_all(b"x").unwrap();
         self.expect(&[(io.fd(), READ)]);
-        self.step(io, |el| el.on_writable(io, note));
+        self.step(io, |el| el.on_writable(io, record_ready));
         for mask in [READ | WRITE, WRITE, READ, Mask::NONE, READ | WRITE, READ] {
             self.step(io, |el| el.set_interest(io, mask));
             self.expect((!mask.is_empty()).then_some((io.fd(), mask)).as_slice());
@@ -181,7 +184,7 @@ impl<B: ApiState> Rig<'_, B> {
         self.expect(&[]);
     }
 
-    /// Writes to a peer that has finished sending until there is no room, and waits for some.
+    /// Writes to a half-closed peer until the socket is full, and then waits for it to be writable.
     fn stall(&mut self) {
         let (socket, mut peer) = pair();
         let io = self.watch(socket, true);
@@ -192,7 +195,7 @@ impl<B: ApiState> Rig<'_, B> {
             sent.extend_from_slice(&message[..len]);
             self.turn(Turn::FULL | Turn::DONT_WAIT);
         }
-        self.step(io, |el| el.on_writable(io, note));
+        self.step(io, |el| el.on_writable(io, record_ready));
         self.expect(&[]);
 
         let mut got = Vec::new();
@@ -200,7 +203,7 @@ impl<B: ApiState> Rig<'_, B> {
         assert_eq!(unless_blocked(peer.read_to_end(&mut got)).unwrap(), None);
         self.expect(&[(io.fd(), WRITE)]);
         let flush = |el: &mut Loop<B>| el.attached(io).map_or(Ok(()), |mut socket| socket.flush());
-        assert!((0..2).any(|_| self.plan.expose(|| flush(&mut self.el)).0.is_ok()));
+        assert!((0..2).any(|_| self.plan.with_faults(|| flush(&mut self.el)).0.is_ok()));
         drop(self.step(io, |el| el.remove(io)));
         peer.read_to_end(&mut got).expect("removal lets go of the socket");
         assert!(got == sent, "{} of {} bytes came; {:?}", got.len(), sent.len(), self.plan);
@@ -210,66 +213,68 @@ impl<B: ApiState> Rig<'_, B> {
 fn pair() -> (UnixStream, UnixStream) {
     let (socket, peer) = UnixStream::pair().unwrap();
     socket.set_nonblocking(true).unwrap();
-    peer.set_read_timeout(Some(PATIENCE)).unwrap();
+    peer.set_read_timeout(Some(TIMEOUT)).unwrap();
     (socket, peer)
 }
 
-/// Panics unless the loop comes through the plan's fault.
+/// Runs the scenario, and panics unless the loop copes with the plan's fault.
 pub(super) fn run<B: ApiState>(plan: &Plan, create: impl Fn() -> io::Result<B>) {
-    let (backend, struck) = plan.expose(&create);
+    let (backend, injected) = plan.with_faults(&create);
     let backend = backend.unwrap_or_else(|error| {
-        assert_explains(plan, struck, &error);
+        assert_error_names_fault(plan, injected, &error);
         create().expect("the second try at a backend")
     });
-    let mut rig = Rig { plan, el: EventLoop::with_backend(backend) };
-    rig.expect(&[]);
+    let mut fixture = Fixture { plan, el: EventLoop::with_backend(backend) };
+    fixture.expect(&[]);
 
     let (socket, mut peer) = pair();
-    let plain = rig.watch(socket, false);
-    rig.change_interest(plain, &peer);
+    let plain = fixture.watch(socket, false);
+    fixture.change_interest(plain, &peer);
 
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let listener = rig.watch(listener, false);
-    let connect = |rig: &mut Rig<B>| {
+    let listener = fixture.watch(listener, false);
+    let connect = |fixture: &mut Fixture<B>| {
         let client = TcpStream::connect(address).unwrap();
-        client.set_read_timeout(Some(PATIENCE)).unwrap();
+        client.set_read_timeout(Some(TIMEOUT)).unwrap();
         client.set_nodelay(true).unwrap();
-        rig.expect(&[(listener.fd(), READ)]);
-        let (stream, _) = rig.el[listener].accept().unwrap();
+        fixture.expect(&[(listener.fd(), READ)]);
+        let (stream, _) = fixture.el[listener].accept().unwrap();
         stream.set_nonblocking(true).unwrap();
         stream.set_nodelay(true).unwrap();
-        (rig.watch(stream, true), client)
+        (fixture.watch(stream, true), client)
     };
-    let (stream, mut client) = connect(&mut rig);
-    [100, 10_000].into_iter().for_each(|len| rig.echo(stream, &client, len));
-    rig.stall();
+    let (stream, mut client) = connect(&mut fixture);
+    [100, 10_000].into_iter().for_each(|len| fixture.echo(stream, &client, len));
+    fixture.stall();
 
     let embed = |el: &Loop<B>| match el.embed_fd() {
         Err(error) if error.kind() != ErrorKind::Unsupported => Err(io::Error::from(error)),
         _ => Ok(()),
     };
-    if let (Err(error), struck) = plan.expose(|| embed(&rig.el)) {
-        assert_explains(plan, struck, &error);
+    if let (Err(error), injected) = plan.with_faults(|| embed(&fixture.el)) {
+        assert_error_names_fault(plan, injected, &error);
     }
-    embed(&rig.el).unwrap();
-    rig.expect(&[]);
+    embed(&fixture.el).unwrap();
+    fixture.expect(&[]);
 
-    // The parent makes the same calls as a child would, and also ends its old requests.
-    rig.step(plain, |el| el.after_fork());
-    rig.echo(stream, &client, 100);
-    rig.change_interest(plain, &peer);
-    let (_, mut last_client) = connect(&mut rig);
-    rig.expect(&[]);
+    // No fork is needed: in the parent, `after_fork` makes the same calls as in a child, and also
+    // ends the backend's old requests.
+    fixture.step(plain, |el| el.after_fork());
+    fixture.echo(stream, &client, 100);
+    fixture.change_interest(plain, &peer);
+    let (_, mut last_client) = connect(&mut fixture);
+    fixture.expect(&[]);
 
-    // Closing a ring interrupts its thread a little later, and `read_to_end` tries again then.
-    drop(rig.step(plain, |el| el.remove(plain)));
+    // Closing an io_uring interrupts its thread a little later, so use `read_to_end`, which retries
+    // on `EINTR`.
+    drop(fixture.step(plain, |el| el.remove(plain)));
     assert_eq!(peer.read_to_end(&mut Vec::new()).unwrap(), 0);
-    drop(rig.step(stream, |el| el.remove(stream)));
+    drop(fixture.step(stream, |el| el.remove(stream)));
     assert_eq!(client.read_to_end(&mut Vec::new()).unwrap(), 0);
-    drop(rig.step(listener, |el| el.remove(listener)));
-    rig.expect(&[]);
+    drop(fixture.step(listener, |el| el.remove(listener)));
+    fixture.expect(&[]);
 
-    plan.expose(|| drop(rig));
+    plan.with_faults(|| drop(fixture));
     assert_eq!(last_client.read_to_end(&mut Vec::new()).unwrap(), 0);
 }

@@ -1,5 +1,5 @@
-//! Fails each system call in turn. The scenario's thread hands its calls to the test's thread,
-//! which lets all but one go ahead.
+//! Fails each system call in turn, with seccomp user notification. The scenario's thread blocks in
+//! each call until the test's thread either lets the call proceed or, once per run, fails it.
 
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::{Arc, mpsc};
@@ -14,19 +14,20 @@ pub use libc::SYS_mmap2 as SYS_MMAP;
 use libc::c_long;
 
 use super::plan::Plan;
-use super::{descriptors, scenario};
+use super::{count_descriptors, scenario};
 use crate::seccomp::{alone, install};
 use crate::{skip, skip_refused, test_name};
 
 const NOTIF_RECV: u32 = 0xc050_2100;
 const NOTIF_SEND: u32 = 0xc018_2101;
 const NOTIF_SET_FLAGS: u32 = 0x4008_2104;
-/// Since Linux 5.19. Without it, a ring's own work could interrupt a call that is being answered.
+/// `SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV`, from Linux 5.19. Without this flag, io_uring's task
+/// work could interrupt a call while its notification is being answered.
 const WAIT_KILLABLE_RECV: libc::c_ulong = 1 << 5;
 
-/// The allocator's and the threads' calls, those of a wait for locked memory, and those that cannot
-/// fail or take effect regardless.
-const SPARED: &[c_long] = &[
+/// System calls that are never failed: those of the allocator and of threads, those of a wait for
+/// locked memory, and those that cannot fail or that take effect even when they do.
+const NEVER_FAILED: &[c_long] = &[
     libc::SYS_brk,
     libc::SYS_madvise,
     libc::SYS_mprotect,
@@ -51,31 +52,35 @@ const WAITS: &[c_long] = &[
     libc::SYS_pselect6,
 ];
 
-/// Gives this thread's calls an action. Those that it hands over come to the returned descriptor.
-fn hand_over(action: u32) -> io::Result<OwnedFd> {
+/// Installs a filter that gives `action` to all of this thread's calls except `NEVER_FAILED`.
+/// Returns the descriptor on which the filter's notifications arrive.
+fn install_listener(action: u32) -> io::Result<OwnedFd> {
     let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | WAIT_KILLABLE_RECV;
-    let fd = install(SPARED, libc::SECCOMP_RET_ALLOW, action, flags)?;
-    // SAFETY: with that flag the result is a descriptor that nothing else owns.
+    let fd = install(NEVER_FAILED, libc::SECCOMP_RET_ALLOW, action, flags)?;
+    // SAFETY: with `SECCOMP_FILTER_FLAG_NEW_LISTENER`, the result is a new descriptor that nothing
+    // else owns.
     Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }
 
-/// Answers calls until their thread has ended, and returns the one that it failed.
-fn answer(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
+/// Answers notifications until the filtered thread has ended. Returns the number of the system call
+/// that was failed, if any.
+fn answer_notifications(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
     let (fd, start, mut failed) = (calls.as_raw_fd(), Instant::now(), None);
-    // Linux 6.6 can switch straight between the two threads. Elsewhere this is only slower.
-    // SAFETY: this request takes a number.
+    // Ask for synchronous wake-ups, with which Linux 6.6 switches straight between the two threads.
+    // Older kernels refuse the request, which only makes the test slower.
+    // SAFETY: `NOTIF_SET_FLAGS` takes an integer, not a pointer.
     unsafe { libc::ioctl(fd, NOTIF_SET_FLAGS as _, 1_usize) };
     loop {
         assert!(start.elapsed() < Duration::from_secs(60), "hung after {failed:?}; {plan:?}");
         let mut request = libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
-        // SAFETY: there is one valid entry.
+        // SAFETY: `request` is a valid `pollfd`, and the count is 1.
         unsafe { libc::poll(&mut request, 1, 1000) };
         if request.revents & libc::POLLHUP != 0 {
             return failed;
         }
-        // SAFETY: it is all integers, and the kernel wants them zero.
+        // SAFETY: `seccomp_notif` holds only integers. The kernel requires them to be zero.
         let mut call: libc::seccomp_notif = unsafe { mem::zeroed() };
-        // SAFETY: this request fills a `seccomp_notif`.
+        // SAFETY: `NOTIF_RECV` writes a `seccomp_notif`, which `call` is.
         if request.revents == 0 || unsafe { libc::ioctl(fd, NOTIF_RECV as _, &mut call) } < 0 {
             continue;
         }
@@ -86,7 +91,7 @@ fn answer(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
         let flags = if errno.is_some() { 0 } else { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 };
         let reply =
             libc::seccomp_notif_resp { id: call.id, val: 0, error: -errno.unwrap_or(0), flags };
-        // SAFETY: this request reads a `seccomp_notif_resp`.
+        // SAFETY: `NOTIF_SEND` reads a `seccomp_notif_resp`, which `reply` is.
         assert_eq!(unsafe { libc::ioctl(fd, NOTIF_SEND as _, &reply) }, 0);
     }
 }
@@ -98,28 +103,29 @@ pub fn fail_each_system_call<B: ApiState>(create: fn() -> io::Result<B>, expecte
     if let Err(error) = create() {
         return skip_refused(&test_name(), error);
     }
-    // This filter lets every call through, since nobody would answer.
-    let probe = || hand_over(libc::SECCOMP_RET_ALLOW).map(drop);
+    // Probe for kernel support with a filter that allows every call, since no thread would answer
+    // its notifications.
+    let probe = || install_listener(libc::SECCOMP_RET_ALLOW).map(drop);
     if let Err(error) = thread::spawn(probe).join().unwrap() {
         return skip(
             &test_name(),
             format!("seccomp cannot hand calls over, as Linux 5.19 can: {error}"),
         );
     }
-    let (before, mut failed) = (descriptors(), Vec::new());
+    let (before, mut failed) = (count_descriptors(), Vec::new());
     Plan::each(|plan| {
         let (plan, (sender, receiver)) = (Arc::new(plan), mpsc::sync_channel(1));
         let shared = Arc::clone(&plan);
-        let subject = thread::spawn(move || {
-            sender.send(hand_over(libc::SECCOMP_RET_USER_NOTIF).unwrap()).unwrap();
+        let scenario_thread = thread::spawn(move || {
+            sender.send(install_listener(libc::SECCOMP_RET_USER_NOTIF).unwrap()).unwrap();
             scenario::run(&shared, create);
         });
-        let call = answer(&receiver.recv().unwrap(), &plan);
-        if let Err(payload) = subject.join() {
+        let call = answer_notifications(&receiver.recv().unwrap(), &plan);
+        if let Err(payload) = scenario_thread.join() {
             println!("the system call that failed was {call:?}");
             panic::resume_unwind(payload);
         }
-        assert_eq!(descriptors(), before, "a leak after {call:?}; {plan:?}");
+        assert_eq!(count_descriptors(), before, "a leak after {call:?}; {plan:?}");
         failed.extend(call);
         call.is_some()
     });
