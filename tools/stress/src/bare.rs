@@ -1,4 +1,4 @@
-//! The server on the loop alone.
+//! The echo server of the bare layer, which uses the loop directly, without `ae-net`.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -11,8 +11,8 @@ use crate::checksum::Checksum;
 use crate::counts;
 use crate::state::{Loop, Peer, SEND_BUFFER, State};
 
-/// With this much output queued, a connection is not read.
-const HIGH_MARK: usize = 32 << 10;
+/// The high-water mark: a connection with this much output queued is not read.
+const HIGH_WATER_MARK: usize = 32 << 10;
 
 pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Result<Io<TcpListener>> {
     let listener = TcpListener::bind(at)?;
@@ -24,7 +24,8 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>, at: SocketAddr) -> io::Resul
 
 fn accept<B: ApiState>(el: &mut Loop<B>, state: &mut State, io: Io<TcpListener>) -> io::Result<()> {
     state.maybe_panic();
-    // macOS closes a client that it has no descriptor for, so this first finds one free.
+    // If `accept` fails with `EMFILE`, macOS closes the waiting client. So first check that a
+    // descriptor is free, by duplicating the listener.
     let stream = match el[io].try_clone().map(drop).and_then(|()| el[io].accept()) {
         Ok((stream, _)) => stream,
         Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {
@@ -33,7 +34,7 @@ fn accept<B: ApiState>(el: &mut Loop<B>, state: &mut State, io: Io<TcpListener>)
         Err(e) if e.raw_os_error() == Some(libc::EMFILE) => {
             state.failed_accepts += 1;
             el.call_after(Duration::from_millis(25), move |el, _| {
-                // A forked child has removed its parent's listener.
+                // The listener is gone if this timer fires in a forked child, which removes it.
                 if el.contains(io) {
                     el.enable(io, Mask::READABLE).expect("listen again");
                 }
@@ -77,14 +78,14 @@ fn serve<B: ApiState>(
 impl Peer {
     fn interest(&self) -> Mask {
         let mut mask = Mask::NONE;
-        mask.set(Mask::READABLE, !self.ended && self.output.len() < HIGH_MARK);
+        mask.set(Mask::READABLE, !self.ended && self.output.len() < HIGH_WATER_MARK);
         mask.set(Mask::WRITABLE | self.barrier, !self.output.is_empty());
         mask
     }
 
     fn read(&mut self, mut stream: &TcpStream) -> io::Result<()> {
         assert!(self.interest().is_readable(), "a disabled read handler was called");
-        let mut buffer = [0; HIGH_MARK];
+        let mut buffer = [0; HIGH_WATER_MARK];
         let len = stream.read(&mut buffer)?;
         self.checksum.add(&buffer[..len]);
         self.output.extend_from_slice(&buffer[..len]);
@@ -92,7 +93,7 @@ impl Peer {
             self.ended = true;
             self.output.extend(self.checksum.bytes());
         }
-        counts::HELD_BACK.add(usize::from(self.output.len() >= HIGH_MARK));
+        counts::BACKPRESSURE.add(usize::from(self.output.len() >= HIGH_WATER_MARK));
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! The checksum that ends a reply.
+//! The checksum that the echo server appends to each reply.
 
 /// FNV-1a, which does not depend on how the input is split.
 #[derive(Clone, Copy)]

@@ -1,5 +1,5 @@
-//! Clients, which know every byte that must come back. They use no loop, so a fault in the one
-//! under test cannot hide itself.
+//! Clients of the echo server, which know every byte that must come back. They use no event loop,
+//! so a bug in the loop under test cannot hide itself by affecting both sides.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -12,15 +12,15 @@ use socket2::{Domain, SockRef, Socket, Type};
 use crate::checksum::Checksum;
 use crate::random::Random;
 use crate::state::SEND_BUFFER;
-use crate::{counts, famine};
+use crate::{counts, fd_exhaustion};
 
-/// More than the buffers between a client and the server hold.
+/// A payload size that exceeds all the buffers between a client and the server.
 pub(crate) const LARGE: usize = 768 << 10;
 
 pub(crate) struct Client {
     stream: TcpStream,
     random: Random,
-    /// What to send, and then its checksum.
+    /// The expected reply: the `len` bytes to send, followed by their checksum.
     expected: Vec<u8>,
     len: usize,
     sent: usize,
@@ -29,7 +29,9 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn connect(to: SocketAddr, len: usize, mut random: Random) -> io::Result<Client> {
-        let socket = famine::outlast(|| Socket::new(Domain::for_address(to), Type::STREAM, None))?;
+        let socket = fd_exhaustion::retry_on_emfile(|| {
+            Socket::new(Domain::for_address(to), Type::STREAM, None)
+        })?;
         socket.connect(&to.into())?;
         let stream = TcpStream::from(socket);
         stream.set_nonblocking(true)?;
@@ -44,7 +46,8 @@ impl Client {
         Ok(Client { stream, random, expected, len, sent: 0, received: 0 })
     }
 
-    /// Sends one piece, and the end after the last. Returns whether anything went.
+    /// Sends one piece of the payload, and shuts down writing after the last piece. Returns whether
+    /// anything was sent.
     pub(crate) fn send(&mut self) -> io::Result<bool> {
         if self.sent == self.len {
             return Ok(false);
@@ -60,7 +63,7 @@ impl Client {
         Ok(true)
     }
 
-    /// Checks all that has come. Returns whether the server has closed.
+    /// Reads and checks all available input. Returns whether the server has closed.
     pub(crate) fn receive(&mut self) -> io::Result<bool> {
         let mut buffer = [0; 32 << 10];
         loop {
@@ -79,8 +82,8 @@ impl Client {
         }
     }
 
-    /// Trades until `enough` bytes have been sent, or else until the server closes.
-    fn trade(&mut self, enough: usize) -> io::Result<()> {
+    /// Sends and receives until `enough` bytes have been sent, or until the server closes.
+    fn exchange(&mut self, enough: usize) -> io::Result<()> {
         while self.sent < enough && !self.receive()? {
             if !self.send()? {
                 let interest = if self.sent < self.len { Mask::BOTH } else { Mask::READABLE };
@@ -91,14 +94,15 @@ impl Client {
     }
 }
 
-/// One connection after another, each of which finishes, stalls for a while or is reset.
+/// Makes a series of connections. Each may stall for a while, and then either finishes or is reset.
 pub(crate) fn churn(to: SocketAddr, mut random: Random) -> io::Result<()> {
     for _ in 0..random.within(2..10) {
         let (stall, reset) = (random.one_in(8), random.one_in(3));
         let len = if stall { LARGE } else { random.size(17) };
         let mut client = Client::connect(to, len, random.split())?;
         if reset {
-            // This comes first, because macOS and illumos refuse options after a shutdown.
+            // Set the linger option before sending: macOS and illumos refuse options after a
+            // shutdown.
             SockRef::from(&client.stream).set_linger(Some(Duration::ZERO))?;
         }
         if stall {
@@ -110,9 +114,9 @@ pub(crate) fn churn(to: SocketAddr, mut random: Random) -> io::Result<()> {
         }
         if reset {
             counts::RESETS.add(1);
-            client.trade(random.within(0..len + 1))?;
+            client.exchange(random.within(0..len + 1))?;
         } else {
-            client.trade(usize::MAX)?;
+            client.exchange(usize::MAX)?;
         }
         drop(client);
         thread::sleep(random.millis(10));

@@ -1,4 +1,4 @@
-//! What a worker did, so that a pass shows which faults it met.
+//! Counters of what a worker did, so that a passing run shows which faults it exercised.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -31,20 +31,20 @@ counts! {
     RESETS "resets",
     STALLS "stalled readers",
     STEADY_READERS "steady readers",
-    TALKATIVE_READERS "  that talk",
+    HEARTBEAT_READERS "  that talk",
     HALF_CLOSED_READERS "  half-closed",
-    FED_READERS "  fed on drain",
+    ON_DRAINED_READERS "  fed on drain",
     UNSTEADY_READERS "unsteady readers",
     READERS_CUT_OFF "readers cut off",
     REPLIES_DROPPED "replies dropped",
     TLS_STREAMS "TLS streams",
     FAILED_HANDSHAKES "bad handshakes",
-    HELD_BACK "server held back",
+    BACKPRESSURE "server held back",
     SIGNALS "signals sent",
     FORKS_DROPPING "forks that drop",
-    FORKS_GOING_ON "forks that go on",
+    FORKS_CONTINUING "forks that go on",
     PANICS "handler panics",
-    REFUSED_ACCEPTS "failed accepts",
+    FAILED_ACCEPTS "failed accepts",
     MESSAGES "posts, messages",
     TASKS "tasks finished",
     TASK_PANICS "tasks panicked",
@@ -52,12 +52,12 @@ counts! {
     QUIET_TURNS "most quiet turns",
 }
 
-/// The label of a kind of download that this process has not yet checked.
+/// Returns the label of a required kind of download that this process has not yet checked.
 pub(crate) fn missing_download() -> Option<&'static str> {
     let required = [
-        &TALKATIVE_READERS,
+        &HEARTBEAT_READERS,
         &HALF_CLOSED_READERS,
-        &FED_READERS,
+        &ON_DRAINED_READERS,
         &READERS_CUT_OFF,
         &REPLIES_DROPPED,
     ];
@@ -65,12 +65,13 @@ pub(crate) fn missing_download() -> Option<&'static str> {
     Some(missing.label.trim())
 }
 
-/// This process's counts, as words.
-pub(crate) fn words() -> String {
+/// Formats this process's counts as one line of numbers, separated by spaces.
+pub(crate) fn to_line() -> String {
     ALL.iter().map(|count| format!("{} ", count.value.load(Relaxed))).collect()
 }
 
-/// Each column is a backend, a layer and that worker's [`words`].
+/// Prints one column per worker. Each string holds a backend name, a layer name and that worker's
+/// [`to_line`] output.
 pub(crate) fn print_table(columns: &[String]) {
     let labels = ["", ""].into_iter().chain(ALL.iter().map(|count| count.label));
     for (row, label) in labels.enumerate() {

@@ -1,4 +1,4 @@
-//! Forked children. They do not use `std::thread`, whose lock another thread may have held at the fork.
+//! Forked children. They avoid `std::thread`, whose lock another thread may have held at the fork.
 
 use std::io;
 
@@ -11,21 +11,23 @@ use crate::client::Client;
 use crate::server::{Layer, Server};
 use crate::state::{Loop, State};
 use crate::turns::{finish, turn};
-use crate::{famine, racers, tasks};
+use crate::{fd_exhaustion, racers, tasks};
 
-/// A child that takes longer has hung. Its parent's watchdog waits twice as long.
+/// A child that takes longer than this has hung. The parent's watchdog waits twice as long.
 const CHILD_SECONDS: u32 = 30;
 
 pub(crate) struct Child(Pid);
 
-/// Returns `None` in the child, which must end with [`exit`].
+/// Forks. Returns `None` in the child, which must end with [`exit`].
 pub(crate) fn fork() -> io::Result<Option<Child>> {
-    // The child would wait for ever for this lock, if a client held it.
-    let _opening = famine::lock_out_clients();
-    // SAFETY: the child takes no other lock but the allocator's, which the C library resets.
+    // Hold the clients' lock across the fork. If a client thread held it instead, the child would
+    // wait for it for ever.
+    let _opening = fd_exhaustion::lock_out_clients();
+    // SAFETY: apart from the lock held above, the child takes only the allocator's lock, which the
+    // C library resets.
     match unsafe { unistd::fork() }? {
         ForkResult::Child => {
-            // This stands in for the watchdog, which is a thread.
+            // The watchdog thread does not survive the fork, so an alarm replaces it.
             unistd::alarm::set(CHILD_SECONDS);
             Ok(None)
         }
@@ -34,7 +36,7 @@ pub(crate) fn fork() -> io::Result<Option<Child>> {
 }
 
 pub(crate) fn exit(code: i32) -> ! {
-    // SAFETY: this touches no memory, and runs no exit handler. nix has no `_exit`.
+    // SAFETY: `_exit` touches no memory and runs no exit handler. nix has no wrapper for it.
     unsafe { libc::_exit(code) }
 }
 
@@ -48,9 +50,9 @@ impl Child {
     }
 }
 
-/// In a child: lets go of the parent's sockets, and serves a client, tasks, a post and a signal
-/// of its own.
-pub(crate) fn go_on<B: ApiState>(
+/// Keeps using the loop in a forked child: removes the parent's sockets, and then serves a client,
+/// tasks, a post and a signal of the child's own.
+pub(crate) fn continue_in_child<B: ApiState>(
     el: &mut Loop<B>,
     state: &mut State,
     (inherited, layer): (&[Server], Layer),
@@ -64,20 +66,21 @@ pub(crate) fn go_on<B: ApiState>(
         el.remove(io)?;
     }
 
-    tasks::go_on(el, state)?;
+    tasks::restart_in_child(el, state)?;
     let (_, address) = Server::start(el, layer)?;
     let client = Client::connect(address, state.random.size(17), state.random.split())?;
-    // This leaves time for the inherited timers, which count down `awaited` too.
+    // The inherited timers decrement `outstanding` too, so they must all fire before it is reset
+    // below. Serving the client gives them time to do so.
     finish(el, state, vec![client])?;
     tasks::finish(el, state);
     while el.timer_count() > 0 {
         turn(el, state);
     }
 
-    state.awaited = 2;
-    assert!(handle.post(|_, state| state.awaited -= 1).is_ok(), "the child cannot post");
+    state.outstanding = 2;
+    assert!(handle.post(|_, state| state.outstanding -= 1).is_ok(), "the child cannot post");
     racers::signal_self(racers::LAST_SIGNAL);
-    while state.awaited > 0 {
+    while state.outstanding > 0 {
         turn(el, state);
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The server on `ae-net`.
+//! The echo server of the net layer, which is built on `ae-net`.
 
 use std::io;
 
@@ -22,10 +22,10 @@ pub(crate) fn service<B: ApiState>() -> Service<State, B> {
         })
         .on_data(|el, state, conn, data| {
             state.maybe_panic();
-            // Taking only a part makes the connection keep the rest.
+            // Consume only a part of the input, so that `ae-net` has to buffer the rest.
             let data = &data[..data.len().min(state.random.size(17).max(512))];
             state.net.get_mut(&conn).expect("data came on no open connection").add(data);
-            counts::HELD_BACK.add(usize::from(matches!(el.write(conn, data), Ok(Flow::Full))));
+            counts::BACKPRESSURE.add(usize::from(matches!(el.write(conn, data), Ok(Flow::Full))));
             data.len()
         })
         .on_drained(|_, state, _| state.maybe_panic())

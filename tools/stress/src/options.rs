@@ -8,7 +8,7 @@ use clap::builder::PossibleValuesParser;
 
 use crate::server::Layer;
 
-/// The kqueue backend, over the model of a BSD kernel that its tests use.
+/// The name of the kqueue backend when it runs on the model of a BSD kernel that its tests use.
 pub(crate) const MODEL: Option<&str> =
     if cfg!(target_os = "linux") { Some("kqueue-model") } else { None };
 
@@ -38,7 +38,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// The options of this process.
+    /// Parses this process's command line.
     pub fn of_this_process() -> Options {
         Options::parse()
     }

@@ -1,4 +1,4 @@
-//! Threads that race with the loop: wakers and a storm of signals.
+//! Threads that race with the loop, by sending it posts, messages, wakes and a storm of signals.
 
 use std::{io, thread};
 
@@ -10,16 +10,18 @@ use crate::counts;
 use crate::random::Random;
 use crate::state::{Loop, State};
 
-/// Sent once, after a storm. Others may be merged, but this one must not be lost.
+/// The signal that is sent once, after a storm. The storm's signals may be coalesced, but this
+/// signal must not be lost.
 pub(crate) const LAST_SIGNAL: Signal = Signal::USR2;
 
-/// A thread's number, and the message's.
+/// The number of the sending thread, and the message's sequence number.
 type Message = (usize, usize);
 
 pub(crate) fn handle_signals<B: ApiState>(el: &mut Loop<B>) -> io::Result<()> {
     el.on_signal(Signal::USR1, |_, state, _| state.maybe_panic())?;
     el.on_signal(LAST_SIGNAL, |_, state, _| {
-        state.awaited = state.awaited.checked_sub(1).expect("a signal came that nobody sent");
+        state.outstanding =
+            state.outstanding.checked_sub(1).expect("a signal came that nobody sent");
         state.maybe_panic();
     })?;
     Ok(())
@@ -31,7 +33,7 @@ pub(crate) fn signal_self(signal: Signal) {
     counts::SIGNALS.add(1);
 }
 
-pub(crate) fn storm(mut random: Random) -> io::Result<()> {
+pub(crate) fn send_signal_storm(mut random: Random) -> io::Result<()> {
     for _ in 0..random.within(100..600) {
         signal_self(Signal::USR1);
         if random.one_in(10) {
@@ -42,20 +44,20 @@ pub(crate) fn storm(mut random: Random) -> io::Result<()> {
     Ok(())
 }
 
-/// The channel is short, so that senders wait for room.
+/// Makes a channel with a small capacity, so that senders have to wait for room.
 pub(crate) fn channel<B: ApiState>(el: &mut Loop<B>) -> io::Result<Sender<Message>> {
-    Ok(el.channel(4, |_, state, message| arrive(state, message, false))?)
+    Ok(el.channel(4, |_, state, message| check_message(state, message, false))?)
 }
 
-/// Sends `count` posts and as many messages, with bare wakes in between.
-pub(crate) fn race<B: ApiState>(
+/// Sends `count` posts and as many channel messages, with plain wakes in between.
+pub(crate) fn send_messages<B: ApiState>(
     (thread, count): (usize, usize),
     handle: &Handle<State, B>,
     sender: &Sender<Message>,
     mut random: Random,
 ) -> io::Result<()> {
     for number in 0..count {
-        assert!(handle.post(move |_, state| arrive(state, (thread, number), true)).is_ok());
+        assert!(handle.post(move |_, state| check_message(state, (thread, number), true)).is_ok());
         assert!(sender.send((thread, number)).is_ok());
         match random.within(0..16) {
             0 => thread::sleep(random.millis(4)),
@@ -66,11 +68,11 @@ pub(crate) fn race<B: ApiState>(
     Ok(())
 }
 
-fn arrive(state: &mut State, (thread, number): Message, posted: bool) {
+fn check_message(state: &mut State, (thread, number): Message, posted: bool) {
     let next = state.sequence.entry((thread, posted)).or_default();
     assert_eq!(number, *next, "a message was lost, repeated or overtaken");
     *next += 1;
-    state.awaited -= 1;
+    state.outstanding -= 1;
     counts::MESSAGES.add(1);
     state.maybe_panic();
 }

@@ -1,4 +1,4 @@
-//! Seeded choices.
+//! A seeded random number generator.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -14,7 +14,8 @@ impl Random {
         z ^ (z >> 31)
     }
 
-    /// A generator for another thread, whose pace then does not change this one's choices.
+    /// Derives a generator for another thread, so that the timing of that thread does not change
+    /// the numbers that `self` gives.
     pub(crate) fn split(&mut self) -> Random {
         Random(self.next())
     }
@@ -27,7 +28,7 @@ impl Random {
         self.within(0..n) == 0
     }
 
-    /// From 1 to `2^bits`, with small sizes as likely as large ones.
+    /// Returns a size from 1 to `2^bits`, with small sizes as likely as large ones.
     pub(crate) fn size(&mut self, bits: usize) -> usize {
         let most = 1 << self.within(0..bits + 1);
         self.within(1..most + 1)

@@ -1,4 +1,4 @@
-//! The server under test. It echoes, and after the client's end sends a checksum of what it read.
+//! The server under test. It echoes its input, and after the client's EOF sends a checksum of it.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};

@@ -16,40 +16,42 @@ use crate::random::Random;
 
 pub(crate) type Loop<B> = EventLoop<State, B>;
 
-/// Small, so that a stalled reader soon holds the server back.
+/// The size of a socket's send buffer. It is small, so that a stalled reader soon causes
+/// backpressure in the server.
 pub(crate) const SEND_BUFFER: usize = 48 << 10;
 
 pub(crate) struct State {
     pub(crate) random: Random,
-    pub(crate) panicking: bool,
+    pub(crate) injects_panics: bool,
     pub(crate) bare: HashMap<Io<TcpStream>, Peer>,
     pub(crate) net: HashMap<Conn, Checksum>,
     /// The connections of the download server, each with its reply once that has been requested.
     pub(crate) downloads: HashMap<Conn, Option<Transfer>>,
     /// How many things the episode still waits for: threads, timers, messages and the last signal.
-    pub(crate) awaited: usize,
-    /// The number of the next post, and of the next message, from each racing thread.
+    pub(crate) outstanding: usize,
+    /// The next expected sequence number, by sending thread and by whether the message is a post.
     pub(crate) sequence: HashMap<(usize, bool), usize>,
     /// Faults that timers have asked for, and that have not happened yet.
-    pub(crate) due: Vec<Fault>,
+    pub(crate) due_faults: Vec<Fault>,
     pub(crate) failed_accepts: usize,
-    pub(crate) tasks: Ledger,
+    pub(crate) tasks: TaskTracker,
 }
 
+/// The payload of an injected panic, which tells it from a real failure.
 pub(crate) struct PlannedPanic;
 
 impl State {
-    pub(crate) fn new(random: Random, panicking: bool) -> State {
-        let (bare, net, downloads, sequence, due, tasks) = Default::default();
+    pub(crate) fn new(random: Random, injects_panics: bool) -> State {
+        let (bare, net, downloads, sequence, due_faults, tasks) = Default::default();
         State {
             random,
-            panicking,
+            injects_panics,
             bare,
             net,
             downloads,
-            awaited: 0,
+            outstanding: 0,
             sequence,
-            due,
+            due_faults,
             failed_accepts: 0,
             tasks,
         }
@@ -59,9 +61,10 @@ impl State {
         self.bare.len() + self.net.len() + self.downloads.len()
     }
 
-    /// Handlers call this where their own state is whole, so any damage is the loop's.
+    /// Panics at random, if the episode injects panics. Handlers call this only where their own
+    /// state is consistent, so any damage is the loop's fault.
     pub(crate) fn maybe_panic(&mut self) {
-        if self.panicking && self.random.one_in(12) {
+        if self.injects_panics && self.random.one_in(12) {
             counts::PANICS.add(1);
             panic::resume_unwind(Box::new(PlannedPanic));
         }
@@ -84,12 +87,13 @@ pub(crate) struct Transfer {
 
 /// The blocking work and the futures of an episode.
 #[derive(Default)]
-pub(crate) struct Ledger {
-    /// The tasks whose callback must still be called, by the number that each returns.
+pub(crate) struct TaskTracker {
+    /// The tasks whose callback must still be called, keyed by the number that each task returns.
     pub(crate) pending: BTreeMap<usize, TaskId>,
     pub(crate) spawned: usize,
+    /// How many more tasks may be spawned.
     pub(crate) budget: usize,
-    /// In a forked child, the tasks below this number are the parent's.
+    /// In a forked child, the tasks with a number below this were spawned by the parent.
     pub(crate) inherited: usize,
 }
 
@@ -97,7 +101,7 @@ pub(crate) struct Ledger {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Fault {
     ForkAndDrop,
-    ForkAndGoOn,
-    Famine,
-    Plenty,
+    ForkAndContinue,
+    ExhaustDescriptors,
+    RestoreDescriptors,
 }

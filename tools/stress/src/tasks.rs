@@ -12,7 +12,7 @@ use crate::counts;
 use crate::state::{Loop, State};
 use crate::turns::turn;
 
-/// How many tasks are pending at a time. Each that ends is replaced while the budget lasts.
+/// How many tasks are pending at a time. A task that ends is replaced while the budget lasts.
 const CONCURRENT: usize = 8;
 const PLANNED_PANIC: &str = "a planned panic in a task";
 
@@ -27,8 +27,9 @@ pub(crate) fn start<B: ApiState>(
     refill(el, state)
 }
 
-/// In a child, right after `after_fork`: the inherited tasks must fail, and new ones must run.
-pub(crate) fn go_on<B: ApiState>(el: &mut Loop<B>, state: &mut State) -> io::Result<()> {
+/// Restarts the tasks in a forked child, after `after_fork`. The inherited tasks must fail, and new
+/// ones must run.
+pub(crate) fn restart_in_child<B: ApiState>(el: &mut Loop<B>, state: &mut State) -> io::Result<()> {
     state.tasks.inherited = state.tasks.spawned;
     start(el, state, 2 * CONCURRENT)
 }
@@ -51,7 +52,7 @@ fn refill<B: ApiState>(el: &mut Loop<B>, state: &mut State) -> io::Result<()> {
 }
 
 fn spawn<B: ApiState>(el: &mut Loop<B>, state: &mut State, number: usize) -> io::Result<TaskId> {
-    let (pause, panics) = (state.random.millis(3), state.panicking && state.random.one_in(8));
+    let (pause, panics) = (state.random.millis(3), state.injects_panics && state.random.one_in(8));
     let result =
         move || if panics { panic::resume_unwind(Box::new(PLANNED_PANIC)) } else { number };
     let done = move |el: &mut Loop<B>, state: &mut State, result| {
@@ -71,8 +72,8 @@ fn spawn<B: ApiState>(el: &mut Loop<B>, state: &mut State, number: usize) -> io:
     }
 }
 
-/// A future that a thread of the pool completes. Unlike a channel, it takes no lock when a forked
-/// child drops it.
+/// Returns a future that a thread of the pool completes. Unlike a channel, the future takes no lock
+/// when a forked child drops it.
 fn wake_from_the_pool<B: ApiState>(
     el: &mut Loop<B>,
 ) -> io::Result<impl Future<Output = ()> + use<B>> {

@@ -17,7 +17,7 @@ use socket2::{Domain, Socket, Type};
 use crate::checksum::Checksum;
 use crate::random::Random;
 use crate::state::Loop;
-use crate::{counts, famine, net};
+use crate::{counts, fd_exhaustion, net};
 
 static IDENTITY: LazyLock<CertifiedKey<KeyPair>> = LazyLock::new(|| {
     rcgen::generate_simple_self_signed(["localhost".into()]).expect("make a certificate")
@@ -40,10 +40,11 @@ pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>) -> io::Result<(Listener, Soc
     Ok((listener, el.listener_address(listener)?.tcp().expect("it is TCP")))
 }
 
-/// One connection after another. Each fails its handshake, is reset, or ends with close_notify.
+/// Makes a series of connections. Each fails its handshake, is reset, or ends with close_notify.
 pub(crate) fn churn(to: SocketAddr, mut random: Random) -> io::Result<()> {
     for _ in 0..random.within(3..10) {
-        let mut socket = famine::outlast(|| Socket::new(Domain::IPV4, Type::STREAM, None))?;
+        let mut socket =
+            fd_exhaustion::retry_on_emfile(|| Socket::new(Domain::IPV4, Type::STREAM, None))?;
         socket.connect(&to.into())?;
         socket.set_tcp_nodelay(true)?;
         let mut session = new_session(&mut random).map_err(io::Error::other)?;
@@ -73,7 +74,8 @@ fn exchange(
 ) -> io::Result<()> {
     let mut checksum = Checksum::EMPTY;
     for _ in 0..random.within(1..12) {
-        // The kernel's buffers hold a whole piece, so the write cannot wait for the read.
+        // The kernel's buffers hold a whole piece, so writing all of it before reading cannot
+        // deadlock.
         let len = random.size(16);
         let (piece, mut echo) = (random.bytes(len), vec![0; len]);
         stream.write_all(&piece)?;
@@ -89,7 +91,7 @@ fn exchange(
     }
     stream.conn.send_close_notify();
     stream.flush()?;
-    // This fails unless the server's stream ends with close_notify too.
+    // `read_to_end` fails unless the server's stream ends with close_notify too.
     let mut rest = Vec::new();
     stream.read_to_end(&mut rest)?;
     assert_eq!(rest, checksum.bytes(), "the TLS server read other bytes than were sent");

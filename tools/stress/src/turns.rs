@@ -6,13 +6,13 @@ use std::{io, panic};
 use ae_core::{ApiState, Turn};
 
 use crate::client::Client;
-use crate::famine;
+use crate::fd_exhaustion;
 use crate::state::{Loop, PlannedPanic, State};
 
-/// One turn, which may end in a planned panic.
+/// Takes one turn, and catches a planned panic.
 pub(crate) fn turn<B: ApiState>(el: &mut Loop<B>, state: &mut State) {
     let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| el.turn(state, Turn::FULL)));
-    famine::end_turn();
+    fd_exhaustion::release_turn_lock();
     match outcome {
         Ok(result) => _ = result.expect("the turn failed"),
         Err(payload) => assert!(payload.is::<PlannedPanic>(), "the panic's payload was changed"),
@@ -30,7 +30,7 @@ pub(crate) fn turns_in<B: ApiState>(el: &mut Loop<B>, state: &mut State, time: D
     turns
 }
 
-/// Takes `clients` to their end on the loop's own thread, and waits for the server to close them.
+/// Drives `clients` to completion on the loop's own thread, and waits for the server to close them.
 pub(crate) fn finish<B: ApiState>(
     el: &mut Loop<B>,
     state: &mut State,

@@ -1,4 +1,4 @@
-//! One process: episodes until the time is up, with a watchdog and a check for leaks.
+//! A worker process: it runs episodes until the time is up, with a watchdog and a check for leaks.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -10,17 +10,17 @@ use crate::options::Options;
 use crate::server::Layer;
 use crate::{counts, episode, leaks};
 
-/// An episode takes about a second, so this is a hang even on a loaded machine.
+/// An episode takes about a second, so one that takes this long has hung even on a loaded machine.
 const HANG_SECONDS: u32 = 60;
-/// Between episodes. It bounds the use of the processor, and of ports in `TIME_WAIT`.
-const REST: Duration = Duration::from_millis(250);
-/// How long a run may go on past its time, in order to meet each kind of download.
+/// The pause between episodes. It bounds CPU use and the number of ports in `TIME_WAIT`.
+const EPISODE_PAUSE: Duration = Duration::from_millis(250);
+/// How long a run may continue past `--seconds`, in order to exercise each kind of download.
 const OVERTIME: Duration = Duration::from_secs(60);
 
 /// The seed of the episode under way.
 static SEED: AtomicU64 = AtomicU64::new(0);
 
-/// Plays episodes on the backends that `backend` makes from a name, and prints what they did.
+/// Runs episodes on the backends that `backend` makes from a name, and prints their counts.
 pub fn work<B: ApiState>(
     options: &Options,
     backend: impl Fn(&str) -> io::Result<B>,
@@ -33,7 +33,7 @@ pub fn work<B: ApiState>(
     SEED.store(seed, Relaxed);
     exit_on_panic(name.to_owned(), layer);
     thread::spawn(watchdog);
-    let play = |seed, every_fault| {
+    let run_episode = |seed, every_fault| {
         SEED.store(seed, Relaxed);
         let before = (leaks::descriptors(), leaks::mapped_rings());
         backend(name)
@@ -41,23 +41,24 @@ pub fn work<B: ApiState>(
             .expect("a call failed");
         assert_eq!((leaks::descriptors(), leaks::mapped_rings()), before, "(descriptors, rings)");
         counts::EPISODES.add(1);
-        thread::sleep(REST);
+        thread::sleep(EPISODE_PAUSE);
     };
 
-    // This fills what lasts as long as the process, such as the registry of signal handlers.
-    play(seed, true);
+    // A warm-up episode with every fault allocates whatever lasts as long as the process, such as
+    // the registry of signal handlers, so that the heap check does not take it for a leak.
+    run_episode(seed, true);
     let mut heap = leaks::heap_bytes();
     for index in 0.. {
-        play(seed.wrapping_add(index), false);
+        run_episode(seed.wrapping_add(index), false);
         heap = expect_heap(heap);
         if Instant::now() < end {
             continue;
         }
-        // A short run on a loaded machine may need more episodes to meet each kind of download.
+        // A short run on a loaded machine may need more episodes to exercise each kind of download.
         let Some(label) = counts::missing_download().filter(|_| layer == Layer::Net) else { break };
         assert!(end.elapsed() < OVERTIME, "no download was counted under \"{label}\"");
     }
-    println!("{}", counts::words());
+    println!("{}", counts::to_line());
     Ok(())
 }
 
@@ -66,7 +67,7 @@ pub fn work<B: ApiState>(
 fn expect_heap(most: usize) -> usize {
     for _ in 0..40 {
         if leaks::heap_bytes() > most {
-            thread::sleep(REST);
+            thread::sleep(EPISODE_PAUSE);
         }
     }
     let heap = leaks::heap_bytes();
@@ -74,7 +75,8 @@ fn expect_heap(most: usize) -> usize {
     heap
 }
 
-/// Planned panics skip the hook, so whatever reaches it is a failure, on any thread.
+/// Makes a panic on any thread end the worker. Planned panics use `resume_unwind`, which bypasses
+/// the panic hook, so every panic that reaches the hook is a failure.
 fn exit_on_panic(name: String, layer: Layer) {
     let print = panic::take_hook();
     panic::set_hook(Box::new(move |info| {

@@ -14,7 +14,7 @@ const STEADY_GAP: Duration = CLOSE_TIMEOUT.checked_div(5).unwrap();
 /// What a client saw.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Outcome {
-    /// How many bytes came. Each has been compared with the reply.
+    /// How many bytes arrived. Each has been compared with the expected reply.
     pub(super) received: usize,
     /// Whether a read or a write reported a reset. If none did, the reply came to a normal end.
     pub(super) reset: bool,
@@ -26,27 +26,27 @@ pub(super) struct Outcome {
 pub(super) fn after_close(download: &Download, outcome: Outcome, reason: &Reason) {
     let kind = download.kind;
     let whole = outcome.received == download.reply.len();
-    let story = format!("{}, {reason:?}", describe(download, outcome));
+    let details = format!("{}, {reason:?}", describe(download, outcome));
 
-    assert!(whole || !reason.is_clean(), "a cut reply was called clean: {story}");
-    // A Unix socket cannot be reset, so there a cut reply does come to a normal end.
+    assert!(whole || !reason.is_clean(), "a cut reply was called clean: {details}");
+    // A Unix socket cannot send a reset, so a truncated reply on one does end with a normal EOF.
     let tcp = kind.transport == Transport::Tcp;
-    assert!(whole || outcome.reset || !tcp, "a cut reply came to a normal end: {story}");
+    assert!(whole || outcome.reset || !tcp, "a cut reply came to a normal end: {details}");
     let timed_out = matches!(reason, Reason::CloseTimeout);
-    assert!(reason.is_clean() || timed_out, "the server blames a client that only read: {story}");
+    assert!(reason.is_clean() || timed_out, "the server blames a client that only read: {details}");
 
     match kind.reading {
         Reading::AfterStall => counts::READERS_CUT_OFF.add(usize::from(!whole)),
-        // A loaded machine has made this reader stall, so the server was free to give up on it.
+        // Machine load made this reader stall, so the server was allowed to time it out.
         Reading::Slowly if outcome.longest_gap > STEADY_GAP => counts::UNSTEADY_READERS.add(1),
         Reading::Slowly => {
-            assert!(whole && reason.is_clean(), "a steady reader was cut off: {story}");
+            assert!(whole && reason.is_clean(), "a steady reader was cut off: {details}");
             // A Unix socket reports a reset after the last byte if a heartbeat was left unread.
-            assert!(!outcome.reset || !tcp, "a steady reader was reset: {story}");
+            assert!(!outcome.reset || !tcp, "a steady reader was reset: {details}");
             counts::STEADY_READERS.add(1);
-            counts::TALKATIVE_READERS.add(usize::from(kind.sending == Sending::Heartbeats));
+            counts::HEARTBEAT_READERS.add(usize::from(kind.sending == Sending::Heartbeats));
             counts::HALF_CLOSED_READERS.add(usize::from(kind.sending == Sending::HalfClose));
-            counts::FED_READERS.add(usize::from(kind.writing == Writing::OnDrained));
+            counts::ON_DRAINED_READERS.add(usize::from(kind.writing == Writing::OnDrained));
         }
     }
 }
@@ -54,8 +54,8 @@ pub(super) fn after_close(download: &Download, outcome: Outcome, reason: &Reason
 /// Dropping the loop calls no `on_close`, so only the client's view can be checked.
 pub(super) fn after_drop(download: &Download, outcome: Outcome) {
     let whole = outcome.received == download.reply.len();
-    let story = describe(download, outcome);
-    assert!(whole || outcome.reset, "a dropped loop's reply came to a normal end: {story}");
+    let details = describe(download, outcome);
+    assert!(whole || outcome.reset, "a dropped loop's reply came to a normal end: {details}");
     counts::REPLIES_DROPPED.add(usize::from(!whole));
 }
 

@@ -1,4 +1,4 @@
-//! The client of a download. It checks each byte, and notes how the reply ended.
+//! The client of a download. It checks each byte, and records how the reply ended.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -10,7 +10,7 @@ use socket2::{Socket, Type};
 use super::check::{self, Outcome};
 use super::server::Addresses;
 use super::{Download, Reading, Sending, Transport};
-use crate::{counts, famine};
+use crate::{counts, fd_exhaustion};
 
 /// The most that one read takes. The receive buffer is no larger, so that most of a reply waits at
 /// the server, and each read opens the TCP window.
@@ -47,8 +47,9 @@ impl<'a> Reader<'a> {
             Transport::Tcp => &addresses.tcp,
             Transport::Unix => &addresses.unix,
         };
-        let mut socket = famine::outlast(|| Socket::new(address.domain(), Type::STREAM, None))?;
-        // TCP chooses its window when it connects, so this comes first.
+        let mut socket =
+            fd_exhaustion::retry_on_emfile(|| Socket::new(address.domain(), Type::STREAM, None))?;
+        // TCP chooses its window during the handshake, so set the buffer size before connecting.
         socket.set_recv_buffer_size(READ_SIZE)?;
         socket.connect(address)?;
         socket.set_nonblocking(true)?;
@@ -61,7 +62,7 @@ impl<'a> Reader<'a> {
         socket.write_all(&[download.id])?;
         if download.kind.sending == Sending::HalfClose {
             match socket.shutdown(Shutdown::Write) {
-                // The server has given up already if this thread was kept waiting for long.
+                // If this thread was descheduled for long, the server has already timed out.
                 Err(error) if error.kind() == ErrorKind::NotConnected => {}
                 result => result?,
             }
@@ -92,7 +93,8 @@ impl<'a> Reader<'a> {
             return Ok(());
         }
         match self.socket.write(b".") {
-            // The kernel reports a reset only once, so the reads will now come to a normal end.
+            // The kernel reports a reset only once. Record it here, as the reads will see a normal
+            // EOF.
             Err(error) if error.kind() == ErrorKind::ConnectionReset => self.outcome.reset = true,
             Err(error) if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::WouldBlock) => {
             }

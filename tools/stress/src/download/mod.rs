@@ -1,4 +1,4 @@
-//! Long replies from `ae-net` to clients that read slowly, talk meanwhile, half-close or stall.
+//! Long replies from `ae-net` to clients that read slowly, send heartbeats, half-close or stall.
 //!
 //! This file chooses the downloads of an episode. [`server`] sends them, [`client`] reads them, and
 //! [`check`] compares what the two saw.
@@ -15,14 +15,16 @@ use ae_net::Reason;
 
 use crate::random::Random;
 
-/// This is much shorter than a reader needs to empty the kernel's send queue.
+/// The service's linger time. It is much shorter than a reader needs to empty the kernel's send
+/// queue.
 const LINGER: Duration = Duration::from_millis(20);
-/// This is shorter than the slowest downloads, but long enough for TCP to retransmit once.
+/// The service's close timeout. It is shorter than the slowest downloads, but long enough for TCP
+/// to retransmit once.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 const SEND_BUFFER: usize = 128 << 10;
-/// A reply of such a length fits into the kernel's send queue, so `ae-net` holds none of it.
+/// Lengths of replies that fit into the kernel's send queue, so that `ae-net` buffers nothing.
 const SHORT: Range<usize> = SEND_BUFFER / 2..SEND_BUFFER;
-/// A reply of such a length does not fit, even though Linux doubles the size of the buffer.
+/// Lengths of replies that overflow the kernel's send queue, even though Linux doubles its size.
 const LONG: Range<usize> = 3 * SEND_BUFFER..4 * SEND_BUFFER;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,7 +51,7 @@ enum Sending {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Reading {
     Slowly,
-    /// The client reads nothing until the server has given up on it.
+    /// The client reads nothing until the server has closed the connection.
     AfterStall,
 }
 
@@ -63,21 +65,21 @@ struct Kind {
 
 /// One reply, which its client and the server both know.
 pub(crate) struct Download {
-    /// The request is this one byte.
+    /// The single byte that the client sends to request this download.
     id: u8,
     kind: Kind,
     reply: Vec<u8>,
     /// A slow reader sleeps this long before each read.
     pause: Duration,
-    /// The server's `on_close` sets this.
+    /// Why the connection closed, as recorded by the server's `on_close`.
     reason: OnceLock<Reason>,
 }
 
 /// The downloads of one episode.
 pub(crate) struct Plan {
-    /// Each of these runs on a thread of its own, among the episode's other faults.
+    /// Downloads that each run on their own thread, alongside the episode's other faults.
     pub(crate) concurrent: Vec<Arc<Download>>,
-    /// This one is under way when the loop is dropped.
+    /// The download that is in progress when the loop is dropped.
     pub(crate) last: Arc<Download>,
 }
 
@@ -106,7 +108,8 @@ impl Kind {
         let mut all = Vec::new();
         for transport in [Transport::Tcp, Transport::Unix] {
             for sending in [Sending::Nothing, Sending::Heartbeats, Sending::HalfClose] {
-                // A reply that is still being fed is not closing, so no stall would time out.
+                // `OnDrained` is not paired with `AfterStall`: the server would never reach its
+                // `close`, so the close timeout would never end the stall.
                 for (writing, reading) in [
                     (Writing::AtOnce, Reading::Slowly),
                     (Writing::OnDrained, Reading::Slowly),

@@ -13,7 +13,7 @@ use super::{CLOSE_TIMEOUT, Download, LINGER, Plan, SEND_BUFFER, Writing};
 use crate::net;
 use crate::state::{Loop, State, Transfer};
 
-/// The size of each write of a reply that is fed from `on_drained`.
+/// The size of each write when a reply is written from `on_drained`.
 const PIECE: usize = 12 << 10;
 
 #[derive(Clone)]
@@ -22,7 +22,7 @@ pub(crate) struct Addresses {
     pub(super) unix: SockAddr,
 }
 
-/// A TCP and a Unix listener. Dropping this removes the Unix socket's file.
+/// A TCP listener and a Unix listener. Dropping the server removes the Unix socket's file.
 pub(crate) struct DownloadServer {
     pub(crate) listeners: [Listener; 2],
     pub(crate) addresses: Addresses,
@@ -69,13 +69,13 @@ fn service<B: ApiState>(plan: &Plan) -> Service<State, B> {
             // The first byte is the request, and all others are heartbeats.
             if transfer.is_none() {
                 let download = Arc::clone(&by_id[&data[0]]);
-                transfer.insert(Transfer { download, written: 0 }).feed(el, conn);
+                transfer.insert(Transfer { download, written: 0 }).write_reply(el, conn);
             }
             data.len()
         })
         .on_drained(|el, state, conn| {
             let transfer = state.downloads.get_mut(&conn).and_then(Option::as_mut);
-            transfer.expect("a connection without a reply has drained").feed(el, conn);
+            transfer.expect("a connection without a reply has drained").write_reply(el, conn);
             state.maybe_panic();
         })
         .on_close(|_, state, conn, reason| {
@@ -88,12 +88,13 @@ fn service<B: ApiState>(plan: &Plan) -> Service<State, B> {
 }
 
 impl Transfer {
-    /// Writes until the connection is full, and closes it after the last byte.
-    fn feed<B: ApiState>(&mut self, el: &mut Loop<B>, conn: Conn) {
+    /// Writes the reply until the connection is full, and closes the connection after the last
+    /// byte.
+    fn write_reply<B: ApiState>(&mut self, el: &mut Loop<B>, conn: Conn) {
         let Download { kind, reply, .. } = &*self.download;
         let size = if kind.writing == Writing::AtOnce { reply.len() } else { PIECE };
         for piece in reply[self.written..].chunks(size) {
-            // If the write is refused, the client finds that its reply was cut.
+            // A refused write needs no check here: the client detects the truncated reply.
             let Ok(flow) = el.write(conn, piece) else { return };
             self.written += piece.len();
             if flow == Flow::Full {
