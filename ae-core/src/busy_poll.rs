@@ -1,4 +1,4 @@
-//! Polling without waiting for a short while, in the hope of saving a sleep and its wake-up.
+//! Busy polling: polling with a zero timeout for a short while, to avoid a sleep and its wake-up.
 
 use std::io;
 use std::time::Duration;
@@ -12,9 +12,9 @@ const MAX_BUSY_POLL: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub(crate) struct BusyPoll {
     limit: Duration,
-    /// Whether a descriptor has fired since the last busy poll began. Timers do not count, or an
-    /// idle loop with a fast periodic timer would never sleep.
-    active: bool,
+    /// Whether a descriptor has fired since the last busy poll began. Timers do not count, because
+    /// otherwise an idle loop with a fast periodic timer would never sleep.
+    saw_event: bool,
 }
 
 impl BusyPoll {
@@ -25,20 +25,20 @@ impl BusyPoll {
             return None;
         }
         let span = timeout.map_or(self.limit, |timeout| timeout.min(self.limit));
-        std::mem::take(&mut self.active).then_some(span)
+        std::mem::take(&mut self.saw_event).then_some(span)
     }
 
-    /// Takes note of what a poll of either kind found.
+    /// Records whether a poll, busy or ordinary, found a ready descriptor.
     #[inline]
-    pub(crate) fn note(&mut self, fired: &Fired) {
-        self.active |= !fired.is_empty();
+    pub(crate) fn record_poll(&mut self, fired: &Fired) {
+        self.saw_event |= !fired.is_empty();
     }
 }
 
 /// Polls without waiting until a descriptor is ready or `span` has passed.
 ///
 /// The caller must not go on to sleep in the same turn. A signal that arrives between two of these
-/// polls interrupts no system call, so the sleep would outlast it.
+/// polls interrupts no system call, so the signal would fail to end that sleep.
 pub(crate) fn spin(
     backend: &mut impl ApiState,
     span: Duration,
@@ -52,7 +52,8 @@ pub(crate) fn spin(
             return Ok(());
         }
         let before = std::mem::replace(&mut now, backend.now());
-        // A virtual clock stands still until the loop sleeps, so it would never reach the deadline.
+        // A simulated clock only advances when the loop sleeps, and would never reach the deadline,
+        // so also stop if the clock has not moved.
         if now >= deadline || now == before {
             return Ok(());
         }
@@ -62,14 +63,15 @@ pub(crate) fn spin(
 /// # Busy polling
 impl<S, B: ApiState> EventLoop<S, B> {
     /// After a descriptor has fired, polls without waiting for up to `limit` before the loop next
-    /// sleeps. An event that comes in that time is served without the delay of a wake-up, and the
-    /// price is the processor's time meanwhile.
+    /// sleeps. An event that arrives in that time is handled without the latency of a wake-up, at
+    /// the cost of CPU time.
     ///
-    /// Zero, the default, switches it off. A limit above 10 ms counts as 10 ms.
+    /// Zero, the default, switches busy polling off. A limit above 10 ms counts as 10 ms.
     ///
-    /// A busy poll ends at the nearest timer. One that finds nothing ends its turn, and the turns
-    /// after it sleep as usual until a descriptor fires again. So a loop that is idle, or that only
-    /// runs timers, does not busy-poll. [`Stats::asleep`](crate::Stats::asleep) includes the time.
+    /// A busy poll ends when the nearest timer is due. A turn whose busy poll finds nothing does
+    /// not sleep, and later turns sleep as usual until a descriptor fires again. So a loop that is
+    /// idle, or that only runs timers, does not busy-poll. [`Stats::asleep`](crate::Stats::asleep)
+    /// includes the time spent in busy polls.
     ///
     /// ```
     /// # use std::time::Duration;

@@ -7,18 +7,19 @@ use crate::{ApiState, Error, EventLoop, Result, Time, Turn};
 
 /// # Inside another loop
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// The descriptor that an outer loop watches for reading. It means something only after
-    /// [`prepare_sleep`](Self::prepare_sleep), and [`after_fork`](Self::after_fork) replaces it.
+    /// The descriptor that an outer loop watches for reading. Its readiness is meaningful only
+    /// after [`prepare_sleep`](Self::prepare_sleep). [`after_fork`](Self::after_fork) replaces the
+    /// descriptor.
     ///
     /// # Errors
     ///
-    /// [`Unsupported`](crate::ErrorKind::Unsupported) if the backend has none, as select has not.
-    /// io_uring opens it on the first call, which the system can refuse.
+    /// [`Unsupported`](crate::ErrorKind::Unsupported) if the backend has no such descriptor, as
+    /// with select. io_uring opens the descriptor on the first call, which the system can refuse.
     pub fn embed_fd(&self) -> Result<BorrowedFd<'_>> {
         self.backend.embed_fd().map_err(|e| Error::system("embed the loop", None, e))
     }
 
-    /// When the nearest timer is due. That may be in the past.
+    /// The deadline of the nearest timer, which may be in the past.
     pub fn next_deadline(&mut self) -> Option<Time> {
         self.timers.next_deadline()
     }
@@ -26,10 +27,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// The half of a turn that comes before an outer loop's sleep. Returns how long that loop may
     /// wait for [`embed_fd`](Self::embed_fd): zero if anything is ready, and `None` for no limit.
     ///
-    /// It runs the before-sleep hooks, passes on changes of interest and polls without waiting. It
-    /// calls no handler. Unless it returns zero, any later readiness is a new edge on the
-    /// descriptor, so the outer loop may be edge-triggered. Call it again if you change the loop
-    /// before the sleep has ended.
+    /// This method runs the before-sleep hooks, passes changes of interest to the backend and polls
+    /// without waiting. It calls no handler. Unless it returns zero, any later readiness is a new
+    /// edge on the descriptor, so the outer loop may be edge-triggered. Call it again if you change
+    /// the loop before the sleep has ended.
     ///
     /// ```
     /// # use ae_core::{ApiState, EventLoop, Mask};
@@ -49,12 +50,12 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// As for [`turn`](Self::turn).
     pub fn prepare_sleep(&mut self, state: &mut S) -> Result<Option<Duration>> {
-        self.book_as_busy(|el| {
+        self.record_busy_time(|el| {
             el.files.suspend_running();
             el.run_before_sleep(state);
             el.files.flush(&mut el.backend)?;
-            // Some backends tell the kernel of interest only when they poll. What this finds is
-            // level-triggered, so the next poll finds it again.
+            // Poll now, because some backends pass interest to the kernel only when they poll. The
+            // events can be discarded: they are level-triggered, so the next poll finds them again.
             let batch = el.poll(Turn::FULL, Some(Duration::ZERO))?;
             let ready = !batch.fired.is_empty();
             el.recycle(batch);
@@ -69,8 +70,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// As for [`turn`](Self::turn).
     pub fn finish_sleep(&mut self, state: &mut S) -> Result<usize> {
-        // Not `DONT_WAIT`, which skips the hooks when no descriptor is watched.
-        self.turn_unless(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true)
+        // Avoid `DONT_WAIT` here, because it skips the hooks when no descriptor is watched.
+        self.turn_with_sleep_check(state, Turn::ALL_EVENTS | Turn::AFTER_SLEEP, |_| true)
     }
 
     /// Whether [`stop`](Self::stop) was called, for code that takes the turns itself. This clears

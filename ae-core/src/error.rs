@@ -1,4 +1,4 @@
-//! What can go wrong, and how it reads.
+//! The loop's errors and their messages.
 
 use std::os::fd::RawFd;
 use std::{fmt, io};
@@ -8,26 +8,27 @@ use crate::Mask;
 /// The result of a call on the loop.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// A failed call. It changed nothing.
+/// The error of a failed call. A call that fails changes nothing.
 ///
-/// The message says what failed, on which descriptor, and what to do. `?` converts it to an
-/// [`io::Error`] with the same message, whose [`downcast`](io::Error::downcast) gives this back. The
-/// wording may change, so act on [`kind`](Self::kind).
+/// The message says what failed, on which descriptor, and what to do. `?` converts the error to an
+/// [`io::Error`] with the same message, from which [`downcast`](io::Error::downcast) recovers the
+/// original. The wording may change, so act on [`kind`](Self::kind).
 pub struct Error(Box<Cause>);
 
 /// The class of an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The key's descriptor, timer, hook, signal handler or child is gone, or belongs to another loop.
+    /// The key's descriptor, timer, hook, signal handler or child is gone, or belongs to another
+    /// loop.
     StaleKey,
     /// The descriptor is negative, at or above the set size, or beyond the backend's capacity.
     OutOfRange,
-    /// The descriptor is in the loop already, or stands in the way of a smaller set size.
+    /// The descriptor is in the loop already, or is too high for the requested set size.
     InUse,
     /// The request makes no sense, such as interest in a direction that has no handler.
     InvalidInput,
-    /// The backend or the system has no way to do that, now or later.
+    /// The backend or the system does not support the operation, so a retry will not help.
     Unsupported,
     /// The system refused. See [`Error::raw_os_error`].
     System,
@@ -56,7 +57,7 @@ impl Error {
         Error(Box::new(cause))
     }
 
-    /// `action` completes "cannot ...", and is followed by the descriptor if there is one.
+    /// Wraps a system error. The message is "cannot", then `action`, then the descriptor if any.
     #[cold]
     pub(crate) fn system(action: &'static str, fd: Option<RawFd>, source: io::Error) -> Error {
         Error::new(Cause::System(action, fd, source))
@@ -184,7 +185,7 @@ fn advice(source: &io::Error) -> &'static str {
     }
 }
 
-/// The message, because this is what `unwrap` and `main` print.
+/// Prints the kind and the message, because `unwrap` and `main` show errors with `Debug`.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:?}: {self}", self.kind())
@@ -205,10 +206,11 @@ impl From<Error> for io::Error {
     }
 }
 
-/// A refusal that gives the object back. `?` converts it to an [`Error`] or an [`io::Error`].
+/// An error that returns the refused object to the caller. `?` converts it to an [`Error`] or an
+/// [`io::Error`].
 ///
-/// It is `Send` and `Sync` only if the object is. Where `anyhow` needs that, as for an `Rc`, write
-/// `.map_err(Error::from)?`.
+/// The error is `Send` and `Sync` only if the object is. If `anyhow` rejects it for that reason, as
+/// with an `Rc`, write `.map_err(Error::from)?`.
 pub struct AddError<T> {
     pub(crate) error: Error,
     pub(crate) object: T,

@@ -20,8 +20,9 @@ use crate::{ApiState, Error, Result, Stats, Time};
 /// An event loop on the backend `B`, whose handlers share a state `S`.
 ///
 /// Every handler gets `(&mut EventLoop, &mut S, event)`, and may do anything with the loop: add,
-/// remove or replace any event, its own included, or run a nested [`turn`](Self::turn). If it
-/// panics, the panic unwinds to the caller and the loop stays usable, with nothing lost.
+/// remove or replace any event, its own included, or run a nested [`turn`](Self::turn). If a
+/// handler panics, the panic unwinds to the caller and the loop stays usable, with no timer or
+/// registration lost.
 ///
 /// | to | call |
 /// | --- | --- |
@@ -40,26 +41,29 @@ use crate::{ApiState, Error, Result, Stats, Time};
 /// Dropping the loop (`aeDeleteEventLoop`) drops its handlers and closes the objects that it owns.
 #[doc(alias = "aeEventLoop", alias = "aeDeleteEventLoop")]
 pub struct EventLoop<S, B> {
-    // Fields drop in order, and the backend has to let go of the descriptors before they close.
+    // Fields drop in order. `backend` comes first, so that it stops watching the descriptors before
+    // `files` closes them.
     pub(crate) backend: B,
     pub(crate) files: Files<S, B>,
     pub(crate) timers: Timers<S, B>,
-    /// Each background timer holds a clone until it runs or is cancelled, which counts them.
-    pub(crate) background: Rc<()>,
+    /// Counts the background timers: each holds a clone of this `Rc` until it runs or is cancelled.
+    pub(crate) background_token: Rc<()>,
     pub(crate) hooks: Hooks<S, B>,
     pub(crate) posts: Option<Posts<S, B>>,
     pub(crate) children: Option<Box<Children<S, B>>>,
     pub(crate) extensions: Vec<Box<dyn Any>>,
     pub(crate) serials: Serials,
-    /// Batches that no turn is using. There come to be as many as turns have been nested deep.
+    /// Event buffers that no turn is using, kept for reuse. There is one for each level to which
+    /// turns have been nested.
     pub(crate) spare_batches: Vec<Fired>,
     pub(crate) ready_count: usize,
     pub(crate) busy_poll: BusyPoll,
     pub(crate) cached_now: Cell<Option<Time>>,
     pub(crate) stats: Stats,
     pub(crate) slow_report: Option<SlowReport<S>>,
+    /// The setting of [`EventLoop::measure_time`], which takes effect when a turn begins.
     pub(crate) measure_time: bool,
-    /// Whether times were asked for when the innermost turn began.
+    /// Whether the innermost turn measures time. This is decided when that turn begins.
     pub(crate) measuring: bool,
     pub(crate) set_size: usize,
     pub(crate) dont_wait: bool,
@@ -68,7 +72,7 @@ pub struct EventLoop<S, B> {
 
 /// # The loop as a whole
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Makes a loop with nothing in it, and with a set size that is no obstacle.
+    /// Makes an empty loop, whose set size is so large that it limits no descriptor.
     ///
     /// # Errors
     ///
@@ -83,7 +87,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub fn with_backend(backend: B) -> Self {
         EventLoop {
             timers: Timers::new(backend.now()),
-            background: Rc::new(()),
+            background_token: Rc::new(()),
             backend,
             files: Files::new(),
             hooks: Hooks::new(),
@@ -122,10 +126,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.backend.now()
     }
 
-    /// The clock as this call first read it since the last poll.
+    /// The time, read from the clock on the first call after each poll and cached until the next
+    /// poll.
     ///
-    /// This is cheaper than [`now`](Self::now), and behind it by as long as handlers have run
-    /// since. It suits timeouts that are pushed back on every message:
+    /// This is cheaper than [`now`](Self::now), but lags by as long as handlers have run since the
+    /// clock was read. It suits timeouts that are postponed on every message:
     /// `el.reset_timer_at(timer, el.cached_now() + IDLE)`.
     #[inline]
     pub fn cached_now(&self) -> Time {
@@ -142,7 +147,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.set_size
     }
 
-    /// Changes the [set size](Self::set_size). A large one costs no memory.
+    /// Changes the [set size](Self::set_size). A large set size costs no memory.
     ///
     /// # Errors
     ///
@@ -159,7 +164,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(())
     }
 
-    /// While on, no turn sleeps. Switched on in a before-sleep hook, it counts for that very turn.
+    /// While `dont_wait` is set, no turn sleeps. Setting it in a before-sleep hook already affects
+    /// the turn that runs the hook.
     #[doc(alias = "aeSetDontWait")]
     pub fn set_dont_wait(&mut self, dont_wait: bool) {
         self.dont_wait = dont_wait;
@@ -173,20 +179,21 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Rebuilds the backend in a forked child, keeping every descriptor, timer and hook.
     ///
-    /// A child may do two things with the loop that it inherits: drop it, or call this first.
-    /// Anything else can reach kernel objects that it shares with the parent.
+    /// A child must either drop the loop that it inherits, or call this method before any other.
+    /// Any other use can affect kernel objects that the child shares with the parent.
     ///
     /// The child's handles, senders and signal handlers then reach the child's loop. Messages and
     /// signals from before the fork, and child processes, stay with the parent.
     ///
     /// # Errors
     ///
-    /// If the system refuses the new backend. The loop may then be dropped, or this tried again.
+    /// If the system refuses the new backend. You may then drop the loop or call this method again.
     pub fn after_fork(&mut self) -> Result<()> {
         let renewed = self.renew_wakers();
         renewed.map_err(|e| Error::system("replace a waker after a fork", None, e))?;
-        let watched = self.files.polled();
-        // SAFETY: these are the descriptors that the backend has now, under the same promise.
+        let watched = self.files.backend_interest();
+        // SAFETY: the backend already watches these descriptors, and the file table keeps them open
+        // until `del_event`, as `add_event` requires.
         let rebuilt = unsafe { self.backend.after_fork(&watched) };
         rebuilt.map_err(|e| Error::system("rebuild the backend after a fork", None, e))?;
         self.disown_children();

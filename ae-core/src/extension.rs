@@ -4,8 +4,8 @@ use crate::{ApiState, EventLoop};
 
 /// # Libraries' state
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Keeps `value` with the loop, and returns the one of the same type that it replaces. A library
-    /// uses a private type, so that nobody else can reach it.
+    /// Stores `value` in the loop, and returns the previous value of the same type, if any. A
+    /// library should use a private type, so that no other code can reach the value.
     pub fn set_extension<T: 'static>(&mut self, value: T) -> Option<T> {
         if let Some(old) = self.extensions.iter_mut().find_map(|any| any.downcast_mut()) {
             return Some(std::mem::replace(old, value));

@@ -5,7 +5,8 @@ use std::{io, process};
 
 static GENERATION: AtomicUsize = AtomicUsize::new(1);
 
-/// Remembers a process, for whatever a forked child must not use or close.
+/// Identifies the process that created a resource, so that a forked child can avoid using or
+/// closing the resource.
 ///
 /// ```
 /// let maker = ae_core::backend::Process::current()?;
@@ -28,44 +29,48 @@ impl Process {
         count_forks().map(|()| Process { generation: generation(), pid: process::id() })
     }
 
-    /// False in a child that was forked since. This makes no system call. It relies on
-    /// `pthread_atfork`, so it misses a fork that runs no handlers, such as `_Fork`.
+    /// Whether the caller is still this process, and not a child that was forked from it since. The
+    /// check makes no system call. It relies on `pthread_atfork`, so it misses a fork that runs no
+    /// handlers, such as `_Fork`.
     #[inline]
     pub fn is_current(self) -> bool {
         self.generation == generation()
     }
 
-    /// Like [`is_current`](Self::is_current), but it misses no fork, at the price of a `getpid`. Ask
-    /// this before closing or cancelling something that a child shares with its parent.
+    /// Like [`is_current`](Self::is_current), but detects every fork, at the cost of a `getpid`.
+    /// Use this check before closing or cancelling something that a child shares with its parent.
     ///
     /// ```
     /// assert!(ae_core::backend::Process::current()?.is_current_with_pid());
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn is_current_with_pid(self) -> bool {
-        // Check both: the atfork counter misses `_Fork`, and the pid can repeat in a new pid namespace.
+        // Check both: the atfork counter misses `_Fork`, and the pid can repeat in a new pid
+        // namespace.
         self.is_current() && self.pid == process::id()
     }
 }
 
-/// A number that is greater in a child than in its parent, once [`count_forks`] was called. Never
-/// zero.
+/// The fork generation: a counter that is greater in a child than in its parent, provided that
+/// [`count_forks`] was called before the fork. It is never zero.
 #[inline]
 pub(crate) fn generation() -> usize {
     GENERATION.load(Ordering::Relaxed)
 }
 
+/// Registers the `pthread_atfork` handler that increments the [`generation`] in each child.
 pub(crate) fn count_forks() -> io::Result<()> {
-    // Not a `Once`, which a fork could leave locked. Counting a fork twice does no harm.
-    static COUNTING: AtomicBool = AtomicBool::new(false);
+    // A fork could leave a `Once` locked, so this is a plain flag. Racing threads may each register
+    // the handler, but counting a fork twice does no harm.
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
     extern "C" fn in_child() {
         GENERATION.fetch_add(1, Ordering::Relaxed);
     }
-    if !COUNTING.load(Ordering::Acquire) {
+    if !REGISTERED.load(Ordering::Acquire) {
         // There is no `pthread_atfork` in nix.
         // SAFETY: the handler only touches an atomic, which is safe after a fork.
         match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
-            0 => COUNTING.store(true, Ordering::Release),
+            0 => REGISTERED.store(true, Ordering::Release),
             errno => return Err(io::Error::from_raw_os_error(errno)),
         }
     }

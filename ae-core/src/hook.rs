@@ -1,4 +1,4 @@
-//! The hooks on each side of the sleep.
+//! The hooks that run before and after the loop's sleep.
 
 use std::rc::Rc;
 
@@ -8,7 +8,7 @@ use crate::{ApiState, Error, EventLoop, HandlerKind, Result};
 
 /// The key of a sleep hook, for [`EventLoop::remove_hook`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct HookId(Rank);
+pub struct HookId(SortKey);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Stage {
@@ -17,10 +17,11 @@ pub(crate) enum Stage {
     After,
 }
 
-type Rank = (Stage, Serial);
+/// The sort key of a hook: hooks run by stage, and then in the order in which they were added.
+type SortKey = (Stage, Serial);
 type Hook<S, B> = Rc<dyn Handler<S, B>>;
 
-/// A hook that knows its name.
+/// A hook's closure, with its type name for slow-handler reports.
 pub(crate) trait Handler<S, B>: Fn(&mut EventLoop<S, B>, &mut S) {
     fn name(&self) -> &'static str {
         std::any::type_name::<Self>()
@@ -30,15 +31,15 @@ pub(crate) trait Handler<S, B>: Fn(&mut EventLoop<S, B>, &mut S) {
 impl<S, B, F: Fn(&mut EventLoop<S, B>, &mut S)> Handler<S, B> for F {}
 
 /// Every hook, in the order in which they run.
-pub(crate) type Hooks<S, B> = Vec<(Rank, Hook<S, B>)>;
+pub(crate) type Hooks<S, B> = Vec<(SortKey, Hook<S, B>)>;
 
 /// # Sleep hooks
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Adds a hook that runs before every poll. Hooks run in the order in which they were added.
     ///
-    /// This is where a server does once what many handlers asked for, such as syncing a log. A
+    /// A server uses this hook to batch work that many handlers asked for, such as syncing a log. A
     /// timer that the hook sets counts for the coming sleep. Hooks are `Fn` because a nested turn
-    /// enters them again.
+    /// re-enters them.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -59,8 +60,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Adds a hook that runs after every [`before_sleep`](Self::before_sleep) hook, whenever those
     /// were added. A library flushes its output here, once the application has made it durable.
     ///
-    /// Output needs no watch. So while there is such a hook, a [`DONT_WAIT`](crate::Turn::DONT_WAIT)
-    /// turn polls and calls the hooks if any descriptor is in the loop, watched or not.
+    /// A library can have output pending for a descriptor that it does not watch. So while there is
+    /// such a hook, a [`DONT_WAIT`](crate::Turn::DONT_WAIT) turn polls and calls the hooks if any
+    /// descriptor is in the loop, watched or not.
     pub fn last_before_sleep(&mut self, hook: impl Fn(&mut Self, &mut S) + 'static) -> HookId {
         self.add_hook(Stage::LastBefore, Rc::new(hook))
     }
@@ -78,17 +80,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// If the key is stale.
     pub fn remove_hook(&mut self, id: HookId) -> Result<()> {
-        let found = self.hooks.binary_search_by_key(&id.0, |(rank, _)| *rank);
+        let found = self.hooks.binary_search_by_key(&id.0, |(key, _)| *key);
         let index = found.map_err(|_| Error::new(Cause::Stale("hook")))?;
         self.hooks.remove(index);
         Ok(())
     }
 
     fn add_hook(&mut self, stage: Stage, hook: Hook<S, B>) -> HookId {
-        let rank = (stage, self.serials.take());
-        let index = self.hooks.partition_point(|(other, _)| *other < rank);
-        self.hooks.insert(index, (rank, hook));
-        HookId(rank)
+        let key = (stage, self.serials.take());
+        let index = self.hooks.partition_point(|(other, _)| *other < key);
+        self.hooks.insert(index, (key, hook));
+        HookId(key)
     }
 
     pub(crate) fn has_last_hook(&self) -> bool {
@@ -106,15 +108,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.run_hooks(state, Stage::After, HandlerKind::AfterSleep);
     }
 
-    /// A hook that is added once its stage has begun waits for the next turn.
+    /// Runs the hooks of one stage. A hook that is added to the stage meanwhile waits for the next
+    /// turn.
     #[inline]
     fn run_hooks(&mut self, state: &mut S, stage: Stage, kind: HandlerKind) {
-        // A hook may add or remove hooks, so the place in the list is a rank and not an index.
-        let (mut done, end): (Rank, Rank) = ((stage, 0), (stage, self.serials.horizon()));
-        while let Some((rank, hook)) = self.hooks.iter().find(|(rank, _)| *rank > done)
-            && *rank < end
+        // A hook may add or remove hooks, so progress is tracked by sort key and not by index.
+        let (mut last_run, end): (SortKey, SortKey) = ((stage, 0), (stage, self.serials.cutoff()));
+        while let Some((key, hook)) = self.hooks.iter().find(|(key, _)| *key > last_run)
+            && *key < end
         {
-            done = *rank;
+            last_run = *key;
             let hook = Rc::clone(hook);
             self.timed(state, (kind, hook.name(), None), |el, state| hook(el, state));
         }

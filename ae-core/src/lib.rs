@@ -6,19 +6,19 @@
 //!
 //! Start at [`EventLoop`]. [`EventLoop::turn`] describes the order in which things happen.
 
-// The reference lists the methods of `EventLoop` in the order of these modules.
+// Rustdoc lists the methods of `EventLoop` in the order of these modules.
 
 // The loop and its turn.
 mod event_loop;
 mod poll;
 mod turn;
 
-// The three things that ae has.
+// The three features of Redis's ae: file events, sleep hooks and timers.
 mod file;
 mod hook;
 mod timer;
 
-// What is built on file events.
+// Features that are built on file events.
 mod child;
 mod remote;
 mod signal;
@@ -31,7 +31,7 @@ mod extension;
 mod slow;
 mod stats;
 
-// What knows nothing of the loop.
+// Modules that do not depend on `EventLoop`.
 pub mod backend;
 mod error;
 mod fork;

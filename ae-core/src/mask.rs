@@ -3,7 +3,7 @@
 bitflags::bitflags! {
     /// The directions that a descriptor is watched for, or is ready in.
     ///
-    /// Later versions may add flags, so say [`BOTH`](Self::BOTH) and not `all()`.
+    /// Later versions may add flags, so use [`BOTH`](Self::BOTH) and not `all()`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct Mask: u8 {
         /// A read or an accept would not block.
@@ -14,9 +14,9 @@ bitflags::bitflags! {
         const WRITABLE = 2;
         /// Call the write handler before the read handler when both directions are ready.
         ///
-        /// A reply that the read handler queues then never leaves in the same turn, so a
-        /// before-sleep hook can sync a log first. Switching `WRITABLE` off clears the barrier.
-        /// Events and backends never see this flag.
+        /// With the barrier, a reply that the read handler queues is never sent in the same turn,
+        /// so a before-sleep hook can sync a log first. Switching `WRITABLE` off clears the
+        /// barrier. Events and backends never see this flag.
         #[doc(alias = "AE_BARRIER")]
         const BARRIER = 4;
     }

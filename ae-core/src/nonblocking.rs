@@ -1,4 +1,4 @@
-//! The flag that every watched descriptor needs.
+//! Setting `O_NONBLOCK`, which every watched descriptor needs.
 
 use std::os::fd::{AsFd, AsRawFd};
 

@@ -1,4 +1,4 @@
-//! The sleep in the middle of a turn: whether, for how long, and what it found.
+//! The poll in the middle of a turn: whether to poll, the timeout, and the resulting batch.
 
 use std::io;
 use std::time::Duration;
@@ -10,14 +10,16 @@ use crate::{ApiState, Error, EventLoop, Result, Turn, busy_poll};
 /// What one poll found. A turn owns its batch, so a nested turn cannot disturb it.
 pub(crate) struct Batch {
     pub(crate) fired: Fired,
-    /// What was added from this serial on cannot be what the poll saw, even with its number.
-    pub(crate) horizon: Serial,
+    /// The next serial at the time of the poll. A descriptor with this serial or a later one was
+    /// added after the poll, so it must not get an event that was reported for its number.
+    pub(crate) serial_cutoff: Serial,
 }
 
 /// # The poll
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// How many descriptors the last poll found ready, or 0 if its turn serves no file events. In an
-    /// [after-sleep hook](Self::after_sleep) that is the work which this turn is about to do.
+    /// How many descriptors the last poll found ready, or 0 if the turn of that poll handles no
+    /// file events. In an [after-sleep hook](Self::after_sleep), the count shows how much work the
+    /// current turn is about to do.
     ///
     /// ```
     /// # use ae_core::Turn;
@@ -41,13 +43,13 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// # Errors
     ///
-    /// If the backend refuses a change. That change stays pending, with those after it.
+    /// If the backend refuses a change. The refused change stays pending, and so do those after it.
     pub fn flush_interest(&mut self) -> Result<()> {
         self.files.flush(&mut self.backend)
     }
 
     #[inline]
-    pub(crate) fn has_reason_to_poll(&self, flags: Turn) -> bool {
+    pub(crate) fn should_poll(&self, flags: Turn) -> bool {
         // With no descriptor the poll is still how the loop sleeps until a timer.
         let sleeps = flags.contains(Turn::TIME_EVENTS) && !flags.contains(Turn::DONT_WAIT);
         // A library may have output for a descriptor that it does not watch.
@@ -67,7 +69,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         }
     }
 
-    /// A signal ends the sleep, and is no error.
+    /// Polls the backend for up to `timeout`. A signal ends the sleep, and is not an error.
     #[inline]
     pub(crate) fn poll(&mut self, flags: Turn, timeout: Option<Duration>) -> Result<Batch> {
         let mut fired = self.spare_batches.pop().unwrap_or_default();
@@ -76,11 +78,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.cached_now.set(None);
         let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
         let spin = flags.contains(Turn::FILE_EVENTS).then(|| self.busy_poll.begin(wait)).flatten();
-        let polled = self.book_as_asleep(wait, |backend| match spin {
+        let polled = self.record_sleep_time(wait, |backend| match spin {
             Some(span) => busy_poll::spin(backend, span, &mut fired),
             None => backend.poll(wait, &mut fired),
         });
-        self.busy_poll.note(&fired);
+        self.busy_poll.record_poll(&fired);
         match polled {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 return Err(Error::system("poll for events", None, error));
@@ -90,15 +92,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if flags.contains(Turn::FILE_EVENTS) {
             self.ready_count = fired.len();
         }
-        // Readiness that this turn will not serve must not make its caller spin until the timer.
+        // A turn without file events leaves ready descriptors unhandled, so every poll would return
+        // at once. Sleep until the next timer, so that the caller does not spin.
         if !flags.contains(Turn::FILE_EVENTS)
             && !fired.is_empty()
             && timeout != Some(Duration::ZERO)
             && let Some(rest) = self.timeout(flags)
         {
-            self.book_as_asleep(Some(rest), |backend| backend.sleep(rest));
+            self.record_sleep_time(Some(rest), |backend| backend.sleep(rest));
         }
-        Ok(Batch { fired, horizon: self.serials.horizon() })
+        Ok(Batch { fired, serial_cutoff: self.serials.cutoff() })
     }
 
     /// Keeps a batch's memory for a later poll.

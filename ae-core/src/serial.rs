@@ -1,15 +1,17 @@
-//! The generation numbers that keys carry.
+//! The serial numbers that keys carry, by which a stale key is recognised.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// A number that no other registration in this process has, on any loop. Never zero.
+/// A number that identifies one registration among all the loops of this process. It is never zero.
 pub(crate) type Serial = u64;
 
-/// Loops take serials in blocks, so that making one is not an atomic operation.
+/// Each loop reserves serials in blocks of this size, so that taking one rarely needs an atomic
+/// operation.
 const BLOCK: u64 = 1 << 20;
 static NEXT_BLOCK: AtomicU64 = AtomicU64::new(BLOCK);
 
-/// One loop's source of serials. They only increase, so they also tell what came first.
+/// One loop's source of serials. Serials only increase, so they also give the order of
+/// registration.
 #[derive(Debug, Default)]
 pub(crate) struct Serials {
     next: Serial,
@@ -25,9 +27,9 @@ impl Serials {
         self.next - 1
     }
 
-    /// Greater than every serial taken so far, and no greater than any taken later.
+    /// A bound that is greater than every serial taken so far, and no greater than any taken later.
     #[inline]
-    pub(crate) fn horizon(&self) -> Serial {
+    pub(crate) fn cutoff(&self) -> Serial {
         self.next
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use signal_hook_registry::{FORBIDDEN, SigId};
 
 use crate::error::Cause;
-use crate::waker::{Waker, Watched};
+use crate::waker::{Waker, WatchedWaker};
 use crate::{ApiState, Error, EventLoop, HandlerKind, Io, Result, fork};
 
 /// A signal, for [`EventLoop::on_signal`] and [`EventLoop::signal_child`].
@@ -37,12 +37,12 @@ impl Signal {
     /// `SIGWINCH`: the terminal has a new size.
     pub const WINCH: Signal = Signal(libc::SIGWINCH);
 
-    /// The signal with this number. It is checked when a handler is set.
+    /// The signal with this number. The number is checked when a handler is set.
     pub const fn from_raw(number: i32) -> Signal {
         Signal(number)
     }
 
-    /// Its number on this system.
+    /// The signal's number on this system.
     pub const fn as_raw(self) -> i32 {
         self.0
     }
@@ -68,43 +68,46 @@ impl fmt::Display for Signal {
 
 /// The key of a signal handler, for [`EventLoop::remove_signal`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SignalId(Io<Watched>);
+pub struct SignalId(Io<WatchedWaker>);
 
-/// While this lives, a signal wakes `waker`.
+/// A registered signal action, which wakes `waker` on each signal until the subscription is
+/// dropped.
 pub(crate) struct Subscription {
     waker: Arc<Waker>,
-    /// The id of the process that got the signal, or zero. So a child does not take its parent's
-    /// signal for its own. The generation would not do: a signal can come before a fork is counted.
-    caught: Arc<AtomicU32>,
+    /// The pid of the process that caught the signal, or zero. Storing the pid keeps a forked child
+    /// from mistaking its parent's signal for its own. The fork generation would not work, because
+    /// a signal can arrive before the atfork handler has incremented it.
+    caught_by: Arc<AtomicU32>,
     id: SigId,
     generation: usize,
 }
 
 impl Subscription {
     pub(crate) fn new(Signal(number): Signal, waker: Arc<Waker>) -> Result<Subscription> {
-        // After a bus error, as after the other faults, the instruction would only run again.
+        // `FORBIDDEN` lacks `SIGBUS`. As with the other faults, returning from its handler would
+        // only run the faulting instruction again.
         if FORBIDDEN.contains(&number) || number == libc::SIGBUS {
             return Err(Error::new(Cause::ForbiddenSignal(number)));
         }
-        let caught = Arc::new(AtomicU32::new(0));
-        let shared = (Arc::clone(&waker), Arc::clone(&caught));
+        let caught_by = Arc::new(AtomicU32::new(0));
+        let shared = (Arc::clone(&waker), Arc::clone(&caught_by));
         let action = move || {
             shared.1.store(current_pid(), Ordering::Release);
             shared.0.wake();
         };
-        // SAFETY: the action uses atomics, `getpid` and `write`, which are safe in a signal handler.
+        // SAFETY: the action uses only atomics, `getpid` and `write`, which are async-signal-safe.
         let registered = unsafe { signal_hook_registry::register(number, action) };
         let id = registered.map_err(|error| match error.raw_os_error() {
             Some(libc::EINVAL) => Error::new(Cause::UnknownSignal(number)),
             _ => Error::system("handle a signal", None, error),
         })?;
-        Ok(Subscription { waker, caught, id, generation: fork::generation() })
+        Ok(Subscription { waker, caught_by, id, generation: fork::generation() })
     }
 
-    /// Whether the signal has come since the last call.
-    fn take(&self) -> bool {
+    /// Clears the waker, and returns whether this process caught the signal since the last call.
+    fn take_pending(&self) -> bool {
         self.waker.clear();
-        self.caught.swap(0, Ordering::AcqRel) == current_pid()
+        self.caught_by.swap(0, Ordering::AcqRel) == current_pid()
     }
 
     fn is_inherited(&self) -> bool {
@@ -114,16 +117,17 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        // The registry has a lock, which a thread that the fork left behind may hold. So a child
-        // leaves the action in place, with nobody listening.
+        // Unregistering takes the registry's lock, which another thread may have held at the fork.
+        // So a forked child leaves an inherited action registered, and ignores its wakes.
         if !self.is_inherited() {
             signal_hook_registry::unregister(self.id);
         }
     }
 }
 
-/// The process id as the kernel has it. A signal can reach a forked child before the C library has
-/// cleared its cached id, so `getpid` may give the parent's on macOS and on glibc before 2.25.
+/// The pid, bypassing the C library's cache. A signal can reach a forked child before the C library
+/// has cleared its cached pid, so `getpid` may return the parent's pid on macOS and on glibc before
+/// 2.25.
 fn current_pid() -> u32 {
     #[cfg(any(target_os = "linux", target_os = "macos"))]
     {
@@ -132,7 +136,7 @@ fn current_pid() -> u32 {
         // The number is from xnu's `syscalls.master`.
         #[cfg(target_os = "macos")]
         const GETPID: libc::c_int = 20;
-        // The `getpid` of nix is the C library's.
+        // The `getpid` of nix calls the C library, so make the system call directly.
         // SAFETY: the call takes no argument and cannot fail.
         unsafe { libc::syscall(GETPID) as u32 }
     }
@@ -147,7 +151,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Every handler of the signal is called, in this loop and in others. Signals that come close
     /// together may give one call. Each handler counts as a watched descriptor.
     ///
-    /// The signal's default action is gone for good, also after the handler is removed.
+    /// The signal's default action is never restored, even after the handler is removed.
     ///
     /// ```
     /// # use ae_core::Signal;
@@ -170,13 +174,13 @@ impl<S, B: ApiState> EventLoop<S, B> {
         let waker = Waker::new()?;
         let slot = Rc::new(OnceCell::new());
         let subscription = Rc::clone(&slot);
-        let who = (HandlerKind::Signal, type_name_of_val(&handler), None);
+        let label = (HandlerKind::Signal, type_name_of_val(&handler), None);
         let io = self.watch_waker(&waker, move |el, state, _| {
-            if subscription.get().is_some_and(Subscription::take) {
-                el.timed(state, who, |el, state| handler(el, state, signal));
+            if subscription.get().is_some_and(Subscription::take_pending) {
+                el.timed(state, label, |el, state| handler(el, state, signal));
             }
         })?;
-        // This comes last, because taking the default action away cannot be undone.
+        // Subscribe last, because replacing the signal's default action cannot be undone.
         match Subscription::new(signal, waker) {
             Ok(subscription) => drop(slot.set(subscription)),
             Err(error) => return self.remove(io).and(Err(error)),

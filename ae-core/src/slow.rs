@@ -1,4 +1,4 @@
-//! Naming a handler that held the loop too long.
+//! Reporting handlers that block the loop for too long.
 
 use std::fmt;
 use std::os::fd::RawFd;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::{ApiState, EventLoop};
 
-/// The threshold, and whom to tell.
+/// The threshold, and the closure that receives the reports.
 pub(crate) type SlowReport<S> = (Duration, Box<dyn FnMut(&mut S, SlowHandler)>);
 
 /// What a handler was called for.
@@ -85,8 +85,9 @@ impl fmt::Display for SlowHandler {
 
 /// # Slow handlers
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// From the next turn on, calls `report` after each handler, timer or hook that took `threshold`
-    /// or longer. This replaces an earlier report, and costs two readings of the clock per call.
+    /// From the next turn on, calls `report` after each handler, timer or hook that took
+    /// `threshold` or longer. This replaces any earlier `report` closure. Timing costs two clock
+    /// readings for each handler call.
     ///
     /// ```
     /// # use ae_core::{ApiState, EventLoop};
@@ -108,7 +109,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.slow_report = None;
     }
 
-    /// Makes `call`, and reports it if that is asked for and it was slow.
+    /// Runs `call`, and reports it if slow handlers are being reported and it reached the
+    /// threshold.
     #[inline]
     pub(crate) fn timed<R>(
         &mut self,
@@ -116,8 +118,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         (kind, name, fd): (HandlerKind, &'static str, Option<RawFd>),
         call: impl FnOnce(&mut Self, &mut S) -> R,
     ) -> R {
-        let watching = self.measuring && self.slow_report.is_some();
-        let start = watching.then(|| (self.now(), self.stats.asleep));
+        let reporting = self.measuring && self.slow_report.is_some();
+        let start = reporting.then(|| (self.now(), self.stats.asleep));
         let result = call(self, state);
         if let Some((start, asleep)) = start
             && let Some((threshold, report)) = &mut self.slow_report

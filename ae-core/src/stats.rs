@@ -1,4 +1,4 @@
-//! What the loop has done, in numbers.
+//! The loop's counters and time measurements.
 
 use std::time::Duration;
 
@@ -39,7 +39,7 @@ impl Stats {
         self.asleep
     }
 
-    /// The rest of the time in turns that have returned. Time between turns counts for nothing.
+    /// Time in completed turns that was not spent asleep. Time between turns is not counted.
     pub fn busy(&self) -> Duration {
         self.busy
     }
@@ -55,7 +55,7 @@ impl Stats {
         self.max_lateness
     }
 
-    fn booked(&self) -> Duration {
+    fn recorded_time(&self) -> Duration {
         self.asleep + self.busy
     }
 
@@ -73,17 +73,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.stats
     }
 
-    /// Switches the times in [`stats`](Self::stats) on or off, from the next turn on. They cost
-    /// four readings of the clock per turn and one per timer.
+    /// Switches the time measurements in [`stats`](Self::stats) on or off, from the next turn on.
+    /// Measuring costs four clock readings per turn and one per timer.
     ///
     /// The loop also measures while [`on_slow_handler`](Self::on_slow_handler) is set.
     pub fn measure_time(&mut self, measure: bool) {
         self.measure_time = measure;
     }
 
-    /// Runs `wait`, and books its time as sleep if `timeout` lets it sleep.
+    /// Runs `wait`, and adds its duration to the time asleep unless `timeout` is zero.
     #[inline]
-    pub(crate) fn book_as_asleep<R>(
+    pub(crate) fn record_sleep_time<R>(
         &mut self,
         timeout: Option<Duration>,
         wait: impl FnOnce(&mut B) -> R,
@@ -96,19 +96,20 @@ impl<S, B: ApiState> EventLoop<S, B> {
         result
     }
 
-    /// Runs `turn`, and books as busy the part of it that was not booked meanwhile, by a sleep or
-    /// by a nested turn.
+    /// Runs `turn`, and adds its duration to the busy time, less whatever a sleep or a nested turn
+    /// has recorded meanwhile.
     #[inline]
-    pub(crate) fn book_as_busy<R>(&mut self, turn: impl FnOnce(&mut Self) -> R) -> R {
-        let asked = self.measure_time || self.slow_report.is_some();
-        let outer = std::mem::replace(&mut self.measuring, asked);
-        let start = self.measuring.then(|| (self.now(), self.stats.booked()));
+    pub(crate) fn record_busy_time<R>(&mut self, turn: impl FnOnce(&mut Self) -> R) -> R {
+        let should_measure = self.measure_time || self.slow_report.is_some();
+        let outer = std::mem::replace(&mut self.measuring, should_measure);
+        let start = self.measuring.then(|| (self.now(), self.stats.recorded_time()));
         let result = turn(self);
         self.measuring = outer;
-        if let Some((start, booked)) = start {
-            // The totals go back if a handler has put another loop in this one's place.
-            let meanwhile = self.stats.booked().saturating_sub(booked);
-            self.stats.busy += (self.now() - start).saturating_sub(meanwhile);
+        if let Some((start, recorded_before)) = start {
+            // Saturate, because the totals can decrease if a handler replaces the loop with
+            // another.
+            let recorded_since = self.stats.recorded_time().saturating_sub(recorded_before);
+            self.stats.busy += (self.now() - start).saturating_sub(recorded_since);
         }
         result
     }

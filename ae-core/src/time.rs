@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 /// A point on the monotonic clock, in nanoseconds.
 ///
-/// Unlike [`Instant`] it saturates instead of panicking, and a simulated backend can make one.
-/// The default is the clock's origin, which is in the past.
+/// Unlike [`Instant`], a `Time` saturates instead of panicking, and a simulated backend can
+/// construct one. The default is the clock's origin, which is in the past.
 ///
 /// ```
 /// use ae_core::Time;
@@ -32,7 +32,7 @@ impl Time {
     /// If the system has no monotonic clock.
     #[inline]
     pub fn now() -> Time {
-        // macOS's CLOCK_MONOTONIC counts whole microseconds, so a timer could fire early by it.
+        // macOS's CLOCK_MONOTONIC counts whole microseconds, which could make a timer fire early.
         #[cfg(target_vendor = "apple")]
         const CLOCK: libc::clockid_t = libc::CLOCK_UPTIME_RAW;
         #[cfg(not(target_vendor = "apple"))]
@@ -59,7 +59,7 @@ impl Time {
     }
 }
 
-/// Stops at [`Time::MAX`].
+/// Saturates at [`Time::MAX`].
 impl Add<Duration> for Time {
     type Output = Time;
 
@@ -78,7 +78,7 @@ impl AddAssign<Duration> for Time {
     }
 }
 
-/// Stops at the clock's origin.
+/// Saturates at the clock's origin.
 impl Sub<Duration> for Time {
     type Output = Time;
 
@@ -95,7 +95,7 @@ impl SubAssign<Duration> for Time {
     }
 }
 
-/// Zero if the right-hand side is later.
+/// Saturates at zero if the right-hand side is later.
 impl Sub for Time {
     type Output = Duration;
 
@@ -105,8 +105,8 @@ impl Sub for Time {
     }
 }
 
-/// The same moment on the system's clock: a few nanoseconds late, and never early. An instant in
-/// the past becomes the present.
+/// Converts to the system's monotonic clock. The result may be a few nanoseconds late, and is never
+/// early. An instant in the past becomes the present.
 impl From<Instant> for Time {
     fn from(instant: Instant) -> Time {
         let ahead = instant.saturating_duration_since(Instant::now());

@@ -1,4 +1,4 @@
-//! One turn of the loop, and the loops around it.
+//! One turn of the loop, and the `run` methods that repeat it.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use crate::{ApiState, EventLoop, Result};
 bitflags::bitflags! {
     /// What one [turn](EventLoop::turn) does.
     ///
-    /// Later versions may add flags, so say [`FULL`](Self::FULL) and not `all()`.
+    /// Later versions may add flags, so use [`FULL`](Self::FULL) and not `all()`.
     #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
     pub struct Turn: u8 {
         /// Call the handlers of ready descriptors.
@@ -49,8 +49,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// [`Turn::TIME_EVENTS`] skips the poll and the hooks. The one exception is described at
     /// [`last_before_sleep`](Self::last_before_sleep).
     ///
-    /// A handler may call this. The nested turn neither calls nor wakes for a file or time handler
-    /// that is running. Hooks are called again.
+    /// A handler may call this method to take a nested turn. The nested turn does not call a file
+    /// or time handler that is already running, nor wake up for one. Hooks are called again.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -68,26 +68,27 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// has run and nothing is lost: the next turn tries again.
     #[doc(alias = "aeProcessEvents")]
     pub fn turn(&mut self, state: &mut S, flags: Turn) -> Result<usize> {
-        self.turn_unless(state, flags, |_| false)
+        self.turn_with_sleep_check(state, flags, |_| false)
     }
 
-    /// A turn that does not sleep if `finished` holds once the hooks have had their say.
+    /// Takes a turn, which does not sleep if `skip_sleep` returns true after the before-sleep
+    /// hooks.
     #[inline]
-    pub(crate) fn turn_unless(
+    pub(crate) fn turn_with_sleep_check(
         &mut self,
         state: &mut S,
         flags: Turn,
-        finished: impl FnMut(&Self) -> bool,
+        skip_sleep: impl FnMut(&Self) -> bool,
     ) -> Result<usize> {
-        self.book_as_busy(|el| el.take_turn(state, flags, finished))
+        self.record_busy_time(|el| el.take_turn(state, flags, skip_sleep))
     }
 
-    /// `aeProcessEvents`.
+    /// The steps of one turn, as in Redis's `aeProcessEvents`.
     fn take_turn(
         &mut self,
         state: &mut S,
         flags: Turn,
-        mut finished: impl FnMut(&Self) -> bool,
+        mut skip_sleep: impl FnMut(&Self) -> bool,
     ) -> Result<usize> {
         if !flags.intersects(Turn::ALL_EVENTS) {
             return Ok(0);
@@ -96,17 +97,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.files.suspend_running();
         let mut processed = 0;
 
-        if self.has_reason_to_poll(flags) {
+        if self.should_poll(flags) {
             if flags.contains(Turn::BEFORE_SLEEP) {
                 self.run_before_sleep(state);
             }
 
-            // Only now are interest and the timeout known, because a hook may have changed both.
+            // Flush interest and compute the timeout after the hooks, which may change both.
             self.files.flush(&mut self.backend)?;
-            let timeout = if finished(self) { Some(Duration::ZERO) } else { self.timeout(flags) };
+            let timeout = if skip_sleep(self) { Some(Duration::ZERO) } else { self.timeout(flags) };
             let polled = self.poll(flags, timeout);
 
-            // This runs after a failed poll too: it may take back a lock that the other released.
+            // Run the after-sleep hooks even if the poll failed: Redis unlocks before the sleep and
+            // locks again here.
             if flags.contains(Turn::AFTER_SLEEP) {
                 self.run_after_sleep(state);
             }
@@ -142,7 +144,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub fn run(&mut self, state: &mut S) -> Result<()> {
         self.stop = false;
         while !self.stop {
-            self.turn_unless(state, Turn::FULL, |el| el.stop)?;
+            self.turn_with_sleep_check(state, Turn::FULL, |el| el.stop)?;
         }
         Ok(())
     }
@@ -160,7 +162,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.stop = false;
         let mut idle = false;
         while !self.stop && !idle {
-            self.turn_unless(state, Turn::FULL, |el| {
+            self.turn_with_sleep_check(state, Turn::FULL, |el| {
                 idle = el.is_idle();
                 idle || el.stop
             })?;

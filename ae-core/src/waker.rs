@@ -12,23 +12,26 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use crate::backend::above_stdio;
 use crate::{ApiState, Error, EventLoop, Io, Result, fork};
 
-/// How many closures one waker may call in a turn, so that a fast producer starves nothing.
-pub(crate) const BATCH: usize = 256;
+/// How many closures one waker's handler may call in a turn, so that a fast producer cannot starve
+/// other events.
+pub(crate) const MAX_CALLS_PER_TURN: usize = 256;
 
-/// Whoever can write also keeps the reading end open, so a write never raises `SIGPIPE` and never
-/// reaches a number that was used again.
+/// An eventfd or a self-pipe that wakes the loop. One shared `Waker` owns both ends, so a writer
+/// keeps the reading end open too. A write therefore never raises `SIGPIPE`, and never goes to a
+/// descriptor number that was closed and reused.
 pub(crate) struct Waker {
     /// An eventfd, or the reading and the writing end of a pipe.
     ends: [File; ENDS],
+    /// Whether a wake is pending, in which case further wakes skip the `write`.
     notified: AtomicBool,
-    /// The process that the ends belong to.
+    /// The fork generation of the process that opened `ends`.
     generation: AtomicUsize,
 }
 
 const ENDS: usize = if cfg!(target_os = "linux") { 1 } else { 2 };
 
 #[cfg(target_os = "linux")]
-fn open() -> io::Result<[OwnedFd; ENDS]> {
+fn open_ends() -> io::Result<[OwnedFd; ENDS]> {
     use nix::sys::eventfd::{EfdFlags, EventFd};
 
     let fd = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
@@ -36,7 +39,7 @@ fn open() -> io::Result<[OwnedFd; ENDS]> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn open() -> io::Result<[OwnedFd; ENDS]> {
+fn open_ends() -> io::Result<[OwnedFd; ENDS]> {
     let (reader, writer) = io::pipe()?;
     let ends = [above_stdio(reader.into())?, above_stdio(writer.into())?];
     for end in &ends {
@@ -47,7 +50,7 @@ fn open() -> io::Result<[OwnedFd; ENDS]> {
 
 impl Waker {
     pub(crate) fn new() -> Result<Arc<Waker>> {
-        let ends = fork::count_forks().and_then(|()| open());
+        let ends = fork::count_forks().and_then(|()| open_ends());
         Ok(Arc::new(Waker {
             ends: ends.map_err(|e| Error::system("create a waker", None, e))?.map(File::from),
             notified: AtomicBool::new(false),
@@ -60,43 +63,47 @@ impl Waker {
         self.generation.load(Ordering::Acquire) != fork::generation()
     }
 
-    /// Makes it readable until [`clear`](Self::clear). This is safe in a signal handler.
+    /// Makes the descriptor readable until [`clear`](Self::clear). This is async-signal-safe.
     pub(crate) fn wake(&self) {
         if !self.is_inherited() && !self.notified.swap(true, Ordering::AcqRel) {
-            // This can only fail when it is full, and then it is readable.
+            // The write fails only if the eventfd or pipe is full, and so is readable already.
             let _ = (&self.ends[ENDS - 1]).write(&1u64.to_ne_bytes());
         }
     }
 
-    /// Look for work after this, because a wake that comes during it may leave no trace.
+    /// Drains the descriptor. The caller must check for work afterwards, because a wake that races
+    /// with this call may not leave the descriptor readable.
     pub(crate) fn clear(&self) {
         // The read comes first. Otherwise it could swallow the write of a wake that has set the
         // flag anew, and the flag would then silence every later one.
         let _ = (&self.ends[0]).read(&mut [0; 64]);
-        // A swap, so that what the silenced wakers did is visible from here on.
+        // Use a swap and not a store, to acquire what was written by threads whose wake found the
+        // flag set and skipped the `write`.
         self.notified.swap(false, Ordering::AcqRel);
     }
 
-    /// Puts new ends under the old numbers, so that keys and senders stay good.
+    /// In a forked child, opens new descriptors under the old numbers, so that keys and senders
+    /// stay valid.
     fn renew(&self) -> io::Result<()> {
-        for (new, old) in open()?.iter().zip(&self.ends) {
-            // The `dup2` of nix needs sole ownership of its target, and other threads share this one.
-            // SAFETY: both descriptors are this waker's.
+        for (new, old) in open_ends()?.iter().zip(&self.ends) {
+            // The `dup2` of nix needs sole ownership of its target, but other threads share `old`.
+            // SAFETY: `new` was just opened and this waker owns `old`, so `dup2` closes no
+            // descriptor of anyone else.
             Errno::result(unsafe { libc::dup2(new.as_raw_fd(), old.as_raw_fd()) })?;
             fcntl(old, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         }
         self.notified.store(false, Ordering::Relaxed);
         self.generation.store(fork::generation(), Ordering::Release);
-        // Wakes since the fork were not written.
+        // `wake` wrote nothing while the descriptor was the parent's, so make up for any lost wake.
         self.wake();
         Ok(())
     }
 }
 
-/// A waker as the loop owns it.
-pub(crate) struct Watched(Arc<Waker>);
+/// A waker as an I/O object in the loop's file table.
+pub(crate) struct WatchedWaker(Arc<Waker>);
 
-impl AsFd for Watched {
+impl AsFd for WatchedWaker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.ends[0].as_fd()
     }
@@ -107,9 +114,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub(crate) fn watch_waker(
         &mut self,
         waker: &Arc<Waker>,
-        mut handler: impl FnMut(&mut Self, &mut S, Io<Watched>) + 'static,
-    ) -> Result<Io<Watched>> {
-        let io = self.add(Watched(Arc::clone(waker)))?;
+        mut handler: impl FnMut(&mut Self, &mut S, Io<WatchedWaker>) + 'static,
+    ) -> Result<Io<WatchedWaker>> {
+        let io = self.add(WatchedWaker(Arc::clone(waker)))?;
         let watched = self.on_readable(io, move |el, state, _| handler(el, state, io));
         if watched.is_err() {
             self.remove(io)?;
@@ -118,7 +125,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     pub(crate) fn renew_wakers(&self) -> io::Result<()> {
-        let wakers = self.files.objects::<Watched>().map(|watched| &watched.0);
+        let wakers = self.files.objects::<WatchedWaker>().map(|watched| &watched.0);
         wakers.filter(|waker| waker.is_inherited()).try_for_each(|waker| waker.renew())
     }
 }

@@ -1,4 +1,4 @@
-//! The trait as `dyn`.
+//! [`ApiState`] for a boxed trait object, which forwards each call to the backend inside.
 
 use std::io;
 use std::os::fd::{BorrowedFd, RawFd};
@@ -8,8 +8,8 @@ use super::{ApiState, Completions, Fired, Watch};
 use crate::{Mask, Time};
 
 /// Lets a loop run on a backend that was picked at run time, through
-/// [`EventLoop::with_backend`](crate::EventLoop::with_backend). `create` has nothing to pick from,
-/// and fails.
+/// [`EventLoop::with_backend`](crate::EventLoop::with_backend). `create` always fails, because it
+/// cannot know which backend to make.
 impl ApiState for Box<dyn ApiState> {
     fn create() -> io::Result<Self> {
         let advice = "a boxed backend has no default: pass one to EventLoop::with_backend";
@@ -25,7 +25,7 @@ impl ApiState for Box<dyn ApiState> {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the inner method has the same contract, which the caller upholds.
         unsafe { (**self).add_event(fd, old, new) }
     }
 
@@ -42,7 +42,7 @@ impl ApiState for Box<dyn ApiState> {
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the inner method has the same contract, which the caller upholds.
         unsafe { (**self).after_fork(watched) }
     }
 

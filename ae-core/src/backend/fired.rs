@@ -1,4 +1,4 @@
-//! Where a poll puts what it found.
+//! The list in which a poll reports ready descriptors.
 
 use std::os::fd::RawFd;
 
@@ -9,8 +9,8 @@ use crate::Mask;
 #[doc(alias = "aeFiredEvent")]
 pub struct Fired {
     events: Vec<(RawFd, Mask)>,
-    /// Where `merge` last put each descriptor. An entry counts only if `events` agrees with it, so
-    /// this never needs clearing.
+    /// For each descriptor, the index in `events` at which `merge` last put it. An index is trusted
+    /// only if `events` has the same descriptor there, so this table never needs clearing.
     positions: Vec<u32>,
 }
 
@@ -26,8 +26,8 @@ impl Fired {
         self.events.push((fd, ready));
     }
 
-    /// Reports a descriptor, or adds directions to an earlier `merge` of it, in constant time. This
-    /// is for multiplexers that deliver the directions apart.
+    /// Reports a descriptor, or adds directions to an earlier `merge` of the same descriptor, in
+    /// constant time. This is for multiplexers that report reading and writing as separate events.
     ///
     /// # Panics
     ///
@@ -59,7 +59,7 @@ impl Fired {
         self.events.len()
     }
 
-    /// Whether none was.
+    /// Whether no descriptor was reported.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.events.is_empty()
@@ -72,7 +72,7 @@ impl Fired {
     }
 }
 
-/// [`push`](Fired::push) for each item.
+/// Calls [`push`](Fired::push) for each item.
 impl Extend<(RawFd, Mask)> for Fired {
     #[inline]
     fn extend<I: IntoIterator<Item = (RawFd, Mask)>>(&mut self, events: I) {

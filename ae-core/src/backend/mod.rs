@@ -1,7 +1,7 @@
 //! The contract between the loop and a multiplexer.
 //!
-//! A backend holds system calls and nothing else. Handlers, their order, timers, batching and stale
-//! events are the loop's business. `ae-testkit` checks a backend against every rule here.
+//! A backend only makes system calls. The loop takes care of handlers and their order, timers,
+//! batching and stale events. `ae-testkit` checks a backend against every rule here.
 
 mod boxed;
 mod completions;
@@ -27,9 +27,9 @@ use crate::{Mask, Time};
 /// # What every backend promises
 ///
 /// - A call that fails changes nothing.
-/// - Its own descriptors are close-on-exec, and [above 2](above_stdio).
-/// - Dropping it releases everything, without a `del_event` for what is still watched. Dropping it
-///   in a forked child does not affect the parent.
+/// - The backend's own descriptors are close-on-exec, and [above 2](above_stdio).
+/// - Dropping the backend releases everything, without a `del_event` for what is still watched.
+///   Dropping the backend in a forked child does not affect the parent.
 ///
 /// # What the loop promises
 ///
@@ -53,9 +53,10 @@ pub trait ApiState: 'static {
     #[doc(alias = "aeApiName")]
     fn name(&self) -> &'static str;
 
-    /// Hears that every descriptor will be below `set_size` from now on.
+    /// Tells the backend that every descriptor will be below `set_size` from now on.
     ///
-    /// Memory must follow the descriptors in use, so most backends have nothing to do here.
+    /// Memory use must depend on the descriptors in use and not on the set size, so most backends
+    /// have nothing to do here.
     #[doc(alias = "aeApiResize")]
     fn resize(&mut self, set_size: usize) -> io::Result<()> {
         let _ = set_size;
@@ -73,9 +74,10 @@ pub trait ApiState: 'static {
     #[doc(alias = "aeApiAddEvent")]
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch>;
 
-    /// Stops watching `fd`. On return the kernel holds nothing of it, because a close may follow.
+    /// Stops watching `fd`. On return the kernel must hold no reference to the file for this
+    /// backend, because the caller may close `fd` next.
     ///
-    /// C programs close descriptors before they delete them. That is not an error.
+    /// C programs close descriptors before they delete them, so a closed `fd` is not an error.
     #[doc(alias = "aeApiDelEvent")]
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()>;
 
@@ -95,7 +97,8 @@ pub trait ApiState: 'static {
         usize::MAX
     }
 
-    /// Replaces, in a forked child, whatever is shared with the parent, and watches `watched`.
+    /// In a forked child, replaces the kernel objects that are shared with the parent, and watches
+    /// the descriptors in `watched` again.
     ///
     /// The default suits a backend that keeps nothing in the kernel between polls.
     ///
@@ -107,8 +110,8 @@ pub trait ApiState: 'static {
         Ok(())
     }
 
-    /// A descriptor that another loop can watch. After a poll that reported nothing, it becomes
-    /// readable as soon as the next poll would report something.
+    /// A descriptor that another loop can watch. After a poll that reported nothing, the descriptor
+    /// becomes readable as soon as the next poll would report something.
     ///
     /// The default fails with [`io::ErrorKind::Unsupported`].
     fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {
@@ -121,10 +124,10 @@ pub trait ApiState: 'static {
         None
     }
 
-    /// What the backend has had to give up since it was made, and why, in words for a log.
+    /// A log message that says which features the backend has lost since it was made, and why.
     ///
-    /// It still keeps every promise, at a higher cost. io_uring gives up completion I/O, or its
-    /// whole ring, when the user's locked memory runs out.
+    /// A degraded backend still keeps every promise, at a higher cost. io_uring gives up completion
+    /// I/O, or its whole ring, when the user's locked memory runs out.
     ///
     /// ```
     /// # use ae_core::{ApiState, EventLoop};
@@ -138,13 +141,13 @@ pub trait ApiState: 'static {
         None
     }
 
-    /// The clock that timers run on. It never goes back.
+    /// Reads the clock that timers run on, which must be monotonic.
     fn now(&self) -> Time {
         Time::now()
     }
 
-    /// Lets `duration` pass on that clock whatever is ready, unless a signal comes. Only a turn
-    /// without file events sleeps this way.
+    /// Sleeps for `duration` on the clock of [`now`](Self::now). A signal ends the sleep, but a
+    /// ready descriptor does not. Only a turn without file events sleeps this way.
     fn sleep(&mut self, duration: Duration) {
         // There is no `nanosleep` in nix, and macOS and OpenBSD have no `clock_nanosleep`.
         // SAFETY: the request is a valid timespec, and the remainder may be null.
@@ -156,9 +159,10 @@ pub trait ApiState: 'static {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Watch {
-    /// [`ApiState::poll`] will report it.
+    /// [`ApiState::poll`] will report the descriptor when it is ready.
     Polled,
-    /// The multiplexer has no use for it, as with a regular file. The backend keeps nothing and is
-    /// told no more about it. The loop treats it as ready in every turn.
+    /// The multiplexer cannot poll the descriptor, as with a regular file. The backend keeps no
+    /// state for the descriptor and gets no further calls about it. The loop treats the descriptor
+    /// as ready in every turn.
     AlwaysReady,
 }

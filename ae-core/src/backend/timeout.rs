@@ -1,9 +1,9 @@
-//! Timeouts as system calls want them.
+//! Converting timeouts to the forms that system calls take.
 
 use std::time::Duration;
 
-/// The longest timeout that a backend is given. macOS refuses much longer ones, and this one fits
-/// the milliseconds of a C `int`.
+/// The longest timeout that a backend is given. macOS refuses much longer timeouts, and a day in
+/// milliseconds fits a C `int`.
 pub const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A timeout for system calls that count milliseconds: rounded up, so that the wait is never short,

@@ -15,61 +15,69 @@ use libc::pid_t;
 use crate::error::Cause;
 use crate::serial::Serial;
 use crate::signal::Subscription;
-use crate::waker::{Waker, Watched};
+use crate::waker::{Waker, WatchedWaker};
 use crate::{AddError, ApiState, Error, EventLoop, Io, Result, Signal, TimerId, fork};
 
-/// The key of a child process that a loop waits for. It is stale once the handler is called.
+/// The key of a child process that a loop waits for. The key is stale once the exit handler is
+/// called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChildId(Serial);
 
 type Handler<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, io::Result<ExitStatus>)>;
 
-struct Awaited<S, B> {
+struct AwaitedChild<S, B> {
     child: Child,
-    notice: Notice,
+    exit_watch: ExitWatch,
     name: &'static str,
     handler: Handler<S, B>,
 }
 
-/// How the loop hears of a child's exit.
+/// How the loop detects a child's exit.
 #[derive(Clone, Copy, PartialEq)]
-enum Notice {
-    /// The next turn decides, unless the child has exited by then.
+enum ExitWatch {
+    /// The child is new. The next turn picks one of the other variants, unless the child has exited
+    /// by then.
     Undecided,
+    /// The loop watches a pidfd, which becomes readable when the child exits.
     Pidfd(Io<OwnedFd>),
-    /// The child is asked after each `SIGCHLD`, and at intervals in case that signal is lost.
+    /// The loop calls `try_wait` after each `SIGCHLD`, and at intervals in case that signal is
+    /// lost.
     Polled,
 }
 
-/// A loop has this only while it has children.
+/// The state for awaiting child processes. A loop has it only while there is a child to await.
 pub(crate) struct Children<S, B> {
-    awaited: BTreeMap<Serial, Awaited<S, B>>,
-    /// Waking it makes the loop ask every child that has no pidfd.
+    awaited: BTreeMap<Serial, AwaitedChild<S, B>>,
+    /// A wake makes the loop call `try_wait` on every child that has no pidfd.
     waker: Arc<Waker>,
-    io: Io<Watched>,
-    pidfds: usize,
-    /// Set from the first [polled](Notice::Polled) child on.
+    io: Io<WatchedWaker>,
+    pidfd_count: usize,
+    /// The `SIGCHLD` subscription, made when the first child becomes [polled](ExitWatch::Polled).
     sigchld: Option<Subscription>,
-    next_poll: Option<TimerId>,
-    /// The process whose children these are.
+    poll_timer: Option<TimerId>,
+    /// The fork generation of the process that is the parent of these children.
     generation: usize,
 }
 
 /// # Child processes
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Takes a child process, and calls `handler` once it has exited and been reaped, which may be
-    /// so already. No other child is reaped. Dropping the loop neither kills nor reaps it.
+    /// Takes a child process, and calls `handler` once the child has exited and been reaped. The
+    /// child may have exited already. No other child is reaped. Dropping the loop neither kills nor
+    /// reaps the child.
     ///
-    /// On Linux the loop watches a pidfd. Without one it handles `SIGCHLD`, and also asks the child
-    /// four times a second, so the exit is seen even if that signal is blocked or taken over.
+    /// On Linux the loop watches a pidfd. Without a pidfd the loop handles `SIGCHLD`, and also
+    /// polls the child's status four times a second, so the exit is seen even if that signal is
+    /// blocked or other code has replaced its handler.
     ///
-    /// The handler gets an error if something else has reaped the child. The kernel does so while
-    /// `SIGCHLD` is ignored or has `SA_NOCLDWAIT`, so this call undoes both for the whole process.
+    /// The handler gets an error if something else has reaped the child. The kernel reaps children
+    /// while `SIGCHLD` is ignored or has `SA_NOCLDWAIT`, so this call undoes both settings for the
+    /// whole process.
     ///
     /// As with [`Child::wait`], a piped standard input is closed, so that the child does not wait
-    /// for it. To keep it, take it from the child before the loop's next poll.
+    /// for input. To keep the pipe, take it from the child before the loop's next poll.
     ///
-    /// The child's pipes may still hold output then. Read each to its end before you stop the loop.
+    /// The child's pipes may still hold output when `handler` is called. Read each pipe to its end
+    /// before you stop the loop.
     ///
     /// ```
     /// # use std::process::Command;
@@ -96,15 +104,15 @@ impl<S, B: ApiState> EventLoop<S, B> {
             Err(error) => return Err(AddError { error, object: child }),
         };
         let (serial, name) = (self.serials.take(), type_name_of_val(&handler));
-        let (notice, handler) = (Notice::Undecided, Box::new(handler));
-        children.awaited.insert(serial, Awaited { child, notice, name, handler });
+        let (exit_watch, handler) = (ExitWatch::Undecided, Box::new(handler));
+        children.awaited.insert(serial, AwaitedChild { child, exit_watch, name, handler });
         children.waker.wake();
         sys::keep_exit_statuses();
         Ok(ChildId(serial))
     }
 
-    /// Sends `signal` to a child. If it has exited already, this does nothing and its handler is
-    /// still called. So the signal never reaches a process that has taken over its number.
+    /// Sends `signal` to a child. If the child has exited already, nothing is sent and its exit
+    /// handler is still called. So the signal never reaches a process that has reused the pid.
     ///
     /// ```
     /// # use ae_core::Signal;
@@ -129,8 +137,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     /// Like [`signal_child`](Self::signal_child), for the process group of a child that was started
-    /// with [`process_group(0)`](std::os::unix::process::CommandExt::process_group). That reaches the
-    /// child's own children too, for as long as the child itself has not exited.
+    /// with [`process_group(0)`](std::os::unix::process::CommandExt::process_group). The signal
+    /// reaches the child's own children too, for as long as the child itself has not exited.
     ///
     /// # Errors
     ///
@@ -142,7 +150,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     fn kill(&mut self, id: ChildId, signal: Signal, target: fn(pid_t) -> pid_t) -> Result<()> {
         let refused = |error| Error::system("signal a child", None, error);
         let child = self.child_mut(id)?;
-        // Until it is reaped, a child keeps its number.
+        // A child's pid cannot be reused until the child is reaped, so `kill` hits no other
+        // process.
         if child.try_wait().map_err(refused)?.is_none()
             // The `kill` of nix takes only named signals, which leaves out the real-time ones.
             // SAFETY: `kill` takes two integers, and touches no memory.
@@ -153,18 +162,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(())
     }
 
-    /// Lends a child, for its process id or its pipes. A piped standard input is there only until
-    /// the loop's next poll after [`on_child_exit`](Self::on_child_exit).
+    /// Borrows a child, for its process id or its pipes. A piped standard input is available only
+    /// until the loop's next poll after [`on_child_exit`](Self::on_child_exit).
     ///
     /// # Errors
     ///
     /// If the key is stale.
     pub fn child_mut(&mut self, id: ChildId) -> Result<&mut Child> {
-        let awaited = self.children.as_mut().and_then(|all| all.awaited.get_mut(&id.0));
+        let awaited = self.children.as_mut().and_then(|children| children.awaited.get_mut(&id.0));
         awaited.map(|awaited| &mut awaited.child).ok_or_else(stale)
     }
 
-    /// Stops waiting for a child, drops its handler and gives it back.
+    /// Stops waiting for a child, drops its exit handler and returns the child.
     ///
     /// # Errors
     ///
@@ -180,14 +189,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
             awaited: BTreeMap::new(),
             waker,
             io,
-            pidfds: 0,
+            pidfd_count: 0,
             sigchld: None,
-            next_poll: None,
+            poll_timer: None,
             generation: fork::generation(),
         }))
     }
 
-    fn take_child(&mut self, serial: Serial) -> Option<Awaited<S, B>> {
+    fn take_child(&mut self, serial: Serial) -> Option<AwaitedChild<S, B>> {
         self.close_pidfd(serial);
         let awaited = self.children.as_mut()?.awaited.remove(&serial);
         self.unwatch_if_childless();
@@ -195,23 +204,27 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     fn unwatch_if_childless(&mut self) {
-        let Some(mut children) = self.children.take_if(|all| all.awaited.is_empty()) else {
+        let Some(mut children) = self.children.take_if(|children| children.awaited.is_empty())
+        else {
             return;
         };
         children.sigchld = None;
-        if let Some(timer) = children.next_poll.take() {
+        if let Some(timer) = children.poll_timer.take() {
             _ = self.cancel_timer(timer);
         }
         if self.remove(children.io).is_err() {
-            // The next turn tries again.
+            // Keep the state and wake the waker, so that the next turn retries the removal.
             self.children.insert(children).waker.wake();
         }
     }
 
-    /// After a fork they are the parent's children, which only it can wait for.
+    /// In a forked child, forgets the inherited children, because only their parent can wait for
+    /// them.
     pub(crate) fn disown_children(&mut self) {
         let generation = fork::generation();
-        if let Some(children) = self.children.as_mut().filter(|all| all.generation != generation) {
+        if let Some(children) =
+            self.children.as_mut().filter(|children| children.generation != generation)
+        {
             children.generation = generation;
             let inherited: Vec<Serial> = children.awaited.keys().copied().collect();
             inherited.into_iter().for_each(|serial| drop(self.take_child(serial)));

@@ -1,4 +1,4 @@
-//! The safe way to a backend's completion I/O.
+//! The safe interface to a backend's completion I/O.
 
 use std::os::fd::RawFd;
 use std::{fmt, io};
@@ -8,12 +8,13 @@ use crate::{ApiState, EventLoop, Io, Result};
 
 /// # Completion I/O
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Asks the backend to do the reads and writes of a connected stream socket, as
-    /// [`Completions`] describes, and returns whether it does. `ae-net` is built on this.
+    /// Asks the backend to do the reads and writes of a connected stream socket, as [`Completions`]
+    /// describes, and returns whether the backend agreed. `ae-net` is built on this.
     ///
-    /// Ask before setting a handler: a socket that is being watched is declined. From `true` until
-    /// the socket is removed, read and write through [`attached`](Self::attached), or when that
-    /// says that a plain call would overtake nothing.
+    /// Call this before setting a handler, because a socket that is being watched is declined.
+    /// After a result of `true`, and until the socket is removed, read and write through
+    /// [`attached`](Self::attached). Use the socket directly only when [`Attached`] says that doing
+    /// so would not overtake buffered data.
     ///
     /// # Errors
     ///
@@ -22,14 +23,15 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.files.get(io)?;
         let file = &mut self.files.slots[io.fd as usize];
         if !file.attached && file.watched.is_empty() {
-            // SAFETY: as for `add_event`. Removal detaches the descriptor before it lets go of it.
+            // SAFETY: the descriptor stays open while it is in the file table, and `Files::remove`
+            // detaches it before taking it out.
             file.attached = self.backend.completions().is_some_and(|c| unsafe { c.attach(io.fd) });
         }
         Ok(file.attached)
     }
 
-    /// Reads and writes for a socket that was [attached](Self::attach). `None` if it was not, or if
-    /// the key is stale.
+    /// The reader and writer of a socket that was [attached](Self::attach). Returns `None` if the
+    /// socket is not attached, or if the key is stale.
     #[inline]
     pub fn attached<T>(&mut self, io: Io<T>) -> Option<Attached<'_>> {
         self.files.get(io).ok().filter(|file| file.attached)?;
@@ -37,16 +39,17 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 }
 
-/// A non-blocking socket whose I/O the backend does. `flush` fails with `WouldBlock` until what was
-/// written has reached the socket, so wait for that before a shutdown or a removal.
+/// A non-blocking socket whose I/O the backend does. `flush` fails with `WouldBlock` until all
+/// written data has reached the socket, so wait for `flush` to succeed before you shut down or
+/// remove the socket.
 pub struct Attached<'a> {
     backend: &'a mut dyn Completions,
     fd: RawFd,
 }
 
 impl Attached<'_> {
-    /// Whether one read may now be made on the socket itself, such as a `splice`, without overtaking
-    /// input that the backend holds.
+    /// Whether the caller may now make one direct read on the socket, such as a `splice`, without
+    /// overtaking input that the backend holds.
     pub fn allow_plain_read(&mut self) -> bool {
         self.backend.allow_plain_read(self.fd)
     }

@@ -8,8 +8,8 @@ use crate::{ApiState, Error, Event, EventLoop, Io, Mask, Result};
 impl<S, B: ApiState> EventLoop<S, B> {
     /// Sets or replaces the read handler, and watches for readability.
     ///
-    /// It is called in every turn for as long as there is something to read, which includes the end
-    /// of the stream and an error. The write handler is left as it is.
+    /// The handler is called in every turn for as long as there is something to read, which
+    /// includes the end of the stream and an error. The write handler is not affected.
     ///
     /// ```
     /// # use std::os::unix::net::UnixStream;
@@ -48,8 +48,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Sets or replaces the write handler, and watches for writability.
     ///
-    /// It is called in every turn for as long as there is room, so [`disable`](Self::disable) it
-    /// while there is nothing to write. The read handler is left as it is.
+    /// The handler is called in every turn for as long as there is room to write, so
+    /// [`disable`](Self::disable) it while there is nothing to write. The read handler is not
+    /// affected.
     ///
     /// ```
     /// # use std::os::unix::net::UnixStream;
@@ -137,8 +138,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
     /// Replaces the interest, with the handlers that were set before.
     ///
-    /// It takes effect at once and allocates nothing. The kernel only hears of the net change, just
-    /// before the next poll.
+    /// The change takes effect at once and allocates nothing. Changes to a watched descriptor are
+    /// batched: the kernel gets only the net change, just before the next poll.
     ///
     /// # Errors
     ///
@@ -146,8 +147,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// was not watching.
     #[inline]
     pub fn set_interest<T>(&mut self, io: Io<T>, mask: Mask) -> Result<()> {
-        let serves = self.files.get(io)?.serves;
-        let missing = (mask & Mask::BOTH) - serves[0] - serves[1];
+        let handler_masks = self.files.get(io)?.handler_masks;
+        let missing = (mask & Mask::BOTH) - handler_masks[0] - handler_masks[1];
         if !missing.is_empty() {
             return Err(Error::new(Cause::NoHandler(io.fd, missing)));
         }

@@ -1,4 +1,4 @@
-//! What users hold of a descriptor, and what its handlers are told.
+//! The key of an I/O object, and the event that its handlers receive.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -11,8 +11,8 @@ use crate::serial::Serial;
 
 /// The key of an I/O object of type `T` that a loop owns.
 ///
-/// Once the object is removed the key is stale. It then gives errors, and never reaches another
-/// object that has the same descriptor number.
+/// Once the object is removed the key is stale. A stale key gives errors, and never refers to
+/// another object that has the same descriptor number.
 pub struct Io<T> {
     pub(crate) fd: RawFd,
     pub(crate) serial: Serial,
@@ -32,7 +32,7 @@ impl<T> Io<T> {
     }
 }
 
-// Deriving these would ask the same of `T`.
+// These traits are implemented by hand, because deriving them would add the same bounds to `T`.
 impl<T> Copy for Io<T> {}
 
 impl<T> Clone for Io<T> {
@@ -87,8 +87,8 @@ impl<T> Event<T> {
         self.io
     }
 
-    /// The watched directions in which it is ready. This can be spurious, so be prepared for
-    /// `WouldBlock`.
+    /// The watched directions in which the object is ready. Readiness can be spurious, so be
+    /// prepared for `WouldBlock`.
     #[inline]
     pub fn ready(self) -> Mask {
         self.ready

@@ -1,4 +1,4 @@
-//! File events. This file gives objects to the loop, lends them and takes them back.
+//! File events. This module adds I/O objects to the loop, borrows them and removes them.
 
 mod attached;
 mod dispatch;
@@ -17,7 +17,8 @@ pub(crate) use table::Files;
 use crate::error::Cause;
 use crate::{AddError, ApiState, Error, EventLoop, Result};
 
-/// Every key is made for the type of its object, and no two objects share a serial.
+/// Why downcasting an object cannot fail: every key is made for the type of its object, and no two
+/// objects share a serial.
 const KEY_HAS_TYPE: &str = "a live key has its object's type";
 
 /// # Descriptors
@@ -25,13 +26,13 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// Gives an I/O object to the loop, and returns its key. Nothing is watched until a handler is
     /// set with [`on_readable`](Self::on_readable) or [`on_writable`](Self::on_writable).
     ///
-    /// **Make the object non-blocking first**, because readiness can be spurious. For one that has
-    /// no method for that, there is [`set_nonblocking`](crate::set_nonblocking).
+    /// **Make the object non-blocking first**, because readiness can be spurious. If the object has
+    /// no method for that, use [`set_nonblocking`](crate::set_nonblocking).
     ///
-    /// The loop lends it only as `&T`, so it cannot be closed while it is watched. Sockets, pipes
-    /// and files can all be read and written through a shared reference. A child's pipes cannot, so
-    /// convert them: `PipeReader::from(OwnedFd::from(stdout))`. Do not read through a buffer, as
-    /// `Stdin` does: the loop cannot see what waits in it.
+    /// The loop lends the object only as `&T`, so the object cannot be closed while it is watched.
+    /// Sockets, pipes and files can all be read and written through a shared reference. A child's
+    /// pipes cannot, so convert them: `PipeReader::from(OwnedFd::from(stdout))`. Do not read
+    /// through a buffer, as `Stdin` does: the loop cannot see data that waits in the buffer.
     ///
     /// ```
     /// # use std::os::unix::net::UnixStream;
@@ -49,10 +50,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// If the descriptor is out of range or in the loop already. The error holds the object.
     pub fn add<T: AsFd + 'static>(&mut self, object: T) -> Result<Io<T>, AddError<T>> {
-        // Boxed first, so that the object stays where it was when it lent its descriptor.
+        // Box the object before asking for its descriptor, so that it does not move afterwards.
         let object = Box::new(object);
         let fd = object.as_fd().as_raw_fd();
-        if let Err(error) = self.admit(fd) {
+        if let Err(error) = self.check_can_add(fd) {
             return Err(AddError { error, object: *object });
         }
         let serial = self.serials.take();
@@ -70,8 +71,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// `fd` must stay open until it is [removed](Self::remove) or the loop is dropped.
     pub unsafe fn add_raw(&mut self, fd: RawFd) -> Result<Io<()>> {
-        self.admit(fd)?;
-        // A wild number must not size the table.
+        self.check_can_add(fd)?;
+        // Check that the descriptor is open before growing the table, so that a bogus number cannot
+        // cause a huge allocation.
         if fd as usize >= self.files.slots.capacity()
             // The `fcntl` of nix takes only a descriptor that is known to be open.
             // SAFETY: F_GETFD takes no argument and changes nothing.
@@ -84,7 +86,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(Io::new(fd, serial))
     }
 
-    fn admit(&self, fd: RawFd) -> Result<()> {
+    fn check_can_add(&self, fd: RawFd) -> Result<()> {
         let capacity = self.backend.capacity();
         let cause = match usize::try_from(fd) {
             Err(_) => Cause::Negative(fd),
@@ -96,7 +98,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Err(Error::new(cause))
     }
 
-    /// Lends the object. `el[io]` does the same, and panics on a stale key.
+    /// Borrows the object. `el[io]` does the same, but panics on a stale key.
     ///
     /// # Errors
     ///
@@ -108,7 +110,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(object.and_then(|object| object.downcast_ref()).expect(KEY_HAS_TYPE))
     }
 
-    /// Whether the key is live.
+    /// Whether the key's object is still in this loop.
     pub fn contains<T>(&self, io: Io<T>) -> bool {
         self.files.slots.get(io.fd as usize).is_some_and(|file| file.serial == io.serial)
     }
@@ -118,10 +120,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.files.len
     }
 
-    /// Stops watching the object, drops its handlers and gives it back. Drop it to close it.
+    /// Stops watching the object, drops its handlers and returns the object. Drop the object to
+    /// close its descriptor.
     ///
-    /// The kernel holds nothing of the descriptor on return, and none of its events is delivered
-    /// any more, even in the turn under way.
+    /// On return the kernel holds no reference to the descriptor for the loop, and none of the
+    /// descriptor's events is delivered any more, even in the current turn.
     ///
     /// # Errors
     ///

@@ -1,4 +1,4 @@
-//! The descriptors in the loop, and keeping the backend in step with their interest.
+//! The table of the loop's descriptors, which keeps the backend's interest in sync with the user's.
 
 use std::any::Any;
 use std::os::fd::RawFd;
@@ -10,27 +10,28 @@ use crate::error::Cause;
 use crate::serial::Serial;
 use crate::{ApiState, Error, Io, Mask, Result};
 
-/// The serial of a slot with nothing in it. No key has it, and it is later than any poll.
+/// The serial of an empty slot. No key has this serial, and it is past every poll's serial cutoff,
+/// so dispatch skips empty slots without a separate check.
 const VACANT: Serial = Serial::MAX;
 
 /// One descriptor (`aeFileEvent`), in one cache line.
 #[repr(align(64))]
 pub(crate) struct File<S, B> {
     pub(super) serial: Serial,
-    /// What the user asked for, with the barrier.
+    /// The interest that the user asked for, including the barrier flag.
     pub(super) wanted: Mask,
-    /// What the backend was last told.
+    /// The interest that was last passed to the backend.
     pub(super) watched: Mask,
     /// Directions withheld from nested turns, because their handler is running.
     pub(super) suspended: Mask,
     /// Whether the descriptor is in `Files::changed`.
     queued: bool,
     always_ready: bool,
-    /// Whether the backend does its reads and writes.
+    /// Whether the backend does the descriptor's reads and writes (completion I/O).
     pub(super) attached: bool,
-    /// The directions that each handler serves: none, one, or both.
-    pub(super) serves: [Mask; 2],
-    /// A handler that serves something and is missing here is running.
+    /// The directions that each entry of `handlers` serves: none, one, or both.
+    pub(super) handler_masks: [Mask; 2],
+    /// An entry that is `None` while its mask in `handler_masks` is not empty is running.
     pub(super) handlers: [Option<Box<dyn Handler<S, B>>>; 2],
     pub(super) object: Option<Box<dyn Any>>,
 }
@@ -45,20 +46,20 @@ impl<S, B> File<S, B> {
             queued: false,
             always_ready: false,
             attached: false,
-            serves: [Mask::NONE; 2],
+            handler_masks: [Mask::NONE; 2],
             handlers: [None, None],
             object: None,
         }
     }
 
-    /// What the backend should be watching.
-    fn due(&self) -> Mask {
+    /// The directions that the backend should be watching: those wanted and not suspended.
+    fn effective_interest(&self) -> Mask {
         (self.wanted & Mask::BOTH) - self.suspended
     }
 }
 
 pub(crate) struct Files<S, B> {
-    /// Indexed by descriptor number, and as long as the highest one has needed.
+    /// The entries, indexed by descriptor number. The vector grows to fit the highest descriptor.
     pub(super) slots: Vec<File<S, B>>,
     /// Descriptors whose interest may differ from what the backend has.
     changed: Vec<RawFd>,
@@ -67,8 +68,10 @@ pub(crate) struct Files<S, B> {
     /// The descriptor whose handler was called last, and so may be running.
     pub(super) last_called: RawFd,
     pub(super) len: usize,
-    wanted: usize,
-    watched: usize,
+    /// How many descriptors have a direction in `File::wanted`.
+    wanted_count: usize,
+    /// How many descriptors have a direction in `File::watched`.
+    watched_count: usize,
 }
 
 impl<S, B: ApiState> Files<S, B> {
@@ -79,8 +82,8 @@ impl<S, B: ApiState> Files<S, B> {
             always_ready: Vec::new(),
             last_called: -1,
             len: 0,
-            wanted: 0,
-            watched: 0,
+            wanted_count: 0,
+            watched_count: 0,
         }
     }
 
@@ -106,19 +109,20 @@ impl<S, B: ApiState> Files<S, B> {
         self.len += 1;
     }
 
-    /// Tells the backend first and lets go afterwards, so nothing closes while it is watched.
+    /// Removes the descriptor from the backend first and from the table afterwards, so that the
+    /// descriptor cannot be closed while it is watched.
     pub(super) fn remove(&mut self, backend: &mut B, fd: RawFd) -> Result<File<S, B>> {
-        self.tell_backend(backend, fd, Mask::NONE)?;
+        self.update_backend(backend, fd, Mask::NONE)?;
         if self.slots[fd as usize].attached
             && let Some(Err(error)) = backend.completions().map(|backend| backend.detach(fd))
         {
-            self.queue(fd);
+            self.queue_if_changed(fd);
             return Err(Error::system("stop receiving on", Some(fd), error));
         }
         let slot = &mut self.slots[fd as usize];
         let file = mem::replace(slot, File::vacant());
         slot.queued = file.queued;
-        self.wanted -= usize::from(file.wanted.intersects(Mask::BOTH));
+        self.wanted_count -= usize::from(file.wanted.intersects(Mask::BOTH));
         self.len -= 1;
         Ok(file)
     }
@@ -131,20 +135,22 @@ impl<S, B: ApiState> Files<S, B> {
         handler: Box<dyn Handler<S, B>>,
     ) {
         let file = &mut self.slots[fd as usize];
-        file.serves = file.serves.map(|serves| serves - directions);
-        // Dropped last, when the slot is in order again, because a closure's drop can panic.
-        let _replaced = [0, 1].map(|i| file.handlers[i].take_if(|_| file.serves[i].is_empty()));
-        let index = usize::from(!file.serves[0].is_empty());
-        debug_assert!(file.serves[index].is_empty(), "both slots still serve a direction");
-        file.serves[index] = directions;
+        file.handler_masks = file.handler_masks.map(|mask| mask - directions);
+        // Replaced handlers are dropped last, once the slot is consistent again, because dropping a
+        // closure can panic.
+        let _replaced =
+            [0, 1].map(|i| file.handlers[i].take_if(|_| file.handler_masks[i].is_empty()));
+        let index = usize::from(!file.handler_masks[0].is_empty());
+        debug_assert!(file.handler_masks[index].is_empty(), "both slots still serve a direction");
+        file.handler_masks[index] = directions;
         file.handlers[index] = Some(handler);
         file.suspended -= directions;
-        self.queue(fd);
+        self.queue_if_changed(fd);
     }
 
-    /// Returns a handler that has run to its slot, unless it was removed or replaced meanwhile.
+    /// Puts a handler back in its slot after a call, unless it was removed or replaced meanwhile.
     #[inline(always)]
-    pub(super) fn put_back(
+    pub(super) fn restore_handler(
         &mut self,
         fd: RawFd,
         serial: Serial,
@@ -154,47 +160,52 @@ impl<S, B: ApiState> Files<S, B> {
         if let Some(file) = self.slots.get_mut(fd as usize)
             && file.serial == serial
             && file.handlers[index].is_none()
-            && !file.serves[index].is_empty()
+            && !file.handler_masks[index].is_empty()
         {
             file.handlers[index] = Some(handler);
-            // If a nested turn stopped watching for this handler, the watch starts again.
+            // Resume watching the directions that a nested turn suspended while this handler ran.
             if !file.suspended.is_empty() {
-                file.suspended -= file.serves[index];
-                self.queue(fd);
+                file.suspended -= file.handler_masks[index];
+                self.queue_if_changed(fd);
             }
         }
     }
 
-    /// Starting to watch reaches the backend at once, so that the caller gets the error. Any other
-    /// change waits for [`flush`](Self::flush), by when it has often been undone.
+    /// Sets the user's interest. Starting to watch reaches the backend at once, so that the caller
+    /// gets any error. Other changes wait for [`flush`](Self::flush), because they are often undone
+    /// before then.
     #[inline]
     pub(super) fn set_wanted(&mut self, backend: &mut B, fd: RawFd, wanted: Mask) -> Result<()> {
         let file = &self.slots[fd as usize];
-        let due = (wanted & Mask::BOTH) - file.suspended;
+        let effective = (wanted & Mask::BOTH) - file.suspended;
         if file.watched.is_empty() {
-            self.tell_backend(backend, fd, due)?;
+            self.update_backend(backend, fd, effective)?;
         }
         let before = mem::replace(&mut self.slots[fd as usize].wanted, wanted);
-        self.wanted += usize::from(wanted.intersects(Mask::BOTH));
-        self.wanted -= usize::from(before.intersects(Mask::BOTH));
-        self.queue(fd);
+        self.wanted_count += usize::from(wanted.intersects(Mask::BOTH));
+        self.wanted_count -= usize::from(before.intersects(Mask::BOTH));
+        self.queue_if_changed(fd);
         Ok(())
     }
 
+    /// Queues `fd` for the next [`flush`](Self::flush) if the backend's interest is out of date.
     #[inline]
-    pub(super) fn queue(&mut self, fd: RawFd) {
+    pub(super) fn queue_if_changed(&mut self, fd: RawFd) {
         let file = &mut self.slots[fd as usize];
-        if !file.queued && file.due() != file.watched {
+        if !file.queued && file.effective_interest() != file.watched {
             file.queued = true;
             self.changed.push(fd);
         }
     }
 
-    /// Passes on the net change of each descriptor. One that is refused stays queued.
+    /// Passes each descriptor's net change of interest to the backend. A change that the backend
+    /// refuses stays queued, and so do the changes after it.
     pub(crate) fn flush(&mut self, backend: &mut B) -> Result<()> {
         for done in 0..self.changed.len() {
             let fd = self.changed[done];
-            if let Err(error) = self.tell_backend(backend, fd, self.slots[fd as usize].due()) {
+            if let Err(error) =
+                self.update_backend(backend, fd, self.slots[fd as usize].effective_interest())
+            {
                 self.changed.drain(..done);
                 return Err(error);
             }
@@ -204,7 +215,7 @@ impl<S, B: ApiState> Files<S, B> {
         Ok(())
     }
 
-    fn tell_backend(&mut self, backend: &mut B, fd: RawFd, new: Mask) -> Result<()> {
+    fn update_backend(&mut self, backend: &mut B, fd: RawFd, new: Mask) -> Result<()> {
         let file = &mut self.slots[fd as usize];
         let old = file.watched;
         if new == old {
@@ -219,8 +230,9 @@ impl<S, B: ApiState> Files<S, B> {
             let deleted = backend.del_event(fd, old);
             deleted.map_err(|e| Error::system("stop watching", Some(fd), e))?;
         } else {
-            // SAFETY: the slot owns the object and lends only `&T`, or `add_raw`'s caller vouches
-            // for the descriptor. It leaves the slot after `del_event` or the backend's drop.
+            // SAFETY: the descriptor stays open while it is in its slot, because the slot owns the
+            // object and lends only `&T`, or because `add_raw`'s caller guarantees it. The
+            // descriptor leaves the slot only after `del_event` or the backend's drop.
             let added = unsafe { backend.add_event(fd, old, new) };
             if added.map_err(|e| Error::system("watch", Some(fd), e))? == Watch::AlwaysReady {
                 file.always_ready = true;
@@ -228,31 +240,32 @@ impl<S, B: ApiState> Files<S, B> {
             }
         }
         file.watched = new;
-        self.watched += usize::from(old.is_empty());
-        self.watched -= usize::from(new.is_empty());
+        self.watched_count += usize::from(old.is_empty());
+        self.watched_count -= usize::from(new.is_empty());
         Ok(())
     }
 
-    /// Stops watching for a handler that is running, as a nested turn could only spin on it.
-    /// Handlers further out were suspended by the turns that they started.
+    /// Suspends the directions of the innermost running handler. A nested turn cannot call that
+    /// handler, and would spin on its readiness. Each outer handler was already suspended by the
+    /// nested turn that it started.
     #[inline]
     pub(crate) fn suspend_running(&mut self) {
         let fd = mem::replace(&mut self.last_called, -1);
         if let Some(file) = self.slots.get_mut(fd as usize) {
-            for (handler, serves) in file.handlers.iter().zip(file.serves) {
+            for (handler, mask) in file.handlers.iter().zip(file.handler_masks) {
                 if handler.is_none() {
-                    file.suspended |= serves;
+                    file.suspended |= mask;
                 }
             }
-            self.queue(fd);
+            self.queue_if_changed(fd);
         }
     }
 
-    /// Fetches a batch's slots and closures into the cache side by side. Between handlers each
-    /// would be a miss of its own, which adds up to 2% to the time of a read and a write on 1,000
-    /// sockets, and 2% to 4% on 9,000.
+    /// Prefetches a batch's slots and closures, so that their cache misses overlap. Taken one at a
+    /// time between handlers, the misses make a read and a write up to 2% slower with 1,000
+    /// sockets, and 2% to 4% slower with 9,000.
     #[inline]
-    pub(crate) fn warm(&self, fired: &Fired) {
+    pub(crate) fn prefetch_batch(&self, fired: &Fired) {
         for (fd, _) in fired.iter() {
             if let Some(file) = self.slots.get(fd as usize) {
                 prefetch(
@@ -263,11 +276,11 @@ impl<S, B: ApiState> Files<S, B> {
     }
 
     pub(crate) fn any_wanted(&self) -> bool {
-        self.wanted > 0
+        self.wanted_count > 0
     }
 
     pub(crate) fn any_watched(&self) -> bool {
-        self.watched > 0
+        self.watched_count > 0
     }
 
     pub(crate) fn any_always_ready(&self) -> bool {
@@ -280,8 +293,8 @@ impl<S, B: ApiState> Files<S, B> {
         }
     }
 
-    /// Everything that the backend is watching.
-    pub(crate) fn polled(&self) -> Vec<(RawFd, Mask)> {
+    /// The descriptors that the backend is watching, with their directions.
+    pub(crate) fn backend_interest(&self) -> Vec<(RawFd, Mask)> {
         (0..)
             .zip(&self.slots)
             .filter(|(_, file)| !file.watched.is_empty() && !file.always_ready)
@@ -299,7 +312,7 @@ impl<S, B: ApiState> Files<S, B> {
         Some(index as RawFd)
     }
 
-    /// Frees the slots from `len` on, which are vacant.
+    /// Frees the slots from index `len` on, which must be vacant.
     pub(crate) fn truncate(&mut self, len: usize) {
         self.changed.retain(|&fd| (fd as usize) < len);
         self.slots.truncate(len);
@@ -314,7 +327,8 @@ fn prefetch(address: *const i8) {
     unsafe {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
     }
-    // Elsewhere this still loads the slot.
+    // Other targets prefetch no closure, but computing `address` still loads the slot into the
+    // cache.
     #[cfg(not(target_arch = "x86_64"))]
     std::hint::black_box(address);
 }

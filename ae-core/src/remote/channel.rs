@@ -17,8 +17,8 @@ impl<T: Send> Sender<T> {
     ///
     /// # Errors
     ///
-    /// If the loop is gone, or the channel is full and this is the loop's own thread, which would
-    /// wait for ever. The error holds the message.
+    /// If the loop is gone, or if the channel is full and the caller is on the loop's own thread,
+    /// where waiting would deadlock. The error holds the message.
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
         self.0.0.push(message, true, |message| message)
     }
@@ -47,8 +47,8 @@ impl<T> fmt::Debug for Sender<T> {
 
 /// # Channels
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Makes a channel that holds up to `capacity` messages, and calls `handler` with each, in
-    /// order, and with at most 256 in a turn.
+    /// Makes a channel that holds up to `capacity` messages. The loop calls `handler` with each
+    /// message in order, at most 256 times in a turn.
     ///
     /// The channel counts as a watched descriptor. It ends, and `handler` is dropped, once every
     /// sender is dropped and every message handled.
@@ -77,10 +77,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
         }
         let receiver = Receiver::new(capacity)?;
         let queue = Arc::clone(&receiver.0);
-        let who = (HandlerKind::Message, type_name_of_val(&handler), None);
+        let label = (HandlerKind::Message, type_name_of_val(&handler), None);
         self.watch_waker(&queue.waker, move |el, state, io| {
-            receiver.0.serve(el, io, |el, message| {
-                el.timed(state, who, |el, state| handler(el, state, message));
+            receiver.0.dispatch_batch(el, io, |el, message| {
+                el.timed(state, label, |el, state| handler(el, state, message));
             });
         })?;
         Ok(Sender(Producer::new(&queue)))

@@ -1,16 +1,17 @@
-//! A message that was not sent.
+//! The error for a message that could not be sent.
 
 use std::{fmt, io};
 
-/// A refusal that gives the message back. `?` converts it to an [`io::Error`].
+/// An error that returns the unsent message to the caller. `?` converts it to an [`io::Error`].
 ///
-/// It is `Sync` even if the message is not, so `?` also makes a `Box<dyn Error + Send + Sync>`.
+/// The error is `Sync` even if the message is not, so `?` can also convert it to a
+/// `Box<dyn Error + Send + Sync>`.
 pub struct SendError<T> {
     pub(super) reason: Reason,
     pub(super) message: T,
 }
 
-// SAFETY: nothing reaches the message through a shared reference.
+// SAFETY: no method accesses the message through `&SendError`, so threads never share a `&T`.
 unsafe impl<T: Send> Sync for SendError<T> {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

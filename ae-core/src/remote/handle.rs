@@ -6,34 +6,36 @@ use std::sync::Arc;
 
 use super::SendError;
 use super::queue::{Producer, Receiver};
-use crate::waker::Watched;
+use crate::waker::WatchedWaker;
 use crate::{ApiState, EventLoop, HandlerKind, Io, Result};
 
 type Post<S, B> = (&'static str, Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S) + Send>);
 pub(crate) type Posts<S, B> = Receiver<Post<S, B>>;
 
-/// Reaches a loop from any thread. It is `Send` and `Sync` whatever `S` and `B` are.
+/// Wakes, stops or posts to a loop from any thread. A handle is `Send` and `Sync` whatever `S` and
+/// `B` are.
 ///
-/// While one exists, [`run_until_idle`](EventLoop::run_until_idle) keeps waiting.
+/// While a handle exists, [`run_until_idle`](EventLoop::run_until_idle) keeps waiting.
 pub struct Handle<S, B>(Producer<Post<S, B>>);
 
 impl<S, B: ApiState> Handle<S, B> {
-    /// Ends the loop's sleep, or its next one. The before-sleep hooks run before it sleeps again,
-    /// so look there for what you changed. If it has been woken already, this makes no system call.
+    /// Ends the loop's current sleep, or else its next sleep. The before-sleep hooks run before the
+    /// loop sleeps again, so a hook can check for whatever the waking thread changed. If a wake is
+    /// already pending, this makes no system call.
     ///
     /// # Errors
     ///
     /// If the loop is gone.
     pub fn wake(&self) -> Result<(), SendError<()>> {
-        if let Some(reason) = self.0.0.refusal() {
+        if let Some(reason) = self.0.0.closed_reason() {
             return Err(SendError { reason, message: () });
         }
         self.0.0.waker.wake();
         Ok(())
     }
 
-    /// Posts a call of [`EventLoop::stop`]. So what was posted earlier runs first, and a request
-    /// that is made before `run` is not lost.
+    /// Posts a call of [`EventLoop::stop`]. Because the request is a post, closures that were
+    /// posted earlier run first, and a request that is made before `run` is not lost.
     ///
     /// # Errors
     ///
@@ -43,7 +45,7 @@ impl<S, B: ApiState> Handle<S, B> {
         posted.map_err(|SendError { reason, .. }| SendError { reason, message: () })
     }
 
-    /// Has the loop call `closure`. Closures run in order, at most 256 in a turn.
+    /// Queues `closure` to run on the loop's thread. Closures run in order, at most 256 in a turn.
     ///
     /// This never waits and the queue has no bound. For back-pressure use a
     /// [channel](EventLoop::channel).
@@ -102,11 +104,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         Ok(Handle(Producer::new(&self.posts.insert(posts).0)))
     }
 
-    fn run_posts(&mut self, state: &mut S, io: Io<Watched>) {
+    fn run_posts(&mut self, state: &mut S, io: Io<WatchedWaker>) {
         let Some(queue) = self.posts.as_ref().map(|posts| Arc::clone(&posts.0)) else {
             return;
         };
-        let ended = queue.serve(self, io, |el, (name, closure)| {
+        let ended = queue.dispatch_batch(self, io, |el, (name, closure)| {
             el.timed(state, (HandlerKind::Posted, name, None), closure);
         });
         if ended {

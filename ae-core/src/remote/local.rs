@@ -5,10 +5,12 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 
 use crate::fork;
 
-/// In a child the parent's value may be locked, or half changed, by a thread that is not there. So
-/// the child neither reads nor drops it, and starts from the default.
+/// A value that each process has its own instance of. In a forked child, the parent's value may
+/// have been left locked or half updated by a thread that does not exist in the child. So the child
+/// neither reads nor drops that value, and starts from `T::default()`.
 pub(super) struct ProcessLocal<T> {
-    /// From `Box::into_raw`, with the generation that made it. Only `drop` frees one that was here.
+    /// The value and the fork generation that made it, from `Box::into_raw`. A box that has been
+    /// stored here is freed only by `drop`, or else is leaked.
     current: AtomicPtr<(usize, T)>,
     owns: PhantomData<T>,
 }
@@ -25,15 +27,15 @@ impl<T: Default + Send> ProcessLocal<T> {
     pub(super) fn get(&self) -> &T {
         loop {
             let seen = self.current.load(Ordering::Acquire);
-            // SAFETY: what has been in `current` lives as long as `self`.
+            // SAFETY: every box that has been stored in `current` lives as long as `self`.
             let (generation, value) = unsafe { &*seen };
             if *generation == fork::generation() {
                 return value;
             }
             let fresh = Self::fresh();
-            let (set, get) = (Ordering::AcqRel, Ordering::Acquire);
-            if self.current.compare_exchange(seen, fresh, set, get).is_err() {
-                // SAFETY: another thread was first, so nothing else has seen this box.
+            let (success, failure) = (Ordering::AcqRel, Ordering::Acquire);
+            if self.current.compare_exchange(seen, fresh, success, failure).is_err() {
+                // SAFETY: the exchange failed, so `fresh` was never shared and this thread owns it.
                 drop(unsafe { Box::from_raw(fresh) });
             }
         }
@@ -43,7 +45,7 @@ impl<T: Default + Send> ProcessLocal<T> {
 impl<T> Drop for ProcessLocal<T> {
     fn drop(&mut self) {
         let current = *self.current.get_mut();
-        // SAFETY: it is a live box, and nothing borrows it any more.
+        // SAFETY: `current` points to a live box, and `&mut self` shows that nothing borrows it.
         unsafe {
             if (*current).0 == fork::generation() {
                 drop(Box::from_raw(current));

@@ -8,7 +8,7 @@ use std::thread::{self, ThreadId};
 
 use super::error::{Reason, SendError};
 use super::local::ProcessLocal;
-use crate::waker::{BATCH, Waker, Watched};
+use crate::waker::{MAX_CALLS_PER_TURN, Waker, WatchedWaker};
 use crate::{ApiState, EventLoop, Io, Result};
 
 pub(super) struct Queue<T> {
@@ -22,29 +22,31 @@ pub(super) struct Queue<T> {
 
 struct Shared<T> {
     contents: Mutex<Contents<T>>,
-    room: Condvar,
+    not_full: Condvar,
 }
 
 struct Contents<T> {
     messages: VecDeque<T>,
-    /// Senders that wait for room. Without any, the loop saves the system call of a notification.
-    waiting: usize,
+    /// How many senders are waiting for room. If none is, the loop skips the system call that
+    /// notifies the condition variable.
+    blocked_senders: usize,
 }
 
 impl<T> Default for Shared<T> {
     fn default() -> Self {
-        let contents = Mutex::new(Contents { messages: VecDeque::new(), waiting: 0 });
-        Shared { contents, room: Condvar::new() }
+        let contents = Mutex::new(Contents { messages: VecDeque::new(), blocked_senders: 0 });
+        Shared { contents, not_full: Condvar::new() }
     }
 }
 
 impl<T: Send> Queue<T> {
-    /// No user's code runs under this lock, not even a drop.
+    /// Locks the messages. No user code may run under this lock, not even a destructor.
     fn lock(&self) -> MutexGuard<'_, Contents<T>> {
         self.shared.get().contents.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn refusal(&self) -> Option<Reason> {
+    /// Why the loop cannot be reached, or `None` if it can.
+    pub(super) fn closed_reason(&self) -> Option<Reason> {
         if self.closed.load(Ordering::Acquire) {
             Some(Reason::Dropped)
         } else {
@@ -52,19 +54,20 @@ impl<T: Send> Queue<T> {
         }
     }
 
-    /// Queues `pack(message)`. It packs only once it is sure, so that a refusal can give it back.
+    /// Queues `convert(message)`, and waits for room if `wait` is set. The conversion happens only
+    /// once the message is certain to be queued, so that an error can return the original.
     pub(super) fn push<M>(
         &self,
         message: M,
         wait: bool,
-        pack: impl FnOnce(M) -> T,
+        convert: impl FnOnce(M) -> T,
     ) -> Result<(), SendError<M>> {
         let mut contents = self.lock();
         let reason = loop {
-            if let Some(reason) = self.refusal() {
+            if let Some(reason) = self.closed_reason() {
                 break reason;
             } else if contents.messages.len() < self.capacity {
-                contents.messages.push_back(pack(message));
+                contents.messages.push_back(convert(message));
                 drop(contents);
                 self.waker.wake();
                 return Ok(());
@@ -73,35 +76,36 @@ impl<T: Send> Queue<T> {
             } else if thread::current().id() == self.loop_thread {
                 break Reason::OwnThread;
             }
-            contents.waiting += 1;
-            let woken = self.shared.get().room.wait(contents);
+            contents.blocked_senders += 1;
+            let woken = self.shared.get().not_full.wait(contents);
             contents = woken.unwrap_or_else(PoisonError::into_inner);
-            contents.waiting -= 1;
+            contents.blocked_senders -= 1;
         };
         Err(SendError { reason, message })
     }
 
     fn pop(&self) -> Option<T> {
         let mut contents = self.lock();
-        let (message, waiting) = (contents.messages.pop_front(), contents.waiting);
+        let (message, blocked_senders) = (contents.messages.pop_front(), contents.blocked_senders);
         drop(contents);
-        if waiting > 0 {
-            self.shared.get().room.notify_one();
+        if blocked_senders > 0 {
+            self.shared.get().not_full.notify_one();
         }
         message
     }
 
-    /// Hands one batch to `handler`. Returns true if the queue has ended, and has left the loop.
+    /// Passes one batch of messages to `handler`. Returns true if the queue is empty with no sender
+    /// left, and its waker has been removed from the loop.
     ///
-    /// Messages leave one at a time and the waker is cleared last. So after a panic the rest are
-    /// still here, and the next turn comes back for them.
-    pub(super) fn serve<S, B: ApiState>(
+    /// Messages are popped one at a time and the waker is cleared last. So if `handler` panics, the
+    /// remaining messages are still queued, and the next turn handles them.
+    pub(super) fn dispatch_batch<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
-        io: Io<Watched>,
+        io: Io<WatchedWaker>,
         mut handler: impl FnMut(&mut EventLoop<S, B>, T),
     ) -> bool {
-        let batch = self.lock().messages.len().min(BATCH);
+        let batch = self.lock().messages.len().min(MAX_CALLS_PER_TURN);
         for message in (0..batch).map_while(|_| self.pop()) {
             handler(el, message);
         }
@@ -109,20 +113,22 @@ impl<T: Send> Queue<T> {
             return false;
         }
         self.waker.clear();
-        // In this order, because a sender may send its last message and go at any moment.
-        let abandoned = self.senders.load(Ordering::Acquire) == 0;
+        // Read the sender count before checking for messages. In the opposite order, a sender could
+        // send its last message and be dropped between the two checks, and the message would be
+        // lost.
+        let no_senders = self.senders.load(Ordering::Acquire) == 0;
         let empty = self.lock().messages.is_empty();
-        if abandoned && empty && el.remove(io).is_ok() {
+        if no_senders && empty && el.remove(io).is_ok() {
             return true;
         }
-        if abandoned || !empty {
+        if no_senders || !empty {
             self.waker.wake();
         }
         false
     }
 }
 
-/// The loop's end. Dropping it closes the queue, and drops what is in it.
+/// The loop's end of the queue. Dropping it closes the queue and drops the unhandled messages.
 pub(crate) struct Receiver<T: Send>(pub(super) Arc<Queue<T>>);
 
 impl<T: Send> Receiver<T> {
@@ -142,11 +148,12 @@ impl<T: Send> Drop for Receiver<T> {
     fn drop(&mut self) {
         self.0.closed.store(true, Ordering::Release);
         let _unhandled = mem::take(&mut self.0.lock().messages);
-        self.0.shared.get().room.notify_all();
+        self.0.shared.get().not_full.notify_all();
     }
 }
 
-/// A counted sending end. The last one wakes the loop as it goes.
+/// A sending end, counted in `Queue::senders`. Dropping the last one wakes the loop, so that the
+/// loop can remove the queue.
 pub(super) struct Producer<T>(pub(super) Arc<Queue<T>>);
 
 impl<T> Producer<T> {

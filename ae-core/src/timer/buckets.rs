@@ -1,34 +1,38 @@
-//! Which bucket a deadline belongs in, and which bucket comes first.
+//! The buckets of the hierarchical timing wheel: which one a deadline belongs in, and which one
+//! comes first.
 //!
-//! Buckets come in rings of 64. A bucket of the first ring spans about a millisecond, and each ring
-//! is four times coarser. A timer goes in the finest ring that reaches its deadline, so its bucket
-//! spans at most a millisecond or a sixteenth of its delay, whatever the clock reads.
+//! Each level has 64 buckets. A bucket of the first level spans one tick, which is about a
+//! millisecond, and each further level is four times coarser. A timer goes in the finest level that
+//! reaches its deadline, so its bucket spans at most a millisecond or a sixteenth of its delay,
+//! whatever the clock reads.
 
 use crate::Time;
 
+/// The base-2 logarithm of the nanoseconds in a tick.
 pub(super) const TICK_BITS: u32 = 20;
 const SLOT_BITS: u32 = 6;
 const STEP_BITS: u32 = 2;
 const SLOTS: usize = 1 << SLOT_BITS;
-const RINGS: usize = (u64::BITS - TICK_BITS - SLOT_BITS).div_ceil(STEP_BITS) as usize + 1;
+const LEVELS: usize = (u64::BITS - TICK_BITS - SLOT_BITS).div_ceil(STEP_BITS) as usize + 1;
 
-/// The list of timers that were set for a time that the last pass has covered. Only the next pass
-/// looks at it, which is why a timer without a delay cannot keep a pass going.
-pub(super) const OVERDUE: u16 = (RINGS * SLOTS) as u16;
+/// The list of timers whose deadline, when it was set, was no later than the start of the latest
+/// timer pass. Only the next pass takes this list, so a timer with no delay cannot keep a pass
+/// going for ever.
+pub(super) const OVERDUE: u16 = (LEVELS * SLOTS) as u16;
 const LISTS: usize = OVERDUE as usize + 1;
 
-/// The end of a list.
+/// The node index that marks the end of a list.
 pub(super) const NIL: u32 = u32::MAX;
 
-/// The first node of each list. The nodes themselves are the owner's.
+/// The head of each bucket's linked list. The nodes are stored in the `Wheel`.
 pub(super) struct Buckets {
     heads: Box<[u32; LISTS]>,
     /// For a bucket that is not empty, the earliest deadline that it may hold.
     starts: Box<[Time; LISTS]>,
     /// A bit for each list that is not empty, by ring, with `OVERDUE` last.
-    occupied: [u64; RINGS + 1],
-    /// No bucket starts before this, which spares most turns the search.
-    soonest: Time,
+    occupied: [u64; LEVELS + 1],
+    /// A lower bound on the start of every occupied bucket, which lets most turns skip the search.
+    earliest_start: Time,
     now: Time,
 }
 
@@ -37,32 +41,36 @@ impl Buckets {
         Buckets {
             heads: Box::new([NIL; LISTS]),
             starts: Box::new([now; LISTS]),
-            occupied: [0; RINGS + 1],
-            soonest: Time::MAX,
+            occupied: [0; LEVELS + 1],
+            earliest_start: Time::MAX,
             now,
         }
     }
 
-    /// When the last pass began.
+    /// When the latest timer pass began.
     #[inline]
     pub(super) fn now(&self) -> Time {
         self.now
     }
 
-    /// Turns the rings. Every bucket that starts by `now` must have been taken, since its slot is
-    /// about to stand for a later time.
+    /// Advances the wheel to `now`. Every bucket that starts by `now` must have been emptied,
+    /// because its slot is about to be reused for a later time.
     #[inline]
-    pub(super) fn turn_to(&mut self, now: Time) {
-        debug_assert!(now < self.soonest || self.soonest == Time::MAX, "a due bucket was left");
+    pub(super) fn advance_to(&mut self, now: Time) {
+        debug_assert!(
+            now < self.earliest_start || self.earliest_start == Time::MAX,
+            "a due bucket was left"
+        );
         self.now = self.now.max(now);
     }
 
     #[inline]
     pub(super) fn any_overdue(&self) -> bool {
-        self.occupied[RINGS] != 0
+        self.occupied[LEVELS] != 0
     }
 
-    /// The earliest deadline for which a bucket that is not empty is opened in time.
+    /// The start of an occupied bucket. A timer with an earlier deadline would fire late from this
+    /// bucket.
     #[inline]
     pub(super) fn start(&self, bucket: u16) -> Time {
         self.starts[bucket as usize]
@@ -70,24 +78,25 @@ impl Buckets {
 
     /// The last moment of a bucket's span.
     pub(super) fn end(&self, bucket: u16) -> Time {
-        let span = 1 << shift(bucket as usize / SLOTS);
+        let span = 1 << span_bits(bucket as usize / SLOTS);
         Time::from_nanos(self.starts[bucket as usize].as_nanos() | (span - 1))
     }
 
-    /// Puts `node` first in the list for `deadline`. Returns the list, and what was first in it.
+    /// Makes `node` the head of the list for `deadline`. Returns the list and its previous head.
     #[inline]
     pub(super) fn push(&mut self, deadline: Time, node: u32) -> (u16, u32) {
         let list = self.list_for(deadline);
         let head = std::mem::replace(&mut self.heads[list], node);
         if head == NIL {
-            self.occupy(list, deadline);
+            self.mark_occupied(list, deadline);
         }
         (list as u16, head)
     }
 
-    /// Makes `head` the first node of a list that is not empty. `NIL` empties it.
+    /// Replaces the head of a list that is not empty, and returns the old head. A `head` of `NIL`
+    /// empties the list.
     #[inline]
-    pub(super) fn replace(&mut self, list: u16, head: u32) -> u32 {
+    pub(super) fn replace_head(&mut self, list: u16, head: u32) -> u32 {
         if head == NIL {
             self.occupied[list as usize / SLOTS] &= !(1 << (list as usize % SLOTS));
         }
@@ -96,23 +105,23 @@ impl Buckets {
 
     /// The earliest bucket that is not empty, if it starts by `limit`.
     #[inline]
-    pub(super) fn first_by(&mut self, limit: Time) -> Option<u16> {
-        if limit < self.soonest {
+    pub(super) fn first_starting_by(&mut self, limit: Time) -> Option<u16> {
+        if limit < self.earliest_start {
             return None;
         }
-        self.search().filter(|_| self.soonest <= limit)
+        self.find_earliest().filter(|_| self.earliest_start <= limit)
     }
 
-    fn search(&mut self) -> Option<u16> {
+    fn find_earliest(&mut self) -> Option<u16> {
         let tick = self.now.as_nanos() >> TICK_BITS;
-        let rings = self.occupied[..RINGS].iter().enumerate().filter(|(_, bits)| **bits != 0);
-        let firsts = rings.map(|(ring, bits)| {
-            let origin = tick.div_ceil(1 << (shift(ring) - TICK_BITS)) as usize % SLOTS;
+        let levels = self.occupied[..LEVELS].iter().enumerate().filter(|(_, bits)| **bits != 0);
+        let firsts = levels.map(|(level, bits)| {
+            let origin = tick.div_ceil(1 << (span_bits(level) - TICK_BITS)) as usize % SLOTS;
             let ahead = bits.rotate_right(origin as u32).trailing_zeros() as usize;
-            ring * SLOTS + (origin + ahead) % SLOTS
+            level * SLOTS + (origin + ahead) % SLOTS
         });
         let first = firsts.min_by_key(|&bucket| self.starts[bucket]);
-        self.soonest = first.map_or(Time::MAX, |bucket| self.starts[bucket]);
+        self.earliest_start = first.map_or(Time::MAX, |bucket| self.starts[bucket]);
         first.map(|bucket| bucket as u16)
     }
 
@@ -123,25 +132,26 @@ impl Buckets {
         }
         let ticks = (deadline.as_nanos() >> TICK_BITS) - (self.now.as_nanos() >> TICK_BITS);
         let excess_bits = (ticks | (SLOTS as u64 - 1)).ilog2() + 1 - SLOT_BITS;
-        let ring = ((excess_bits + STEP_BITS - 1) >> STEP_BITS.ilog2()) as usize;
-        ring * SLOTS + (deadline.as_nanos() >> shift(ring)) as usize % SLOTS
+        let level = ((excess_bits + STEP_BITS - 1) >> STEP_BITS.ilog2()) as usize;
+        level * SLOTS + (deadline.as_nanos() >> span_bits(level)) as usize % SLOTS
     }
 
     #[inline]
-    fn occupy(&mut self, list: usize, deadline: Time) {
+    fn mark_occupied(&mut self, list: usize, deadline: Time) {
         self.occupied[list / SLOTS] |= 1 << (list % SLOTS);
         if list < OVERDUE as usize {
-            let start = deadline.as_nanos() & (u64::MAX << shift(list / SLOTS));
-            // What has passed of the present tick belongs to `OVERDUE`.
+            let start = deadline.as_nanos() & (u64::MAX << span_bits(list / SLOTS));
+            // Deadlines up to `now` belong in `OVERDUE`, so the current tick's bucket starts after
+            // `now`.
             let start = Time::from_nanos(start.max(self.now.as_nanos() + 1));
             self.starts[list] = start;
-            self.soonest = self.soonest.min(start);
+            self.earliest_start = self.earliest_start.min(start);
         }
     }
 }
 
-/// The base-2 logarithm of the nanoseconds that a bucket of this ring spans.
+/// The base-2 logarithm of the nanoseconds that a bucket of `level` spans.
 #[inline]
-fn shift(ring: usize) -> u32 {
-    TICK_BITS + ring as u32 * STEP_BITS
+fn span_bits(level: usize) -> u32 {
+    TICK_BITS + level as u32 * STEP_BITS
 }

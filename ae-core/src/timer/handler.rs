@@ -1,7 +1,7 @@
-//! Time handlers, with their types erased and their names kept.
+//! Timer handlers, type-erased but with their type names kept for slow-handler reports.
 //!
-//! A small closure is stored in place. A box would cost an allocation for each timer, and among
-//! many timers one more cache miss to cancel it.
+//! A small closure is stored inline. A box would cost an allocation for each timer and, when there
+//! are many timers, one more cache miss to cancel a timer.
 
 use std::any::type_name;
 use std::marker::PhantomData;
@@ -9,22 +9,22 @@ use std::mem::{MaybeUninit, needs_drop};
 
 use crate::{EventLoop, Next, TimerEvent};
 
-/// As much as leaves a timer within one cache line.
-type Room = MaybeUninit<[usize; 3]>;
+/// Inline storage for a closure: the most that still lets a timer's node fit in one cache line.
+type InlineStorage = MaybeUninit<[usize; 3]>;
 
-/// What `dyn` would keep about the closure's type.
-struct Methods<S, B> {
-    call: unsafe fn(*mut Room, &mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
-    drop: Option<unsafe fn(*mut Room)>,
+/// A hand-written vtable for the closure's type.
+struct VTable<S, B> {
+    call: unsafe fn(*mut InlineStorage, &mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
+    drop: Option<unsafe fn(*mut InlineStorage)>,
     name: fn() -> &'static str,
 }
 
 pub(crate) struct Handler<S, B> {
     /// Points to a constant. A reference would demand that `S` and `B` be `'static`.
-    methods: std::ptr::NonNull<Methods<S, B>>,
-    /// Holds a value of the type that `methods` was made for.
-    room: Room,
-    /// The closure may be neither `Send` nor `Sync` nor unwind safe.
+    vtable: std::ptr::NonNull<VTable<S, B>>,
+    /// Holds a value of the type that `vtable` was made for.
+    storage: InlineStorage,
+    /// Opts out of `Send`, `Sync` and unwind safety, which the erased closure may lack.
     closure: PhantomData<Box<dyn FnMut()>>,
 }
 
@@ -48,52 +48,56 @@ impl<S, B> Handler<S, B> {
         })
     }
 
-    /// `F` must hold nothing but a `Named`, which is what the user wrote.
+    /// Stores `handler` inline if it fits, and boxed otherwise. `Named` is the user's closure,
+    /// which gives the handler its name. `F` must capture nothing but a `Named`, so that `F` is
+    /// `'static` too.
     #[inline]
     fn new<Named: 'static, F>(handler: F) -> Self
     where
         F: FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
     {
-        if fits::<F>() {
-            Self::in_place::<Named, F>(handler)
+        if fits_inline::<F>() {
+            Self::new_inline::<Named, F>(handler)
         } else {
-            Self::in_place::<Named, _>(Box::new(handler))
+            Self::new_inline::<Named, _>(Box::new(handler))
         }
     }
 
     #[inline]
-    fn in_place<Named, F>(handler: F) -> Self
+    fn new_inline<Named, F>(handler: F) -> Self
     where
         F: FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
     {
-        assert!(fits::<F>());
-        let methods: &Methods<S, B> = const {
-            &Methods {
-                // SAFETY: the caller passes the room that an `F` was written to, and lends it out.
-                call: |room, el, state, event| unsafe { (*room.cast::<F>())(el, state, event) },
+        assert!(fits_inline::<F>());
+        let vtable: &VTable<S, B> = const {
+            &VTable {
+                // SAFETY: the caller passes exclusive access to storage that holds an `F`.
+                call: |storage, el, state, event| unsafe {
+                    (*storage.cast::<F>())(el, state, event)
+                },
                 drop: if needs_drop::<F>() {
-                    // SAFETY: the same, and the caller does not use the room again.
-                    Some(|room| unsafe { room.cast::<F>().drop_in_place() })
+                    // SAFETY: the caller passes storage that holds an `F`, and never uses it again.
+                    Some(|storage| unsafe { storage.cast::<F>().drop_in_place() })
                 } else {
                     None
                 },
                 name: type_name::<Named>,
             }
         };
-        let mut room = Room::uninit();
-        // SAFETY: the room is large enough and aligned enough for an `F`.
-        unsafe { room.as_mut_ptr().cast::<F>().write(handler) };
-        Handler { methods: methods.into(), room, closure: PhantomData }
+        let mut storage = InlineStorage::uninit();
+        // SAFETY: the assertion above shows that the storage has the size and alignment for an `F`.
+        unsafe { storage.as_mut_ptr().cast::<F>().write(handler) };
+        Handler { vtable: vtable.into(), storage, closure: PhantomData }
     }
 
     #[inline]
-    fn methods(&self) -> &Methods<S, B> {
-        // SAFETY: a constant lives for ever.
-        unsafe { self.methods.as_ref() }
+    fn vtable(&self) -> &VTable<S, B> {
+        // SAFETY: `vtable` points to a constant, which is never freed.
+        unsafe { self.vtable.as_ref() }
     }
 
     pub(super) fn name(&self) -> &'static str {
-        (self.methods().name)()
+        (self.vtable().name)()
     }
 
     #[inline]
@@ -103,23 +107,23 @@ impl<S, B> Handler<S, B> {
         state: &mut S,
         event: TimerEvent,
     ) -> Next {
-        // SAFETY: the room holds what the methods were made for.
-        unsafe { (self.methods().call)(&raw mut self.room, el, state, event) }
+        // SAFETY: `storage` holds the type that `vtable` was made for.
+        unsafe { (self.vtable().call)(&raw mut self.storage, el, state, event) }
     }
 }
 
 impl<S, B> Drop for Handler<S, B> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(drop) = self.methods().drop {
-            // SAFETY: the room holds what the methods were made for, and this is its last use.
-            unsafe { drop(&raw mut self.room) }
+        if let Some(drop) = self.vtable().drop {
+            // SAFETY: `storage` holds the type that `vtable` was made for, and is not used again.
+            unsafe { drop(&raw mut self.storage) }
         }
     }
 }
 
-const fn fits<F>() -> bool {
-    size_of::<F>() <= size_of::<Room>() && align_of::<F>() <= align_of::<Room>()
+const fn fits_inline<F>() -> bool {
+    size_of::<F>() <= size_of::<InlineStorage>() && align_of::<F>() <= align_of::<InlineStorage>()
 }
 
 #[cfg(test)]

@@ -1,12 +1,13 @@
-//! Exact order for the timers that are nearest.
+//! The heap that keeps the nearest timers in exact order.
 
 use crate::Time;
 use crate::serial::Serial;
 
-/// Children per node. Four make the heap shallow, and lie side by side in memory.
+/// The number of children per node. Four children keep the heap shallow, and are adjacent in
+/// memory.
 const ARITY: usize = 4;
 
-/// Ordered by deadline, and then by creation.
+/// A timer in the heap. Entries are ordered by deadline, and then by creation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Entry {
     pub(super) deadline: Time,
@@ -14,8 +15,8 @@ pub(super) struct Entry {
     pub(super) node: u32,
 }
 
-/// A min-heap that can remove from the middle. Each call takes `moved(node, position)`, through
-/// which the owner learns where its entries are.
+/// A min-heap that can remove an entry at any position. `push` and `remove` call
+/// `moved(node, position)` for each entry that they move, so that the wheel can track positions.
 #[derive(Debug, Default)]
 pub(super) struct Heap(Vec<Entry>);
 
@@ -34,26 +35,26 @@ impl Heap {
         self.0[position].node
     }
 
-    /// Makes room for `len` entries, so that no later push allocates in the middle of a turn.
-    pub(super) fn fit(&mut self, len: usize) {
+    /// Sets the capacity to `len` entries, so that no later push allocates in the middle of a turn.
+    pub(super) fn set_capacity(&mut self, len: usize) {
         self.0.shrink_to(len);
         self.0.reserve_exact(len.saturating_sub(self.0.len()));
     }
 
     pub(super) fn push(&mut self, entry: Entry, moved: impl FnMut(u32, usize)) {
         self.0.push(entry);
-        self.settle(self.0.len() - 1, moved);
+        self.sift(self.0.len() - 1, moved);
     }
 
     pub(super) fn remove(&mut self, position: usize, moved: impl FnMut(u32, usize)) {
         self.0.swap_remove(position);
         if position < self.0.len() {
-            self.settle(position, moved);
+            self.sift(position, moved);
         }
     }
 
-    /// Moves the entry at `hole` up or down to where it belongs.
-    fn settle(&mut self, mut hole: usize, mut moved: impl FnMut(u32, usize)) {
+    /// Sifts the entry at `hole` up or down until the heap is in order.
+    fn sift(&mut self, mut hole: usize, mut moved: impl FnMut(u32, usize)) {
         let entries = &mut self.0;
         let entry = entries[hole];
         loop {

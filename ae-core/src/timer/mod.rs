@@ -14,7 +14,8 @@ use crate::{ApiState, Error, EventLoop, HandlerKind, Result, Time};
 
 pub(crate) type Timers<S, B> = wheel::Wheel<Handler<S, B>>;
 
-/// The key of a timer. Once the timer has ended the key is stale, and never reaches another one.
+/// The key of a timer. Once the timer has ended the key is stale, and never refers to another
+/// timer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TimerId(wheel::Key);
 
@@ -52,14 +53,14 @@ impl TimerEvent {
 
 /// # Timers
 impl<S, B: ApiState> EventLoop<S, B> {
-    /// Calls `handler` once `delay` has passed, and again for as long as its result asks.
+    /// Calls `handler` when `delay` has passed, and again each time that its [`Next`] result asks.
     ///
-    /// A timer never fires early. Due timers fire by deadline, and ties in order of creation. One
-    /// that is set while timers are running waits for the next turn, even with no delay. If the
-    /// handler panics, the timer stays due.
+    /// A timer never fires early. Due timers fire by deadline, and ties in order of creation. A
+    /// timer that is set while timers are running waits for the next turn, even with no delay. If
+    /// the handler panics, the timer stays due.
     ///
-    /// Dropping the closure takes the place of ae's finalizer. That happens as soon as the timer
-    /// has ended and its handler is not running, or with the loop.
+    /// Dropping the closure takes the place of ae's finalizer. The closure is dropped as soon as
+    /// the timer has ended and its handler is not running, or else when the loop is dropped.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -96,7 +97,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         TimerId(self.timers.insert(self.serials.take(), deadline, Handler::repeating(handler)))
     }
 
-    /// Calls `handler` once, when `delay` has passed. It may consume what it captured.
+    /// Calls `handler` once, when `delay` has passed. The handler may consume what it captured.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -119,7 +120,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         TimerId(self.timers.insert(self.serials.take(), deadline, handler))
     }
 
-    /// Calls `handler` once, at `deadline`, for housekeeping that is no reason to keep running.
+    /// Calls `handler` once, at `deadline`, for housekeeping that should not keep the loop running.
     /// [`run_until_idle`](Self::run_until_idle) does not wait for such a background timer, and
     /// [`timer_count`](Self::timer_count) leaves it out until it runs.
     ///
@@ -136,20 +137,20 @@ impl<S, B: ApiState> EventLoop<S, B> {
         deadline: Time,
         handler: impl FnOnce(&mut Self, &mut S) + 'static,
     ) -> TimerId {
-        let waiting = Rc::clone(&self.background);
+        let token = Rc::clone(&self.background_token);
         let handler = Handler::once(move |el: &mut Self, state: &mut S| {
-            drop(waiting);
+            drop(token);
             handler(el, state);
         });
         TimerId(self.timers.insert(self.serials.take(), deadline, handler))
     }
 
-    /// How many background timers are waiting for their time.
+    /// How many background timers are set and have not started to run.
     pub(crate) fn background_count(&self) -> usize {
-        Rc::strong_count(&self.background) - 1
+        Rc::strong_count(&self.background_token) - 1
     }
 
-    /// Ends a timer. From its own handler, this beats the handler's result.
+    /// Cancels a timer. If the timer's own handler calls this, the handler's result is ignored.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -170,8 +171,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.timers.remove(id.0).map(drop).ok_or_else(stale)
     }
 
-    /// Makes a timer due when `delay` has passed from now, and not when it was. From its own
-    /// handler, this beats the handler's result.
+    /// Moves a timer's deadline to `delay` from now. If the timer's own handler calls this, the
+    /// handler's result is ignored.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -224,18 +225,19 @@ impl<S, B: ApiState> EventLoop<S, B> {
         self.timers.advance(now);
         let mut ran = 0;
         while let Some((key, deadline, handler)) = self.timers.start_due(now) {
-            let mut running = Running { el: self, key, again: Some(deadline), handler: None };
+            let mut running =
+                RunningTimer { el: self, key, next_deadline: Some(deadline), handler: None };
             let event = TimerEvent { id: TimerId(key), deadline };
             let handler = running.handler.insert(handler);
             let next = if running.el.measuring {
                 let lateness = running.el.now() - deadline;
                 running.el.stats.note_lateness(lateness);
-                let who = (HandlerKind::Timer, handler.name(), None);
-                running.el.timed(state, who, |el, state| handler.call(el, state, event))
+                let label = (HandlerKind::Timer, handler.name(), None);
+                running.el.timed(state, label, |el, state| handler.call(el, state, event))
             } else {
                 handler.call(running.el, state, event)
             };
-            running.again = match next {
+            running.next_deadline = match next {
                 Next::Stop => None,
                 Next::After(delay) => Some(running.el.now() + delay),
                 Next::At(deadline) => Some(deadline),
@@ -251,19 +253,20 @@ fn stale() -> Error {
     Error::new(Cause::Stale("timer"))
 }
 
-/// A handler that is out of the wheel while it runs. Dropping this, on return or on unwind, hands
-/// it back.
-struct Running<'a, S, B> {
+/// A guard for a handler that is out of the wheel while it runs. Dropping the guard, on return or
+/// on unwind, passes the handler back to the wheel, which re-arms or ends the timer.
+struct RunningTimer<'a, S, B> {
     el: &'a mut EventLoop<S, B>,
     key: wheel::Key,
-    again: Option<Time>,
+    /// When to run the timer again. It starts as the old deadline, so a panic leaves the timer due.
+    next_deadline: Option<Time>,
     handler: Option<Handler<S, B>>,
 }
 
-impl<S, B> Drop for Running<'_, S, B> {
+impl<S, B> Drop for RunningTimer<'_, S, B> {
     fn drop(&mut self) {
         if let Some(handler) = self.handler.take() {
-            self.el.timers.finish(self.key, handler, self.again);
+            self.el.timers.finish(self.key, handler, self.next_deadline);
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Waiting on a named FIFO on macOS. Linux builds this for its tests.
+//! Waiting on a named FIFO on macOS. Linux builds this module only to test it.
 //!
-//! There `poll` is built on kqueue, whose filters for a FIFO only count bytes and room
-//! (`filt_vnode_common` in xnu). `select` asks the sockets behind the FIFO (`fifo_select`), which
-//! also know that the other end has closed.
+//! On macOS `poll` is built on kqueue, whose filters for a FIFO only count bytes and room
+//! (`filt_vnode_common` in xnu), and so miss a hang-up. `select` asks the sockets behind the FIFO
+//! (`fifo_select`), which also know that the other end has closed.
 
 use std::ffi::{c_int, c_ulong};
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -25,7 +25,8 @@ unsafe extern "C" {
     ) -> c_int;
 }
 
-/// An anonymous pipe has the same file type, but no device (`pipe_stat` in xnu).
+/// Whether `fd` is a named FIFO. An anonymous pipe has the same file type, but its `st_dev` is zero
+/// (`pipe_stat` in xnu).
 #[cfg(target_vendor = "apple")]
 pub(super) fn is_named(fd: BorrowedFd<'_>) -> bool {
     let status = nix::sys::stat::fstat(fd);
@@ -35,7 +36,8 @@ pub(super) fn is_named(fd: BorrowedFd<'_>) -> bool {
 /// Waits for up to `millis`, or without limit if that is -1.
 pub(super) fn select_once(fd: BorrowedFd<'_>, interest: Mask, millis: i32) -> io::Result<Mask> {
     const BITS: usize = c_ulong::BITS as usize;
-    // The words of macOS have 32 bits. It is little-endian, so the bits lie in the same places.
+    // An `fd_set` on macOS has 32-bit words. macOS is little-endian, so 64-bit words put each bit
+    // in the same place.
     let fd = fd.as_raw_fd();
     let (word, bit): (usize, c_ulong) = (fd as usize / BITS, 1 << (fd as usize % BITS));
     let [mut read, mut write] = [Mask::READABLE, Mask::WRITABLE].map(|direction| {
@@ -45,7 +47,8 @@ pub(super) fn select_once(fd: BorrowedFd<'_>, interest: Mask, millis: i32) -> io
     });
     let mut limit = (millis >= 0).then(|| TimeVal::milliseconds(millis.into()));
     let limit = limit.as_mut().map_or(ptr::null_mut(), |limit| ptr::from_mut(limit.as_mut()));
-    // SAFETY: each set has a bit for every descriptor up to `fd`, and the rest may be null.
+    // SAFETY: the read and write sets have a bit for every descriptor up to `fd`. The exception set
+    // and the timeout may be null.
     Errno::result(unsafe {
         select(fd + 1, read.as_mut_ptr(), write.as_mut_ptr(), ptr::null_mut(), limit)
     })?;

@@ -16,8 +16,9 @@ use crate::{Error, Mask, Result, Time};
 /// Blocks until `io` is ready in one of the `interest` directions, and returns those that are.
 ///
 /// An error or a hang-up counts for all of `interest`. The result is empty only once `timeout`,
-/// rounded up to a millisecond, has passed: a signal does not end the wait. On macOS the end of a
-/// named FIFO counts only until a read has returned it, because the system then forgets it.
+/// rounded up to a millisecond, has passed: a signal does not end the wait. On macOS, end of file
+/// on a named FIFO counts as readiness only until a read has returned it, because the system then
+/// clears that state.
 ///
 /// ```
 /// use ae_core::{Mask, wait};
@@ -66,7 +67,8 @@ fn poll_once(fd: BorrowedFd<'_>, interest: Mask, millis: i32) -> io::Result<Mask
     events.set(PollFlags::POLLOUT, interest.is_writable());
     let mut entries = [PollFd::new(fd, events)];
     poll(&mut entries, PollTimeout::try_from(millis).unwrap_or(PollTimeout::NONE))?;
-    // A flag that nix does not know was not asked for, so it is some kind of error.
+    // `revents` is `None` if a flag is unknown to nix. No such flag was requested, so treat it as
+    // an error condition.
     let events = entries[0].revents().unwrap_or(PollFlags::POLLERR);
     if events.contains(PollFlags::POLLNVAL) {
         return Err(io::Error::new(io::ErrorKind::Unsupported, "poll refuses such a file"));

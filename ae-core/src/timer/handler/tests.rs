@@ -9,11 +9,11 @@ use crate::{ApiState, Mask, Time, Turn};
 
 /// A backend with no descriptors, whose clock stands still.
 #[derive(Debug)]
-struct Still;
+struct FrozenClock;
 
-impl ApiState for Still {
+impl ApiState for FrozenClock {
     fn create() -> io::Result<Self> {
-        Ok(Still)
+        Ok(FrozenClock)
     }
 
     fn name(&self) -> &'static str {
@@ -37,13 +37,14 @@ impl ApiState for Still {
     }
 }
 
-type Loop = EventLoop<Vec<u8>, Still>;
+type Loop = EventLoop<Vec<u8>, FrozenClock>;
 
 #[derive(Clone, Copy)]
 #[repr(align(64))]
 struct Aligned;
 
-/// Takes closures that hold `padding`, a byte and a counted reference through each way to end.
+/// Checks closures that capture `padding`, a byte and an `Rc` through each way in which a timer can
+/// end: stopping, running once, being cancelled and being dropped with the loop.
 fn keeps_and_drops_once<P: Copy + 'static>(padding: P) {
     let alive = Rc::new(());
     let closure = || {
@@ -56,7 +57,7 @@ fn keeps_and_drops_once<P: Copy + 'static>(padding: P) {
             if held.1 < 3 { Next::After(Duration::ZERO) } else { Next::Stop }
         }
     };
-    let (mut el, mut seen) = (Loop::with_backend(Still), Vec::new());
+    let (mut el, mut seen) = (Loop::with_backend(FrozenClock), Vec::new());
     el.add_timer(Duration::ZERO, closure());
     let cancelled = el.add_timer(Duration::ZERO, closure());
     el.add_timer_at(Time::MAX, closure());
@@ -91,7 +92,7 @@ fn the_name_is_that_of_what_the_user_wrote() {
     fn tick(_: &mut Loop, _: &mut Vec<u8>) {}
     assert!(Handler::once(tick).name().ends_with("::tick"));
     let large = [0u8; 100];
-    let boxed = Handler::<Vec<u8>, Still>::repeating(move |_, seen, _| {
+    let boxed = Handler::<Vec<u8>, FrozenClock>::repeating(move |_, seen, _| {
         seen.extend(large);
         Next::Stop
     });

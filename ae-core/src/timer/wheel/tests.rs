@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::memory::KEEP;
+use super::memory::MIN_RETAINED_NODES;
 use super::*;
 
 #[derive(Clone, Debug)]
@@ -10,7 +10,8 @@ enum Op {
     Cancel(usize),
     Reset(usize, i64),
     Peek,
-    /// Lets time pass and runs a pass, in which each timer is set again by the delay, if any.
+    /// Advances the clock and runs a timer pass. If there is a delay, each due timer is re-armed
+    /// with it.
     Pass(u64, Option<i64>),
 }
 
@@ -81,7 +82,7 @@ proptest! {
                         ran.push((deadline, serial));
                         wheel.finish(key, serial, again);
                         list.extend(again.map(|deadline| (deadline, serial)));
-                        // Looking must not let a timer into the pass that set it.
+                        // `next_deadline` must not let a timer run in the pass that set the timer.
                         wheel.next_deadline();
                     }
                     prop_assert_eq!(ran, due);
@@ -106,10 +107,10 @@ fn cancelled_timers_give_their_memory_back() {
         for &key in &keys {
             assert_eq!(wheel.remove(key), Some(Some(())));
         }
-        assert!(wheel.nodes.capacity() <= KEEP, "{} nodes", wheel.nodes.capacity());
+        assert!(wheel.nodes.capacity() <= MIN_RETAINED_NODES, "{} nodes", wheel.nodes.capacity());
         assert!(keys.iter().all(|&key| wheel.remove(key).is_none()));
         assert_eq!(wheel.next_deadline(), wheel.deadline(cron));
-        // This opens every bucket, none of which may lead to a node that is gone.
+        // `next_deadline` now opens every bucket, and no bucket may link to a released node.
         let last = wheel.insert(100_000, Time::MAX, ());
         wheel.remove(cron);
         assert_eq!(wheel.next_deadline(), wheel.deadline(last));
@@ -125,7 +126,7 @@ fn few_of_many_distant_timers_are_sorted_whatever_the_clock_reads() {
             wheel.insert(n, deadline(n), ());
         }
         assert_eq!(wheel.next_deadline(), Some(deadline(1)));
-        let sorted = wheel.nodes.iter().filter(|node| node.place == IN_HEAP).count();
+        let sorted = wheel.nodes.iter().filter(|node| node.location == IN_HEAP).count();
         assert!(sorted <= 1000 / 16, "{sorted} timers are in the heap");
     }
 }
@@ -138,7 +139,7 @@ fn a_timer_fills_one_cache_line() {
 #[test]
 fn more_timers_than_a_batch_can_be_brought_forward_between_two_looks() {
     let mut wheel = Wheel::new(Time::from_nanos(0));
-    let serials = 1..=3 * BATCH as u64 + 1;
+    let serials = 1..=3 * MAX_UNCHECKED as u64 + 1;
     let keys: Vec<Key> = serials.clone().map(|n| wheel.insert(n, Time::MAX, n)).collect();
     for &key in &keys {
         wheel.reset(key, Time::from_nanos(key.serial << TICK_BITS));
