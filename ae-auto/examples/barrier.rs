@@ -18,7 +18,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use ae_auto::{EventLoop, Io, Mask};
 
-/// A client is not read from while it is owed this much.
+/// Reading from a client pauses while this many bytes of its reply are unsent.
 const MAX_REPLY: usize = 1 << 20;
 
 type Loop = EventLoop<Log>;
@@ -56,7 +56,8 @@ fn main() -> io::Result<()> {
     })?;
     el.before_sleep(|_, log| {
         if !log.unsynced.is_empty() {
-            // The panic ends the turn before any write handler can acknowledge the loss.
+            // Panic on failure: that ends the turn before a write handler can acknowledge data that
+            // is not on disk.
             log.file
                 .write_all(&log.unsynced)
                 .and_then(|()| log.file.sync_data())
@@ -71,7 +72,7 @@ fn accept(el: &mut Loop, listener: Io<TcpListener>) -> io::Result<()> {
     let (stream, _) = el[listener].accept()?;
     stream.set_nonblocking(true)?;
     let client = el.add(Client { stream, reply: RefCell::default() })?;
-    // The loop owns the client now, and would keep it open for ever with no handler.
+    // Remove the client if watching fails, or the loop would keep it open for ever.
     watch(el, client).inspect_err(|_| _ = el.remove(client))
 }
 
@@ -92,15 +93,16 @@ fn read(el: &mut Loop, log: &mut Log, client: Io<Client>) -> io::Result<()> {
     let len = (&el[client].stream).read(&mut buffer)?;
     log.unsynced.extend(&buffer[..len]);
     el[client].reply.borrow_mut().extend(&buffer[..len]);
-    let owed = el[client].reply.borrow().len();
-    if len == 0 && owed == 0 {
+    let unsent = el[client].reply.borrow().len();
+    if len == 0 && unsent == 0 {
         // The client has finished, and has had all of its reply.
         return Err(ErrorKind::UnexpectedEof.into());
     }
-    // Without the barrier, a write handler that is on already would run right after this one, and
-    // send these bytes before the hook has synced them. With it, that handler has had its go.
-    let more = if len > 0 && owed < MAX_REPLY { Mask::READABLE } else { Mask::NONE };
-    Ok(el.set_interest(client, more | Mask::WRITABLE | Mask::BARRIER)?)
+    // Without the barrier, a write handler that is already enabled would run right after this read
+    // handler, and send these bytes before the hook has synced them. With the barrier, the write
+    // handler runs first in each turn.
+    let read_interest = if len > 0 && unsent < MAX_REPLY { Mask::READABLE } else { Mask::NONE };
+    Ok(el.set_interest(client, read_interest | Mask::WRITABLE | Mask::BARRIER)?)
 }
 
 fn write(el: &mut Loop, client: Io<Client>) -> io::Result<()> {

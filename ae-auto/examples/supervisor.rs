@@ -1,5 +1,6 @@
-//! A process supervisor: it runs a command, marks its output, and starts it again if it fails.
-//! `SIGINT` or `SIGTERM` asks the command to end, and it is killed if it has not after five seconds.
+//! A process supervisor: it runs a command, prefixes each line of the command's output, and
+//! restarts the command if it fails. On `SIGINT` or `SIGTERM` the supervisor sends the command
+//! `SIGTERM`, and `SIGKILL` five seconds later if the command is still running.
 //!
 //! ```text
 //! cargo run --example supervisor -- sh -c 'date; sleep 1; exit 1'
@@ -15,7 +16,7 @@ use ae_auto::{ChildId, EventLoop, Io, Mask, Signal, set_nonblocking};
 
 const RESTART_DELAY: Duration = Duration::from_millis(250);
 const GRACE: Duration = Duration::from_secs(5);
-/// As much as a pipe holds, and the length at which a line is printed without its end.
+/// The capacity of a pipe, and the length at which an unfinished line is printed anyway.
 const CHUNK: usize = 64 << 10;
 
 type Loop = EventLoop<Supervisor>;
@@ -25,15 +26,16 @@ struct Supervisor {
     program: OsString,
     args: Vec<OsString>,
     running: Option<ChildId>,
-    /// Output that does not make a line yet.
+    /// Output that is not a complete line yet.
     unprinted: Vec<u8>,
     stopping: bool,
     outcome: Outcome,
 }
 
 impl Supervisor {
-    /// A handler has no caller to give an error to, so this keeps it for `main`.
-    fn check(&mut self, el: &mut Loop, step: impl FnOnce(&mut Self, &mut Loop) -> Outcome) {
+    /// Runs `step`, and stops the supervisor if it fails. A handler cannot return an error, so the
+    /// error is stored for `main`.
+    fn run_step(&mut self, el: &mut Loop, step: impl FnOnce(&mut Self, &mut Loop) -> Outcome) {
         if let Err(error) = step(self, el) {
             self.outcome = Err(error);
             self.stop(el);
@@ -44,14 +46,15 @@ impl Supervisor {
         let (pipe, output) = io::pipe()?;
         set_nonblocking(&pipe, true)?;
         let pipe = el.add(pipe)?;
-        el.on_readable(pipe, move |el, this, _| this.check(el, |this, el| this.read(el, pipe)))?;
+        el.on_readable(pipe, move |el, this, _| this.run_step(el, |this, el| this.read(el, pipe)))?;
         let child = Command::new(&self.program).args(&self.args).stdout(output).spawn()?;
         println!("started process {}", child.id());
         let watched = el.on_child_exit(child, move |el, this, status| {
             this.running = None;
-            this.check(el, |this, el| this.exited(el, pipe, status?));
+            this.run_step(el, |this, el| this.exited(el, pipe, status?));
         });
-        // A refusal gives the child back. Dropping it would leave it running with no supervisor.
+        // The error holds the child. Kill the child, because dropping it would leave it running
+        // with no supervisor.
         self.running = Some(watched.map_err(|refusal| {
             let (error, mut child) = refusal.into_parts();
             _ = child.kill().and_then(|()| child.wait());
@@ -62,7 +65,7 @@ impl Supervisor {
 
     fn read(&mut self, el: &mut Loop, pipe: Io<PipeReader>) -> Outcome {
         match (&el[pipe]).take(CHUNK as u64).read_to_end(&mut self.unprinted) {
-            // The end of a pipe stays readable.
+            // A pipe stays readable at end of file, so stop watching it or the loop would spin.
             Ok(0) => el.disable(pipe, Mask::READABLE)?,
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error.into()),
             _ => {}
@@ -80,7 +83,7 @@ impl Supervisor {
     }
 
     fn exited(&mut self, el: &mut Loop, pipe: Io<PipeReader>, status: ExitStatus) -> Outcome {
-        // Its last words may still be in the pipe.
+        // The command's final output may still be in the pipe.
         self.read(el, pipe)?;
         self.print(self.unprinted.len());
         el.remove(pipe)?;
@@ -90,7 +93,7 @@ impl Supervisor {
         } else {
             el.call_after(RESTART_DELAY, |el, this| {
                 if !this.stopping {
-                    this.check(el, Self::start);
+                    this.run_step(el, Self::start);
                 }
             });
         }

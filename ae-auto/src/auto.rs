@@ -1,4 +1,4 @@
-//! The backend that stands in for the chosen one.
+//! The backend that forwards every call to the backend chosen at run time.
 
 use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
@@ -17,7 +17,8 @@ pub struct Auto {
 }
 
 impl Auto {
-    /// Makes the backend called `name`, whatever `AE_BACKEND` says. One name never falls back.
+    /// Makes the backend called `name`, whatever `AE_BACKEND` says. If `name` is a single backend
+    /// that does not work, there is no fallback.
     ///
     /// The name is one of [`names`](Self::names), or `auto` for the best that works, in any letter
     /// case. `io_uring` means `uring`. A list such as `uring,epoll` takes the first that works.
@@ -38,7 +39,7 @@ impl Auto {
         Auto::builder().name(name).build()
     }
 
-    /// Starts from the default way of choosing.
+    /// A builder with the default settings for choosing a backend.
     pub fn builder() -> Builder {
         Builder::default()
     }
@@ -48,7 +49,7 @@ impl Auto {
         CANDIDATES.iter().map(|candidate| candidate.name)
     }
 
-    /// Each of the other backends, and why it was not chosen.
+    /// The backends that were not chosen, each with the reason.
     pub fn passed_over(&self) -> &[PassedOver] {
         &self.passed_over
     }
@@ -68,7 +69,7 @@ impl ApiState for Auto {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the chosen backend's method has the same contract, which the caller upholds.
         unsafe { self.chosen.add_event(fd, old, new) }
     }
 
@@ -97,7 +98,7 @@ impl ApiState for Auto {
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the chosen backend's method has the same contract, which the caller upholds.
         unsafe { self.chosen.after_fork(watched) }
     }
 }

@@ -6,7 +6,7 @@ use ae_core::ApiState;
 
 use crate::Auto;
 
-const VARIABLE: &str = "AE_BACKEND";
+const ENV_VAR: &str = "AE_BACKEND";
 /// Every backend that there is, on any system.
 const EVERY_NAME: [&str; 5] = ["epoll", "uring", "kqueue", "evport", "select"];
 
@@ -15,8 +15,8 @@ pub(crate) struct Candidate {
     create: fn(&Builder) -> io::Result<Box<dyn ApiState>>,
 }
 
-/// In order of preference. Epoll and io_uring are close in the benchmarks, and epoll is ahead in the
-/// usual state of a server, when few descriptors are ready at a time.
+/// This system's backends, in order of preference. Epoll and io_uring are close in the benchmarks,
+/// and epoll is ahead in the usual state of a server, when few descriptors are ready at a time.
 pub(crate) const CANDIDATES: &[Candidate] = &[
     #[cfg(target_os = "linux")]
     Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
@@ -32,7 +32,9 @@ pub(crate) const CANDIDATES: &[Candidate] = &[
     ))]
     Candidate {
         name: "uring",
-        create: |how| Ok(Box::new(ae_uring::Uring::builder().movable(how.movable).build()?)),
+        create: |builder| {
+            Ok(Box::new(ae_uring::Uring::builder().movable(builder.movable).build()?))
+        },
     },
     #[cfg(any(
         target_os = "macos",
@@ -64,12 +66,12 @@ impl PassedOver {
         self.name
     }
 
-    /// Why it was not chosen, in words for a log.
+    /// Why the backend was not chosen, as a message for a log.
     pub fn reason(&self) -> &str {
         &self.reason
     }
 
-    /// Whether it was tried and did not work, so that the chosen one is a fallback.
+    /// Whether the backend was tried and did not work, which makes the chosen backend a fallback.
     pub fn failed(&self) -> bool {
         self.failed
     }
@@ -99,7 +101,8 @@ impl Builder {
         self
     }
 
-    /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
+    /// Lets the backend be used from different threads, one at a time. Only `unsafe` code or C can
+    /// use a loop in that way.
     pub fn movable(mut self, movable: bool) -> Builder {
         self.movable = movable;
         self
@@ -111,22 +114,25 @@ impl Builder {
     ///
     /// If a backend was asked for by name and is unknown or does not work.
     pub fn build(self) -> io::Result<Auto> {
-        let variable = || {
-            let value = env::var_os(VARIABLE).filter(|value| !value.is_empty())?;
-            Some((value.to_string_lossy().into_owned(), VARIABLE))
+        let from_env = || {
+            let value = env::var_os(ENV_VAR).filter(|value| !value.is_empty())?;
+            Some((value.to_string_lossy().into_owned(), ENV_VAR))
         };
-        let by_program = |name: &Option<String>| Some((name.clone()?, "the program"));
-        match by_program(&self.name).or_else(variable).or_else(|| by_program(&self.default_name)) {
+        let from_program = |name: &Option<String>| Some((name.clone()?, "the program"));
+        match from_program(&self.name)
+            .or_else(from_env)
+            .or_else(|| from_program(&self.default_name))
+        {
             Some((names, asker)) if !names.trim().eq_ignore_ascii_case("auto") => {
-                self.asked_for(&names, asker)
+                self.build_requested(&names, asker)
             }
             _ => self.first_that_works(&CANDIDATES.iter().collect::<Vec<_>>()),
         }
     }
 
-    fn asked_for(&self, names: &str, asker: &str) -> io::Result<Auto> {
+    fn build_requested(&self, names: &str, asker: &str) -> io::Result<Auto> {
         let asked: Vec<_> =
-            names.split(',').map(|name| find(name, asker)).collect::<Result<_, _>>()?;
+            names.split(',').map(|name| find_candidate(name, asker)).collect::<Result<_, _>>()?;
         let mut auto = match asked[..] {
             [only] => Auto { chosen: (only.create)(self)?, passed_over: Vec::new() },
             _ => self.first_that_works(&asked)?,
@@ -148,7 +154,8 @@ impl Builder {
                         .extend(worse.map(|c| untried(c.name, format!("{name} is preferred"))));
                     return Ok(Auto { chosen, passed_over });
                 }
-                // A moment without descriptors must not leave a server on select for life.
+                // Fail instead of falling back. A brief shortage of descriptors must not leave a
+                // server on select until it restarts.
                 Err(error) if is_out_of_descriptors(&error) => return Err(error),
                 Err(error) => {
                     passed_over.push(PassedOver { name, reason: error.to_string(), failed: true });
@@ -160,7 +167,7 @@ impl Builder {
     }
 }
 
-fn find(asked: &str, asker: &str) -> io::Result<&'static Candidate> {
+fn find_candidate(asked: &str, asker: &str) -> io::Result<&'static Candidate> {
     let name = asked.trim().to_ascii_lowercase();
     let name = if name == "io_uring" { "uring" } else { &name };
     CANDIDATES.iter().find(|candidate| candidate.name == name).ok_or_else(|| {

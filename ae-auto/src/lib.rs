@@ -22,12 +22,12 @@ pub use ae_core::*;
 pub use auto::Auto;
 pub use choice::{Builder, PassedOver};
 
-/// This crate's backend, under the name that every backend crate gives its own. A type that is
-/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+/// This crate's backend. Every backend crate has this alias, so a type such as
+/// `Service<App, Backend>` needs no change when a program switches crates.
 pub type Backend = Auto;
 
 /// The loop on a backend picked at run time. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Auto>;
 
-/// Reaches this crate's [`EventLoop`] from any thread.
+/// Wakes, stops or posts to this crate's [`EventLoop`] from any thread.
 pub type Handle<S = ()> = ae_core::Handle<S, Auto>;

@@ -1,4 +1,4 @@
-//! The system calls.
+//! The epoll backend: [`ApiState`] in terms of `epoll_ctl` and `epoll_wait`.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
@@ -9,9 +9,10 @@ use ae_core::{ApiState, Mask};
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-/// The directions that each combination of epoll's low bits wakes. Every bit but the other
-/// direction's is this direction, an error or a hang-up.
-const READY: [Mask; 32] = {
+/// Maps the low five bits of an epoll event to the ready directions. `EPOLLIN` alone means readable
+/// and `EPOLLOUT` alone means writable. Any other bit is an error or a hang-up, and counts for both
+/// directions.
+const READY_BY_EVENT_BITS: [Mask; 32] = {
     let mut table = [Mask::NONE; 32];
     let mut bits = 0;
     while bits < 32 {
@@ -28,15 +29,17 @@ const READY: [Mask; 32] = {
 /// The epoll backend. A turn in which no interest changed is one system call.
 pub struct Epoll {
     set: epoll::Epoll,
-    /// Has room for every watched descriptor, so that one poll reports all that are ready.
+    /// The buffer for `epoll_wait`. It has room for every watched descriptor, so that one poll
+    /// reports all that are ready.
     events: Vec<EpollEvent>,
-    watched: usize,
+    watched_count: usize,
     has_pwait2: bool,
 }
 
 impl Epoll {
     /// Makes a backend that never tries `epoll_pwait2`, as on Linux before 5.11. Timeouts are
-    /// rounded up to a millisecond. This is for sandboxes that kill on an unknown system call.
+    /// rounded up to a millisecond. Use this in sandboxes that kill the process on an unknown
+    /// system call.
     ///
     /// # Errors
     ///
@@ -45,24 +48,33 @@ impl Epoll {
         Ok(Epoll { has_pwait2: false, ..Epoll::create()? })
     }
 
-    /// Fills the start of `events`, and returns how many it filled.
+    /// Waits for events, stores them at the start of `self.events`, and returns their number.
     fn wait(&mut self, timeout: Option<Duration>) -> nix::Result<usize> {
         if self.has_pwait2
             && let Some(timeout) = timeout.filter(|timeout| !timeout.is_zero())
         {
             let fd = self.set.0.as_raw_fd();
-            let (room, events) = (self.events.len(), self.events.as_mut_ptr());
+            let (max_events, events) = (self.events.len(), self.events.as_mut_ptr());
             // The kernel's own timespec has two 64-bit fields on every target.
             let spec: [i64; 2] = [timeout.as_secs() as i64, timeout.subsec_nanos().into()];
             let no_mask = ptr::null::<libc::sigset_t>();
             // There is no `epoll_pwait2` in nix.
-            // SAFETY: `events` has `room` entries, which are laid out as the kernel's, and `spec`
-            // outlives the call.
+            // SAFETY: `events` points to `max_events` entries with the layout of the kernel's
+            // `epoll_event`, and `spec` outlives the call.
             let count = unsafe {
-                libc::syscall(libc::SYS_epoll_pwait2, fd, events, room, &spec, no_mask, 0_usize)
+                libc::syscall(
+                    libc::SYS_epoll_pwait2,
+                    fd,
+                    events,
+                    max_events,
+                    &spec,
+                    no_mask,
+                    0_usize,
+                )
             };
             match Errno::result(count) {
-                // Old kernels lack the call, and container filters refuse what they do not know.
+                // Old kernels lack `epoll_pwait2`, and the seccomp filters of containers refuse
+                // calls that they do not know. Use `epoll_wait` from now on.
                 Err(Errno::ENOSYS | Errno::EPERM) => self.has_pwait2 = false,
                 result => return result.map(|count| count as usize),
             }
@@ -76,7 +88,7 @@ impl ApiState for Epoll {
     fn create() -> io::Result<Epoll> {
         let set = epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let set = epoll::Epoll(above_stdio(set.0)?);
-        Ok(Epoll { set, events: vec![EpollEvent::empty(); 16], watched: 0, has_pwait2: true })
+        Ok(Epoll { set, events: vec![EpollEvent::empty(); 16], watched_count: 0, has_pwait2: true })
     }
 
     fn name(&self) -> &'static str {
@@ -88,21 +100,22 @@ impl ApiState for Epoll {
         flags.set(EpollFlags::EPOLLIN, new.is_readable());
         flags.set(EpollFlags::EPOLLOUT, new.is_writable());
         let mut event = EpollEvent::new(flags, fd as u64);
-        // SAFETY: the caller keeps it open, and only its number is passed to the kernel.
+        // SAFETY: the caller keeps `fd` open, and only its number is passed to the kernel.
         let fd = unsafe { BorrowedFd::borrow_raw(fd) };
         let changed =
             if old.is_empty() { self.set.add(fd, event) } else { self.set.modify(fd, &mut event) };
         match changed {
             Ok(()) => {}
-            // Regular files and /dev/null never block, so epoll will not have them.
+            // epoll refuses regular files and /dev/null, because they never block.
             Err(Errno::EPERM) if old.is_empty() => return Ok(Watch::AlwaysReady),
-            // A raw descriptor was closed without being deleted, and its number used again.
+            // The kernel's set can disagree with `old` if a raw descriptor was closed while it was
+            // watched and its number was reused. Retry with the other operation.
             Err(Errno::ENOENT) => self.set.add(fd, event)?,
             Err(Errno::EEXIST) => self.set.modify(fd, &mut event)?,
             Err(errno) => return Err(errno.into()),
         }
-        self.watched += usize::from(old.is_empty());
-        if self.events.len() < self.watched {
+        self.watched_count += usize::from(old.is_empty());
+        if self.events.len() < self.watched_count {
             self.events.push(EpollEvent::empty());
         }
         Ok(Watch::Polled)
@@ -111,21 +124,24 @@ impl ApiState for Epoll {
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
         let set = self.set.0.as_raw_fd();
         // The `delete` of nix takes only a descriptor that is known to be open.
-        // SAFETY: a deletion needs no event, and the kernel checks the descriptors.
+        // SAFETY: `EPOLL_CTL_DEL` accepts a null event, and the kernel validates both descriptors.
         let deleted = unsafe { libc::epoll_ctl(set, libc::EPOLL_CTL_DEL, fd, ptr::null_mut()) };
         match Errno::result(deleted) {
-            // These mean that it was closed already, and that the number may be another file's.
+            // These errors mean that `fd` was closed already. Its number may belong to another file
+            // now.
             Ok(_) | Err(Errno::EBADF | Errno::ENOENT | Errno::EPERM) => {}
             Err(errno) => return Err(errno.into()),
         }
-        self.watched = self.watched.saturating_sub(1);
+        self.watched_count = self.watched_count.saturating_sub(1);
         Ok(())
     }
 
     #[inline]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let count = self.wait(timeout)?;
-        let ready = |event: &EpollEvent| READY[event.events().bits() as usize % READY.len()];
+        let ready = |event: &EpollEvent| {
+            READY_BY_EVENT_BITS[event.events().bits() as usize % READY_BY_EVENT_BITS.len()]
+        };
         fired.extend(self.events[..count].iter().map(|e| (e.data() as RawFd, ready(e))));
         Ok(())
     }
@@ -137,7 +153,7 @@ impl ApiState for Epoll {
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         let mut fresh = Epoll { has_pwait2: self.has_pwait2, ..Epoll::create()? };
         for &(fd, mask) in watched {
-            // SAFETY: the caller's promise is passed on.
+            // SAFETY: the caller keeps each descriptor in `watched` open, as `add_event` requires.
             unsafe { fresh.add_event(fd, Mask::NONE, mask)? };
         }
         *self = fresh;

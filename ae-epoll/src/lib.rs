@@ -23,12 +23,12 @@ mod epoll;
 pub use ae_core::*;
 pub use epoll::Epoll;
 
-/// This crate's backend, under the name that every backend crate gives its own. A type that is
-/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+/// This crate's backend. Every backend crate has this alias, so a type such as
+/// `Service<App, Backend>` needs no change when a program switches crates.
 pub type Backend = Epoll;
 
 /// The loop on epoll. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Epoll>;
 
-/// Reaches this crate's [`EventLoop`] from any thread.
+/// Wakes, stops or posts to this crate's [`EventLoop`] from any thread.
 pub type Handle<S = ()> = ae_core::Handle<S, Epoll>;

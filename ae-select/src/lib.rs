@@ -12,30 +12,30 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! It watches descriptors below `FD_SETSIZE`, usually 1,024, and refuses others with
+//! The backend watches descriptors below `FD_SETSIZE`, usually 1,024, and refuses others with
 //! [`ErrorKind::OutOfRange`]. A turn takes time in proportion to the highest descriptor.
 //!
 //! Linux's `select` does not wake a writer for a hang-up, and does not count the time for which the
-//! process is stopped. So there a turn that waits for room to write calls `ppoll`, and the backend
+//! process is stopped. So on Linux a turn that waits for writability calls `ppoll`, and the backend
 //! keeps one timerfd.
 //!
 //! The methods are described on [`ae_core::EventLoop`].
 
 #[cfg(target_os = "linux")]
-mod alarm;
-#[cfg(target_os = "linux")]
 mod ppoll;
 mod select;
+#[cfg(target_os = "linux")]
+mod timerfd;
 
 pub use ae_core::*;
 pub use select::Select;
 
-/// This crate's backend, under the name that every backend crate gives its own. A type that is
-/// written with it, such as `Service<App, Backend>`, survives a change of crate.
+/// This crate's backend. Every backend crate has this alias, so a type such as
+/// `Service<App, Backend>` needs no change when a program switches crates.
 pub type Backend = Select;
 
 /// The loop on `select`. Its handlers share a state `S`.
 pub type EventLoop<S = ()> = ae_core::EventLoop<S, Select>;
 
-/// Reaches this crate's [`EventLoop`] from any thread.
+/// Wakes, stops or posts to this crate's [`EventLoop`] from any thread.
 pub type Handle<S = ()> = ae_core::Handle<S, Select>;

@@ -1,8 +1,8 @@
-//! Waiting for room to write, on Linux.
+//! Waiting for writability with `ppoll`, on Linux.
 //!
-//! There `select` counts a hang-up only as readability (`POLLOUT_SET` in `fs/select.c`), so a full
-//! terminal or Unix socket whose other end has gone never wakes its writer. Watching it for reading
-//! too would not do, because unread input would then end every sleep.
+//! Linux's `select` counts a hang-up only as readability (`POLLOUT_SET` in `fs/select.c`), so a
+//! full terminal or Unix socket whose other end has closed never wakes its writer. Also watching
+//! the descriptor for reading would not work, because unread input would then end every sleep.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -13,19 +13,19 @@ use ae_core::backend::Fired;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::select::borrow;
+use crate::select::borrow_fd;
 
-/// The entries of the last call, kept for their memory.
+/// The `pollfd` array of the last call, kept to reuse its allocation.
 #[derive(Default)]
 pub(crate) struct Ppoll(Vec<PollFd<'static>>);
 
 impl Ppoll {
-    /// Reports what is ready in the order of `watched`, or ends when `alarm` is readable. Returns
-    /// false if the system refuses the call.
+    /// Waits, and reports the ready descriptors in the order of `watched`. The wait also ends when
+    /// `timerfd` is readable. Returns false if the system refuses `ppoll`.
     pub(crate) fn wait(
         &mut self,
         watched: impl Iterator<Item = (RawFd, Mask)>,
-        alarm: Option<RawFd>,
+        timerfd: Option<RawFd>,
         timeout: Option<Duration>,
         fired: &mut Fired,
     ) -> io::Result<bool> {
@@ -33,20 +33,22 @@ impl Ppoll {
             let mut events = PollFlags::empty();
             events.set(PollFlags::POLLIN, mask.is_readable());
             events.set(PollFlags::POLLOUT, mask.is_writable());
-            PollFd::new(borrow(fd), events)
+            PollFd::new(borrow_fd(fd), events)
         };
         self.0.clear();
         self.0.extend(watched.map(entry));
         let count = self.0.len();
         self.0.reserve(1);
-        self.0.extend(alarm.map(|fd| entry((fd, Mask::READABLE))));
+        self.0.extend(timerfd.map(|fd| entry((fd, Mask::READABLE))));
         match ppoll(&mut self.0, timeout.map(Into::into), None) {
-            // A filter refuses it, or the limit on descriptors was lowered below the entries.
+            // A seccomp filter refuses `ppoll`, or `RLIMIT_NOFILE` was lowered below the number of
+            // entries.
             Err(Errno::ENOSYS | Errno::EPERM | Errno::EINVAL) => return Ok(false),
             result => result?,
         };
         for entry in &self.0[..count] {
-            // Every flag but the other direction's is this direction, an error or a hang-up.
+            // Any flag other than `POLLIN` and `POLLOUT` is an error or a hang-up, and counts for
+            // both directions.
             let events = entry.revents().unwrap_or(PollFlags::POLLERR);
             if !events.is_empty() {
                 let mut ready = Mask::NONE;

@@ -1,4 +1,4 @@
-//! The system calls.
+//! The select backend: [`ApiState`] in terms of `pselect`.
 
 use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
@@ -11,15 +11,16 @@ use nix::sys::select::{FD_SETSIZE, FdSet, pselect};
 use nix::sys::time::TimeSpec;
 
 #[cfg(target_os = "linux")]
-use crate::{alarm::Alarm, ppoll::Ppoll};
+use crate::{ppoll::Ppoll, timerfd::DeadlineTimer};
 
-/// A descriptor as nix wants it for a set. It is not negative.
-pub(crate) fn borrow(fd: RawFd) -> BorrowedFd<'static> {
-    // SAFETY: only its number is used, and only to ask the kernel, which reports a closed one.
+/// Wraps `fd`, which must not be negative, in the type that nix's `FdSet` and `PollFd` take.
+pub(crate) fn borrow_fd(fd: RawFd) -> BorrowedFd<'static> {
+    // SAFETY: the descriptor's number is only passed to `pselect` or `ppoll`, which report a closed
+    // descriptor and do nothing else with it.
     unsafe { BorrowedFd::borrow_raw(fd) }
 }
 
-/// A set of descriptors for each direction. Each is below `FD_SETSIZE`, or nix panics.
+/// An `fd_set` for each direction. Every descriptor must be below `FD_SETSIZE`, or nix panics.
 #[derive(Clone, Copy, Default)]
 struct Sets {
     read: FdSet<'static>,
@@ -27,11 +28,11 @@ struct Sets {
 }
 
 impl Sets {
-    /// Those of `directions` whose set has `fd`.
+    /// The subset of `directions` whose sets contain `fd`.
     fn get(&self, fd: RawFd, directions: Mask) -> Mask {
         let mut mask = Mask::NONE;
-        mask.set(Mask::READABLE, directions.is_readable() && self.read.contains(borrow(fd)));
-        mask.set(Mask::WRITABLE, directions.is_writable() && self.write.contains(borrow(fd)));
+        mask.set(Mask::READABLE, directions.is_readable() && self.read.contains(borrow_fd(fd)));
+        mask.set(Mask::WRITABLE, directions.is_writable() && self.write.contains(borrow_fd(fd)));
         mask
     }
 
@@ -39,7 +40,7 @@ impl Sets {
         for (set, wanted) in
             [(&mut self.read, mask.is_readable()), (&mut self.write, mask.is_writable())]
         {
-            if wanted { set.insert(borrow(fd)) } else { set.remove(borrow(fd)) }
+            if wanted { set.insert(borrow_fd(fd)) } else { set.remove(borrow_fd(fd)) }
         }
     }
 
@@ -50,21 +51,22 @@ impl Sets {
     }
 }
 
-/// The `select` backend. The kernel keeps nothing of the watched descriptors between polls.
+/// The `select` backend. The kernel keeps no state for the watched descriptors between polls.
 pub struct Select {
     sets: Sets,
-    /// The same interest by descriptor, up to the highest one that is watched.
+    /// The interest in `sets`, indexed by descriptor, up to the highest descriptor that is watched.
     interest: Vec<Mask>,
     /// How many descriptors are watched for writing.
     writers: usize,
     #[cfg(target_os = "linux")]
-    alarm: Option<Alarm>,
+    timerfd: Option<DeadlineTimer>,
     #[cfg(target_os = "linux")]
     ppoll: Ppoll,
 }
 
-/// The order is nobody's promise, and select cannot tell which came first. Highest first is the
-/// guess that Redis's tests need: they send on a new connection and then on an old one.
+/// The watched descriptors, highest first. The loop promises no order, and select cannot tell which
+/// descriptor became ready first. Redis's tests need this order: they send on a new connection and
+/// then on an old one.
 fn highest_first(interest: &[Mask]) -> impl Iterator<Item = (RawFd, Mask)> {
     let all = interest.iter().enumerate().rev();
     all.filter(|(_, mask)| !mask.is_empty()).map(|(fd, &mask)| (fd as RawFd, mask))
@@ -83,20 +85,20 @@ impl Select {
         while self.interest.pop_if(|last| last.is_empty()).is_some() {}
     }
 
-    /// Reports what is ready, or ends when `alarm` is readable.
+    /// Waits, and reports the ready descriptors. The wait also ends when `timerfd` is readable.
     fn select(
         &self,
-        alarm: Option<RawFd>,
+        timerfd: Option<RawFd>,
         timeout: Option<Duration>,
         fired: &mut Fired,
     ) -> io::Result<()> {
         let (mut ready, mut end) = (self.sets, self.interest.len() as RawFd);
-        if let Some(alarm) = alarm {
-            ready.read.insert(borrow(alarm));
-            end = end.max(alarm + 1);
+        if let Some(timerfd) = timerfd {
+            ready.read.insert(borrow_fd(timerfd));
+            end = end.max(timerfd + 1);
         }
         match ready.wait(end, timeout) {
-            Err(Errno::EBADF) => ready = self.select_past_closed()?,
+            Err(Errno::EBADF) => ready = self.select_skipping_closed()?,
             result => result?,
         }
         let all = highest_first(&self.interest).map(|(fd, mask)| (fd, ready.get(fd, mask)));
@@ -104,9 +106,10 @@ impl Select {
         Ok(())
     }
 
-    /// One closed descriptor fails the whole call. So report each as ready, for its handler to get
-    /// the error, and ask about the others without it.
-    fn select_past_closed(&self) -> io::Result<Sets> {
+    /// Recovers from `EBADF`, with which one closed descriptor fails the whole `select`. Reports
+    /// each closed descriptor as ready, so that its handler gets the error, and polls the open
+    /// descriptors without waiting.
+    fn select_skipping_closed(&self) -> io::Result<Sets> {
         let watched = highest_first(&self.interest).map(|(fd, _)| fd);
         let closed: Vec<RawFd> = watched.filter(|&fd| check_open(fd).is_err()).collect();
         let mut ready = self.sets;
@@ -124,7 +127,7 @@ impl ApiState for Select {
             interest: Vec::new(),
             writers: 0,
             #[cfg(target_os = "linux")]
-            alarm: Alarm::new(),
+            timerfd: DeadlineTimer::new(),
             #[cfg(target_os = "linux")]
             ppoll: Ppoll::default(),
         })
@@ -163,22 +166,23 @@ impl ApiState for Select {
 
     #[cfg(target_os = "linux")]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        let alarm = timeout.and_then(|timeout| self.alarm.as_mut()?.set(timeout));
+        let timerfd = timeout.and_then(|timeout| self.timerfd.as_mut()?.arm(timeout));
         let watched = highest_first(&self.interest);
-        if self.writers == 0 || !self.ppoll.wait(watched, alarm, timeout, fired)? {
-            self.select(alarm, timeout, fired)?;
+        if self.writers == 0 || !self.ppoll.wait(watched, timerfd, timeout, fired)? {
+            self.select(timerfd, timeout, fired)?;
         }
-        if let Some(alarm) = self.alarm.as_mut().filter(|_| fired.is_empty()) {
-            alarm.forget();
+        if let Some(timerfd) = self.timerfd.as_mut().filter(|_| fired.is_empty()) {
+            timerfd.invalidate();
         }
         Ok(())
     }
 
     #[cfg(target_os = "linux")]
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        // The parent's is closed first, which leaves a low number for the new one.
-        self.alarm = None;
-        self.alarm = Alarm::new();
+        // Close the inherited timerfd first, which frees a number below `FD_SETSIZE` for the new
+        // one.
+        self.timerfd = None;
+        self.timerfd = DeadlineTimer::new();
         Ok(())
     }
 }
