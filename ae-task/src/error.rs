@@ -31,7 +31,7 @@ impl TaskError {
         matches!(self.0, Cause::Panic(_))
     }
 
-    /// The message of the panic. It is `None` if there was no panic, or its payload was no string.
+    /// The message of the panic, or `None` if there was no panic or its payload was not a string.
     ///
     /// ```
     /// # use ae_task::Tasks;
@@ -89,10 +89,10 @@ impl From<TaskError> for io::Error {
 }
 
 /// Calls the user's code, and turns its panic into an error. This never unwinds.
-pub(crate) fn catch<T>(call: impl FnOnce() -> T) -> Result<T, TaskError> {
+pub(crate) fn catch_panic<T>(call: impl FnOnce() -> T) -> Result<T, TaskError> {
     panic::catch_unwind(AssertUnwindSafe(call)).map_err(|payload| {
         let message = message_of(&*payload);
-        // The payload's destructor is the user's code too.
+        // The payload's destructor is user code too, and may panic in turn.
         if let Err(second) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
             mem::forget(second);
         }

@@ -1,8 +1,8 @@
 //! One future, run by `async-task`.
 //!
-//! `async-task` drops a cancelled future only when its `Runnable` comes back, and that may be in the
-//! hands of another thread that is waking it. So the user's future stays in a slot that the loop can
-//! empty at once, and the task only polls what is in the slot.
+//! `async-task` drops a cancelled future only when its `Runnable` is run or dropped, and another
+//! thread that is waking the task may hold the `Runnable`. So the user's future lives in a slot
+//! that the loop can empty at once, and the `async-task` task only polls what is in the slot.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -15,7 +15,7 @@ use std::{mem, ptr, thread};
 
 use async_task::{Runnable, Task};
 
-use crate::error::catch;
+use crate::error::catch_panic;
 use crate::inbox::{Inbox, Message};
 use crate::sleep::TimerRequests;
 use crate::{TaskError, TaskId};
@@ -24,7 +24,8 @@ pub(crate) type BoxedFuture = Pin<Box<dyn Future<Output = Box<dyn Any>>>>;
 pub(crate) type Outcome = Result<Box<dyn Any>, TaskError>;
 
 thread_local! {
-    /// The inbox of the loop that is polling a future on this thread. It is only compared.
+    /// The inbox of the loop that is polling a future on this thread. The pointer is only compared,
+    /// and never dereferenced.
     static POLLING: Cell<*const Inbox> = const { Cell::new(ptr::null()) };
 }
 
@@ -35,20 +36,25 @@ pub(crate) struct LocalFuture {
 }
 
 impl LocalFuture {
-    /// The caller schedules the first poll, with the `Runnable` that this returns.
+    /// Wraps `future` in a task. The caller must schedule the first poll with the returned
+    /// `Runnable`.
     pub(crate) fn new(id: TaskId, future: BoxedFuture, inbox: Arc<Inbox>) -> (Self, Runnable) {
         let slot = Rc::new(RefCell::new(Some(future)));
         let polled = Rc::clone(&slot);
         let poll_slot = poll_fn(move |cx| {
             let mut slot = polled.borrow_mut();
             let future = slot.as_mut().expect("a cancelled task is not polled");
-            catch(|| future.as_mut().poll(cx)).map_or_else(|e| Poll::Ready(Err(e)), |p| p.map(Ok))
+            catch_panic(|| future.as_mut().poll(cx))
+                .map_or_else(|e| Poll::Ready(Err(e)), |p| p.map(Ok))
         });
-        let (runnable, task) = async_task::spawn_local(poll_slot, sender(id, Arc::clone(&inbox)));
+        let (runnable, task) =
+            async_task::spawn_local(poll_slot, schedule_fn(id, Arc::clone(&inbox)));
         (LocalFuture { slot, task, inbox }, runnable)
     }
 
-    /// The caller must look in the inbox and at `timers` afterwards. This never unwinds.
+    /// Polls the future once, and never unwinds. Afterwards the caller must drain the inbox and
+    /// apply `timers`, because wakes and timer requests made during the poll do not notify the
+    /// loop.
     pub(crate) fn poll(&mut self, runnable: Runnable, timers: &Rc<TimerRequests>) -> Poll<Outcome> {
         let outer = POLLING.replace(Arc::as_ptr(&self.inbox));
         timers.enter(|| runnable.run());
@@ -66,18 +72,20 @@ impl Drop for LocalFuture {
     }
 }
 
-/// What a wake does, on any thread. `async-task` calls it once however many wakes precede a poll.
-fn sender(id: TaskId, inbox: Arc<Inbox>) -> impl Fn(Runnable) + Send + Sync {
-    let home = thread::current().id();
+/// Makes the task's schedule function, which a wake calls on any thread. `async-task` calls the
+/// function once, however many wakes precede a poll.
+fn schedule_fn(id: TaskId, inbox: Arc<Inbox>) -> impl Fn(Runnable) + Send + Sync {
+    let loop_thread = thread::current().id();
     move |runnable| {
-        // The loop looks in the inbox after each poll, so futures wake each other without a system
-        // call.
+        // The loop drains the inbox after each poll. So when one of its futures wakes another, no
+        // write to the pipe is needed.
         let notify = POLLING.get() != Arc::as_ptr(&inbox);
         if let Err(refused) = inbox.send(Message::Woken(id, runnable), notify)
-            && thread::current().id() != home
+            && thread::current().id() != loop_thread
         {
-            // This wake has raced with the end of the loop. Only the loop's thread may drop the
-            // task, so its few bytes are leaked. The user's future is not among them.
+            // This wake raced with the drop of the loop. Only the loop's thread may drop the task,
+            // so leak the task's small allocation. The user's future is dropped with its slot, and
+            // does not leak.
             mem::forget(refused);
         }
     }

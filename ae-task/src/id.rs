@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The key of blocking work or of a future, for [`cancel_task`](crate::Tasks::cancel_task).
 ///
-/// Dropping it cancels nothing. Once the task has ended the key is stale, and it never reaches
+/// Dropping the key cancels nothing. Once the task has ended the key is stale, and never refers to
 /// another task, on this loop or any other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(u64);

@@ -1,7 +1,8 @@
 //! How results and wakes reach the loop, from any thread.
 //!
-//! A `Handle` would not do. The loop waits for every handle, so it would also wait for cancelled
-//! work, for a waker that somebody keeps, and in a forked child for threads that are not there.
+//! The inbox cannot be a `Handle`. `run_until_idle` waits until every handle is dropped, so it
+//! would also wait for cancelled work, for a waker that somebody keeps, and in a forked child for
+//! threads that exist only in the parent.
 
 use std::any::Any;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
@@ -17,7 +18,7 @@ use crate::{TaskError, TaskId};
 pub(crate) enum Message {
     /// A future asks to be polled.
     Woken(TaskId, Runnable),
-    /// A task has ended without the loop's help.
+    /// A task has ended without a poll: blocking work has finished, or the task was lost in a fork.
     Ended(TaskId, Result<Box<dyn Any + Send>, TaskError>),
 }
 
@@ -28,26 +29,27 @@ pub(crate) struct Inbox {
 
 struct State {
     messages: Vec<Message>,
-    /// `None` once the inbox is closed. The reading end is here too, so that a write never raises
-    /// `SIGPIPE`.
+    /// The self-pipe that wakes the loop, or `None` once the inbox is closed. The reading end is
+    /// kept here too, so that a write never raises `SIGPIPE`.
     pipe: Option<(Arc<PipeReader>, PipeWriter)>,
     /// Whether the pipe holds a byte. It never holds more than one.
     notified: bool,
 }
 
 impl Inbox {
-    /// Whether this is a forked child. The lock may then be held by a thread that is not there.
+    /// Whether this is a forked child. A child must not wait for the lock, which another thread may
+    /// have held at the fork.
     pub(crate) fn is_inherited(&self) -> bool {
         !self.process.is_current()
     }
 
-    /// None of the user's code runs under this lock, not even a destructor.
+    /// Locks the state. No user code may run under this lock, not even a destructor.
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues `message`, or hands it back if the loop is gone. Without `notify` this does not wake the
-    /// loop, so the caller must know that the loop will look.
+    /// Queues `message`, or returns it if the loop is gone. If `notify` is false the loop is not
+    /// woken, so the caller must know that the loop will drain the inbox anyway.
     pub(crate) fn send(&self, message: Message, notify: bool) -> Result<(), Message> {
         if self.is_inherited() {
             return Err(message);
@@ -62,11 +64,12 @@ impl Inbox {
     }
 }
 
-/// The loop's end. Dropping it closes the pipe, however long wakers and threads keep the inbox.
+/// The loop's end of the inbox. Dropping it closes the pipe, even if wakers and threads still hold
+/// the inbox.
 pub(crate) struct Receiver(Arc<Inbox>);
 
 impl Receiver {
-    /// Also returns the descriptor that [`send`](Inbox::send) makes readable.
+    /// Opens an inbox. Also returns the descriptor that [`send`](Inbox::send) makes readable.
     pub(crate) fn open(process: Process) -> io::Result<(Receiver, Arc<PipeReader>)> {
         let (reader, writer) = io::pipe()?;
         let reader = Arc::new(PipeReader::from(above_stdio(reader.into())?));
@@ -102,7 +105,8 @@ impl Drop for Receiver {
             if let Ok(mut state) = self.0.state.try_lock() {
                 state.pipe = None;
             }
-            // The results are the parent's, and their destructors must not run twice.
+            // Leak the inbox: the queued results belong to the parent, and their destructors must
+            // not also run in the child.
             return mem::forget(self.sender());
         }
         let mut state = self.0.lock();

@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
-use crate::error::catch;
+use crate::error::catch_panic;
 use crate::inbox::{Inbox, Message};
 use crate::{TaskId, thread};
 
@@ -23,8 +23,8 @@ impl Limits {
         Limits { max_threads: 64, idle_timeout: Duration::from_secs(10) };
 }
 
-/// The loop's end of the pool. Dropping it cancels all work and waits for none. In a forked child
-/// it may only be dropped.
+/// The loop's handle to the pool. Dropping the handle cancels all work, and does not wait for
+/// running work. A forked child may only drop the handle.
 pub(crate) struct Pool(Arc<Shared>);
 
 struct Shared {
@@ -37,7 +37,7 @@ struct State {
     /// Work that has not started. Keys increase, so the first is the oldest.
     queue: BTreeMap<TaskId, Work>,
     /// Work that is running and has not been cancelled.
-    awaited: BTreeSet<TaskId>,
+    running_uncancelled: BTreeSet<TaskId>,
     threads: usize,
     /// How many of the threads are in the user's code.
     busy: usize,
@@ -46,12 +46,12 @@ struct State {
 
 impl Pool {
     pub(crate) fn new(inbox: Arc<Inbox>, limits: Limits) -> Pool {
-        let (queue, awaited) = Default::default();
-        let state = Mutex::new(State { queue, awaited, threads: 0, busy: 0, limits });
+        let (queue, running_uncancelled) = Default::default();
+        let state = Mutex::new(State { queue, running_uncancelled, threads: 0, busy: 0, limits });
         Pool(Arc::new(Shared { state, changed: Condvar::new(), inbox }))
     }
 
-    /// Queues `work`. It fails, and gives the work back, if there is no thread and none can start.
+    /// Queues `work`. Fails, and returns the work, if the pool has no thread and cannot start one.
     pub(crate) fn submit(&self, id: TaskId, work: Work) -> Result<(), (io::Error, Option<Work>)> {
         let mut state = self.0.lock();
         state.queue.insert(id, work);
@@ -68,17 +68,18 @@ impl Pool {
         Ok(())
     }
 
-    /// Returns the work if it had not started. No result for it is sent after this call.
+    /// Cancels the work, and returns it if it had not started. No result for `id` is sent after
+    /// this call.
     pub(crate) fn cancel(&self, id: TaskId) -> Option<Work> {
         let mut state = self.0.lock();
-        state.awaited.remove(&id);
+        state.running_uncancelled.remove(&id);
         state.queue.remove(&id)
     }
 
     pub(crate) fn set_limits(&self, limits: Limits) {
         let mut state = self.0.lock();
         state.limits = limits;
-        // Queued work has at least one thread already, which takes it if no other can start.
+        // Ignore a failure: if work is queued, the pool already has a thread that will run it.
         _ = self.start_threads(&mut state);
         self.0.changed.notify_all();
     }
@@ -87,7 +88,7 @@ impl Pool {
     fn start_threads(&self, state: &mut State) -> io::Result<()> {
         while state.threads < state.limits.max_threads.min(state.busy + state.queue.len()) {
             let shared = Arc::clone(&self.0);
-            thread::start(move || shared.serve())?;
+            thread::start(move || shared.run_worker())?;
             state.threads += 1;
         }
         Ok(())
@@ -97,12 +98,13 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         if self.0.inbox.is_inherited() {
-            // A thread that the fork left behind may have held the lock, and the work is the parent's.
+            // Leak the pool in a forked child. Another thread may have held the lock at the fork,
+            // and the queued work belongs to the parent.
             return mem::forget(Arc::clone(&self.0));
         }
         let mut state = self.0.lock();
         state.limits.max_threads = 0;
-        state.awaited.clear();
+        state.running_uncancelled.clear();
         let _unstarted = mem::take(&mut state.queue);
         drop(state);
         self.0.changed.notify_all();
@@ -110,14 +112,15 @@ impl Drop for Pool {
 }
 
 impl Shared {
-    /// None of the user's code runs under this lock, not even a destructor.
+    /// Locks the state. No user code may run under this lock, not even a destructor.
     fn lock(&self) -> MutexGuard<'_, State> {
         debug_assert!(!self.inbox.is_inherited());
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The life of one thread.
-    fn serve(&self) {
+    /// The body of a worker thread: runs queued work until the idle timeout passes or the pool has
+    /// too many threads.
+    fn run_worker(&self) {
         let mut state = self.lock();
         let mut idle_since = Instant::now();
         while state.threads <= state.limits.max_threads {
@@ -134,7 +137,8 @@ impl Shared {
                 self.changed.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner);
         }
         state.threads -= 1;
-        // A thread that leaves because the bound was lowered may have used up a notification.
+        // A thread that exits because `max_threads` was lowered may have consumed the notification
+        // for queued work, so notify another thread.
         if !state.queue.is_empty() {
             self.changed.notify_one();
         }
@@ -148,17 +152,17 @@ impl Shared {
         work: Work,
     ) -> MutexGuard<'a, State> {
         state.busy += 1;
-        state.awaited.insert(id);
+        state.running_uncancelled.insert(id);
         drop(state);
-        let result = catch(work);
+        let result = catch_panic(work);
         let mut state = self.lock();
-        if state.awaited.remove(&id) {
-            // Send under the lock. Then a result cannot arrive after its cancellation, and work
-            // that the callback spawns finds this thread idle.
+        if state.running_uncancelled.remove(&id) {
+            // Send while holding the pool's lock. That way a result cannot arrive after its
+            // cancellation, and work that the callback spawns finds this thread idle.
             _ = self.inbox.send(Message::Ended(id, result), true);
         } else {
             drop(state);
-            _ = catch(|| drop(result));
+            _ = catch_panic(|| drop(result));
             state = self.lock();
         }
         state.busy -= 1;

@@ -1,8 +1,9 @@
 //! One loop's tasks, from their spawning to their callbacks.
 //!
 //! Each poll and each callback runs in a timer of its own with no delay. So the loop's rules for
-//! timers settle what a nested turn or a panic does, and a future that wakes itself waits for the
-//! next turn. Nothing here touches the loop after a callback, which may have replaced it.
+//! timers decide what a nested turn or a panic does, and a future that wakes itself waits for the
+//! next turn. The scheduler never touches the loop after a callback, because the callback may have
+//! replaced the loop.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, HookId, Io, Mask};
 
-use crate::error::catch;
+use crate::error::catch_panic;
 use crate::future::{BoxedFuture, LocalFuture, Outcome};
 use crate::inbox::{Message, Receiver};
 use crate::pool::{Limits, Pool, Work};
@@ -25,12 +26,14 @@ use crate::{TaskError, TaskId};
 pub(crate) type Done<S, B> = Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S, Outcome)>;
 
 pub(crate) struct Scheduler<S, B> {
-    /// Opened by the first task, and again by the first one after a fork.
+    /// The pool and the inbox, created for the first task and again for the first task after a
+    /// fork.
     remote: RefCell<Option<Rc<Remote>>>,
     tasks: RefCell<BTreeMap<TaskId, Task<S, B>>>,
     timers: Rc<TimerRequests>,
     limits: Cell<Limits>,
-    /// There is a hook, and the pipe is watched, only while a task is pending.
+    /// The scheduler's before-sleep hook. The hook is installed, and the pipe is watched, only
+    /// while a task is pending.
     hook: Cell<Option<HookId>>,
 }
 
@@ -43,14 +46,15 @@ struct Task<S, B> {
 
 /// What the loop shares with other threads, and a forked child must replace.
 struct Remote {
-    // Fields drop in order. The pool goes first, so that none of its threads sends to a closed inbox.
+    // Fields drop in order. `pool` comes first, so that no worker thread sends to a closed inbox.
     pool: Pool,
     inbox: Receiver,
     pipe: Io<Arc<PipeReader>>,
 }
 
 impl<S: 'static, B: ApiState> Scheduler<S, B> {
-    /// The loop's scheduler, if it has one. Every use starts here, so none misses a fork.
+    /// The loop's scheduler, if it has one. Every use of the scheduler starts here, so this is
+    /// where a fork is detected.
     pub(crate) fn find(el: &mut EventLoop<S, B>) -> Option<Rc<Self>> {
         let scheduler = Rc::clone(el.extension::<Rc<Self>>()?);
         scheduler.recover_from_fork(el);
@@ -91,7 +95,7 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         let (id, remote) = (TaskId::next(), self.watch(el)?);
         if let Err((error, _work)) = remote.pool.submit(id, work) {
             self.unwatch_if_idle(el);
-            return Err(failed("start a thread for blocking work", error));
+            return Err(with_context("start a thread for blocking work", error));
         }
         self.tasks.borrow_mut().insert(id, Task { future: None, lost_in_fork: false, done });
         Ok(id)
@@ -111,26 +115,27 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         Ok(id)
     }
 
-    /// Returns false if there is no such task.
+    /// Cancels a task. Returns false if there is no such task.
     pub(crate) fn cancel(&self, el: &mut EventLoop<S, B>, id: TaskId) -> bool {
         let Some(task) = self.tasks.borrow_mut().remove(&id) else { return false };
         let work = self.remote().and_then(|remote| remote.pool.cancel(id));
         self.unwatch_if_idle(el);
-        // The user's destructors come after the bookkeeping, because they may panic.
+        // Drop the user's values after the bookkeeping, because their destructors may panic.
         drop((task, work));
-        // The result may be in the inbox, and would stay there if this is the last task.
-        self.collect(el);
+        // Drain the inbox. It may hold the task's result, which would stay there if this was the
+        // last task.
+        self.schedule_pending(el);
         true
     }
 
-    /// Has the loop wait for the inbox.
+    /// Opens the inbox if need be, and makes the loop watch its pipe and run the scheduler's hook.
     fn watch(&self, el: &mut EventLoop<S, B>) -> io::Result<Rc<Remote>> {
         let remote = match self.remote() {
             Some(remote) => remote,
-            None => self.open(el).map_err(|error| failed("open a pipe for tasks", error))?,
+            None => self.open(el).map_err(|error| with_context("open a pipe for tasks", error))?,
         };
         if self.hook.get().is_none() {
-            el.on_readable(remote.pipe, |el, _, _| Self::on_news(el))?;
+            el.on_readable(remote.pipe, |el, _, _| Self::check_inbox(el))?;
             self.put_hook_last(el);
         }
         Ok(remote)
@@ -144,11 +149,12 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         Ok(remote)
     }
 
-    /// The hook notices a fork, and wakes on a backend that does not see the pipe, such as the
-    /// simulator. It has to follow other libraries' hooks, because they may wake a future.
+    /// Installs the scheduler's hook after all others, because other libraries' hooks may wake a
+    /// future. The hook detects a fork, and picks up wakes on a backend that does not poll the
+    /// pipe, such as the simulator.
     fn put_hook_last(&self, el: &mut EventLoop<S, B>) {
         self.remove_hook(el);
-        self.hook.set(Some(el.last_before_sleep(|el, _| Self::on_news(el))));
+        self.hook.set(Some(el.last_before_sleep(|el, _| Self::check_inbox(el))));
     }
 
     fn remove_hook(&self, el: &mut EventLoop<S, B>) {
@@ -166,13 +172,14 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         }
     }
 
-    /// In a forked child, lets go of the parent's pipe and pool, and fails every pending task.
+    /// In a forked child, releases the parent's pipe and pool, and fails every pending task.
     fn recover_from_fork(&self, el: &mut EventLoop<S, B>) {
         let inherited = self.remote.borrow_mut().take_if(|remote| remote.inbox.is_inherited());
         let Some(remote) = inherited else { return };
         self.remove_hook(el);
         if el.remove(remote.pipe).is_err() {
-            // The loop keeps a descriptor that its backend refuses to drop, but need not wait for it.
+            // The backend refused the removal, so the pipe stays in the loop. Disable it, so that
+            // the loop does not wait for it.
             _ = el.disable(remote.pipe, Mask::READABLE);
         }
         for (&id, task) in self.tasks.borrow_mut().iter_mut() {
@@ -181,19 +188,21 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         }
     }
 
-    fn on_news(el: &mut EventLoop<S, B>) {
+    fn check_inbox(el: &mut EventLoop<S, B>) {
         if let Some(scheduler) = Self::find(el) {
-            scheduler.collect(el);
+            scheduler.schedule_pending(el);
         }
     }
 
-    /// Turns what futures and other threads have asked for into timers. It runs no user's code.
-    fn collect(&self, el: &mut EventLoop<S, B>) {
+    /// Applies the futures' timer requests, and sets a zero-delay timer for each message in the
+    /// inbox. This runs no user code.
+    fn schedule_pending(&self, el: &mut EventLoop<S, B>) {
         self.timers.apply(el);
-        // A future may have forked since `find` looked.
+        // Check for a fork again, because a future may have forked since `find` checked.
         if let Some(remote) = self.remote().filter(|remote| !remote.inbox.is_inherited()) {
             for message in remote.inbox.take() {
-                // `async-task` sends a cancelled task back once more, only to have it dropped.
+                // `async-task` schedules a cancelled task one last time, only so that it is
+                // dropped.
                 if !matches!(message, Message::Woken(id, _) if !self.tasks.borrow().contains_key(&id))
                 {
                     Self::schedule(el, message);
@@ -205,15 +214,20 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
     fn schedule(el: &mut EventLoop<S, B>, message: Message) {
         el.call_after(Duration::ZERO, move |el, state| {
             // The scheduler is not borrowed during the callback, which may drop the loop.
-            let ended = Self::find(el).and_then(|scheduler| scheduler.advance(el, message));
+            let ended = Self::find(el).and_then(|scheduler| scheduler.handle_message(el, message));
             if let Some((done, outcome)) = ended {
                 done(el, state, outcome);
             }
         });
     }
 
-    /// Acts on a message. If that ends a task, it returns the call to make.
-    fn advance(&self, el: &mut EventLoop<S, B>, message: Message) -> Option<(Done<S, B>, Outcome)> {
+    /// Polls or ends the task that `message` names. If the task has ended, returns its callback and
+    /// the outcome to pass to the callback.
+    fn handle_message(
+        &self,
+        el: &mut EventLoop<S, B>,
+        message: Message,
+    ) -> Option<(Done<S, B>, Outcome)> {
         let (Message::Woken(id, _) | Message::Ended(id, _)) = message;
         let mut task = self.tasks.borrow_mut().remove(&id)?;
         let polled = match (message, &mut task.future) {
@@ -224,17 +238,17 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         };
         let Poll::Ready(outcome) = polled else {
             self.tasks.borrow_mut().insert(id, task);
-            self.collect(el);
+            self.schedule_pending(el);
             self.put_hook_last(el);
             return None;
         };
-        let dropped = catch(|| drop(task.future));
-        self.collect(el);
+        let dropped = catch_panic(|| drop(task.future));
+        self.schedule_pending(el);
         self.unwatch_if_idle(el);
         Some((task.done, outcome.and_then(|value| dropped.map(|()| value))))
     }
 }
 
-fn failed(action: &str, error: io::Error) -> io::Error {
+fn with_context(action: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot {action}: {error}"))
 }

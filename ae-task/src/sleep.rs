@@ -10,14 +10,14 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, TimerId};
 
 thread_local! {
-    /// The requests of the loop that is polling a future on this thread.
+    /// The timer requests of the loop that is polling a future on this thread.
     static CURRENT: RefCell<Weak<TimerRequests>> = const { RefCell::new(Weak::new()) };
 }
 
 /// Waits until `delay` has passed on the loop's clock, counted from the first poll.
 ///
-/// It takes a timer of the loop that polls it first, and dropping it cancels that timer. With no
-/// delay it lets the loop take a turn.
+/// The future sets a timer on the loop that first polls it, and dropping the future cancels that
+/// timer. Even with a zero delay, the future yields so that the loop can take a turn.
 ///
 /// ```
 /// use ae_task::{Tasks, sleep};
@@ -32,7 +32,7 @@ thread_local! {
 ///
 /// # Panics
 ///
-/// If it is first polled outside a future that was given to [`spawn`](crate::Tasks::spawn).
+/// If the future is first polled outside a future that was given to [`spawn`](crate::Tasks::spawn).
 pub fn sleep(delay: Duration) -> Sleep {
     Sleep { delay, timer: None }
 }
@@ -48,7 +48,7 @@ struct Timer {
     requests: Weak<TimerRequests>,
     /// The loop's timer, from when it is set until it fires.
     id: Cell<Option<TimerId>>,
-    /// `None` once the timer has fired.
+    /// The waker to call when the timer fires, or `None` once it has fired.
     waker: RefCell<Option<Waker>>,
 }
 
@@ -102,8 +102,8 @@ impl Drop for Timer {
     }
 }
 
-/// The timers that futures want set or cancelled. A future has no access to the loop, so the loop
-/// does this for it after the poll.
+/// The timers that futures want set or cancelled. A future has no access to the loop, so the
+/// scheduler applies these requests after the poll.
 #[derive(Default)]
 pub(crate) struct TimerRequests {
     to_set: RefCell<Vec<(Duration, Weak<Timer>)>>,
@@ -111,7 +111,8 @@ pub(crate) struct TimerRequests {
 }
 
 impl TimerRequests {
-    /// Calls `poll`, and takes the requests of each [`Sleep`] that it starts.
+    /// Calls `poll` with `self` as the thread's current requests, so that each [`Sleep`] that
+    /// starts during the call registers here.
     pub(crate) fn enter<T>(self: &Rc<Self>, poll: impl FnOnce() -> T) -> T {
         struct Restore(Weak<TimerRequests>);
         impl Drop for Restore {
@@ -125,12 +126,13 @@ impl TimerRequests {
 
     pub(crate) fn apply<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) {
         for id in self.to_cancel.borrow_mut().drain(..) {
-            // The timer may have come due since the sleep was dropped.
+            // Ignore a stale key: the timer may have fired since the `Sleep` was dropped.
             _ = el.cancel_timer(id);
         }
         for (delay, weak) in self.to_set.borrow_mut().drain(..) {
             let Some(timer) = weak.upgrade() else { continue };
-            // It is the task that keeps the loop running, and not a sleep that may outlive it.
+            // Use a background timer. The pending task already keeps the loop running, and a
+            // `Sleep` that outlives its task must not.
             let id = el.call_in_background(el.now() + delay, move |_, _| {
                 weak.upgrade().inspect(|timer| timer.fire());
             });

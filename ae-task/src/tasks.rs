@@ -1,4 +1,4 @@
-//! The calls that a loop gains.
+//! The extension trait that adds task methods to `EventLoop`.
 
 use std::io;
 use std::time::Duration;
@@ -16,10 +16,10 @@ mod sealed {
 
 /// Blocking work and futures, as methods of every [`EventLoop`].
 ///
-/// Each task ends in one call of its callback `done`, unless it is cancelled or the loop is dropped.
-/// The loop makes that call among the time events of a turn, and never inside one of these methods.
-/// `done` may do anything that a handler may. [`run_until_idle`](EventLoop::run_until_idle) waits
-/// for pending tasks, and not for idle threads.
+/// Each task ends in one call of its callback `done`, unless the task is cancelled or the loop is
+/// dropped. The loop makes that call among the time events of a turn, and never inside one of these
+/// methods. `done` may do anything that a handler may.
+/// [`run_until_idle`](EventLoop::run_until_idle) waits for pending tasks, and not for idle threads.
 ///
 /// The first task opens a pipe, which the loop keeps. Dropping the loop cancels every task, and
 /// waits for no thread.
@@ -33,9 +33,9 @@ pub trait Tasks<S, B>: sealed::Sealed {
     /// Runs `work` on one of this loop's threads, and then calls `done` with its result. If `work`
     /// panics, that result is an error.
     ///
-    /// Work starts in the order of these calls. Beyond the [bound](Self::set_max_threads) on
-    /// threads it waits in a queue, which has no bound. A thread has a stack of 2 MiB and blocks
-    /// signals, and a process that `work` starts inherits that mask.
+    /// Work starts in the order of these calls. Once the [limit](Self::set_max_threads) on threads
+    /// is reached, work waits in an unbounded queue. Each thread has a stack of 2 MiB and blocks
+    /// signals, and a process that `work` starts inherits that signal mask.
     ///
     /// ```
     /// # use ae_task::Tasks;
@@ -52,8 +52,9 @@ pub trait Tasks<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the pipe cannot be opened or watched, or the pool has no thread and the system refuses
-    /// one. Neither closure is then called. If the pool has a thread, the work waits for it instead.
+    /// If the pipe cannot be opened or watched, or the pool has no thread and the system refuses to
+    /// start one. Neither closure is then called. If the pool already has a thread, failing to
+    /// start another is no error, and the work waits in the queue.
     fn spawn_blocking<T: Send + 'static>(
         &mut self,
         work: impl FnOnce() -> T + Send + 'static,
@@ -91,7 +92,8 @@ pub trait Tasks<S, B>: sealed::Sealed {
         done: impl FnOnce(&mut EventLoop<S, B>, &mut S, Result<T, TaskError>) + 'static,
     ) -> io::Result<TaskId>;
 
-    /// Ends a task. Its `done` is dropped without a call, and the loop no longer waits for it.
+    /// Cancels a task. Its `done` is dropped without a call, and the loop no longer waits for the
+    /// task.
     ///
     /// A future, or work that has not started, is dropped in this call. Work that has started keeps
     /// its thread until it returns, and then its result is dropped.
@@ -114,8 +116,8 @@ pub trait Tasks<S, B>: sealed::Sealed {
 
     /// Sets how many threads may run this loop's blocking work at once. The default is 64.
     ///
-    /// Threads start only when there is work for them. Those above a lowered bound end once they
-    /// have finished what they are running.
+    /// Threads start only when there is work for them. If the limit is lowered, the excess threads
+    /// exit once they have finished their current work.
     ///
     /// ```
     /// # use ae_task::Tasks;
@@ -184,7 +186,7 @@ impl<S: 'static, B: ApiState> Tasks<S, B> for EventLoop<S, B> {
     }
 }
 
-/// Hides the type of a task's result, so that one table holds every task.
+/// Erases the type of a task's result, so that one table can hold every task.
 fn erase<S, B, T: 'static>(
     done: impl FnOnce(&mut EventLoop<S, B>, &mut S, Result<T, TaskError>) + 'static,
 ) -> Done<S, B> {
