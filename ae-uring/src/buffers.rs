@@ -1,4 +1,4 @@
-//! The ring of buffers that all sockets receive into.
+//! The provided-buffer ring that all attached sockets receive into.
 
 use std::alloc::{self, Layout};
 use std::io;
@@ -8,15 +8,17 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
+/// The buffer group id, by which a receive request selects this buffer ring.
 pub(crate) const GROUP: u16 = 0;
-/// Small, so that the ring stays in the cache; a socket with much to say is read with plain calls.
-/// Not a power of two, or the starts of all the buffers would compete for the same cache lines.
+/// The size of one buffer. It is small so that the buffers stay in the cache; a socket with much
+/// input is read with plain calls instead. It is not a power of two, or the starts of all the
+/// buffers would compete for the same cache lines.
 pub(crate) const SIZE: usize = 1024 + 64;
-/// The kernel wants the ring aligned to a page, and no page is larger than this.
+/// The kernel wants the buffer ring aligned to a page, and no page is larger than this.
 const PAGE: usize = 1 << 16;
 const NONE: u16 = u16::MAX;
 
-/// Filled buffers, in the order in which one socket's data arrived.
+/// A linked list of filled buffers, in the order in which one socket's data arrived.
 #[derive(Clone, Copy)]
 pub(crate) struct Chain {
     first: u16,
@@ -35,7 +37,7 @@ impl Chain {
     }
 }
 
-/// What is left to read of a buffer in a chain.
+/// The unread range of a buffer in a chain, and the id of the chain's next buffer.
 #[derive(Clone, Copy, Default)]
 struct Filled {
     start: u16,
@@ -43,10 +45,10 @@ struct Filled {
     next: u16,
 }
 
-/// Each buffer is the kernel's, from `recycle` until a completion names it, or else in one chain.
-/// This must not be dropped while a receive is pending.
+/// A buffer belongs to the kernel from `recycle` until a completion names it, and otherwise is in
+/// exactly one chain. `Buffers` must not be dropped while a receive is pending.
 pub(crate) struct Buffers {
-    /// The ring's entries, and then the buffers.
+    /// One allocation that holds the buffer ring's entries, and then the buffers.
     memory: NonNull<u8>,
     layout: Layout,
     filled: Box<[Filled]>,
@@ -54,7 +56,8 @@ pub(crate) struct Buffers {
 }
 
 impl Buffers {
-    /// `count` is a power of two. Pages are only touched once data arrives in them.
+    /// Allocates `count` buffers, which must be a power of two, and registers them with `ring`. A
+    /// buffer's pages are not touched until data arrives in them.
     pub(crate) fn register(ring: &IoUring, count: u16) -> io::Result<Buffers> {
         let size = usize::from(count) * (size_of::<BufRingEntry>() + SIZE);
         let layout = Layout::from_size_align(size, PAGE).map_err(io::Error::other)?;
@@ -65,7 +68,7 @@ impl Buffers {
         unsafe { memory.cast::<BufRingEntry>().write_bytes(0, count.into()) };
         let filled = vec![Filled::default(); count.into()].into();
         let mut buffers = Buffers { memory, layout, filled, tail: 0 };
-        // SAFETY: the entries stay valid until this is dropped, when no receive can use them.
+        // SAFETY: the entries stay valid until `buffers` is dropped, when no receive is pending.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(
                 memory.as_ptr() as u64,
@@ -88,12 +91,14 @@ impl Buffers {
         self.memory.as_ptr().wrapping_add(offset)
     }
 
+    /// Gives buffer `id` to the kernel to receive into.
     fn recycle(&mut self, id: u16) {
         let entries = self.memory.cast::<BufRingEntry>().as_ptr();
         let index = usize::from(self.tail) & (self.filled.len() - 1);
         self.tail = self.tail.wrapping_add(1);
-        // SAFETY: `index` is in the ring, which has an entry for every buffer, so the kernel is done
-        // with this one until the tail passes it. The tail is an aligned u16 in the first entry.
+        // SAFETY: `index` is within the ring. The ring has an entry for every buffer, so the kernel
+        // does not use the entry at `index` until the tail passes it. The tail is an aligned `u16`
+        // in the first entry.
         unsafe {
             let entry = &mut *entries.add(index);
             entry.set_addr(self.buffer(id) as u64);
@@ -104,7 +109,7 @@ impl Buffers {
         }
     }
 
-    /// Takes buffer `id`, into which a completion says that `len` bytes were received.
+    /// Appends buffer `id` to `chain`, after a completion has reported `len` bytes in that buffer.
     pub(crate) fn append(&mut self, chain: &mut Chain, id: u16, len: usize) {
         if len == 0 {
             return self.recycle(id);
@@ -117,14 +122,16 @@ impl Buffers {
         chain.last = id;
     }
 
-    /// Offers the chain's data to `take`, which returns how much it took, until it leaves some.
-    /// Emptied buffers go back to the kernel.
+    /// Passes the chain's data to `take`, a buffer at a time. `take` returns how many bytes it
+    /// consumed, and is not called again once it leaves some. Emptied buffers go back to the
+    /// kernel.
     #[inline]
     pub(crate) fn consume(&mut self, chain: &mut Chain, mut take: impl FnMut(&[u8]) -> usize) {
         while !chain.is_empty() {
             let id = chain.first;
             let Filled { start, end, next } = self.filled[usize::from(id)];
-            // SAFETY: the buffer is in a chain, so the kernel has filled it to `end` and let go.
+            // SAFETY: the buffer is in a chain, so the kernel has filled it up to `end` and no
+            // longer writes to it.
             let data = unsafe { std::slice::from_raw_parts(self.buffer(id), end.into()) };
             let start = start + take(&data[start.into()..]) as u16;
             if start < end {
@@ -139,7 +146,7 @@ impl Buffers {
 
 impl Drop for Buffers {
     fn drop(&mut self) {
-        // SAFETY: `register` allocated it with this layout.
+        // SAFETY: `register` allocated `memory` with this layout.
         unsafe { alloc::dealloc(self.memory.as_ptr(), self.layout) };
     }
 }

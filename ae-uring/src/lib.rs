@@ -10,11 +10,11 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! It needs Linux 5.11, and 6.1 for completion I/O. Many containers refuse io_uring, and creating
-//! the loop then fails with an error that says so. `ae-auto` falls back to epoll there.
+//! The backend needs Linux 5.11, and 6.1 for completion I/O. Many containers refuse io_uring, and
+//! creating the loop then fails with an error that says so. `ae-auto` falls back to epoll there.
 //!
-//! The methods are described on [`ae_core::EventLoop`]. On other systems this crate is empty. So it
-//! is on architectures that the io-uring crate has no bindings for, such as all 32-bit ones.
+//! The methods are described on [`ae_core::EventLoop`]. This crate is empty on other systems, and
+//! on architectures that the io-uring crate has no bindings for, such as all 32-bit ones.
 #![cfg(all(
     target_os = "linux",
     any(
@@ -27,17 +27,17 @@
 ))]
 
 mod buffers;
-mod crowd;
 mod fallback;
 mod forks;
+mod inner_epoll;
 mod memlock;
-mod parked;
 mod requests;
 mod ring;
 mod setup;
 mod streams;
 mod sys;
 mod uring;
+mod wait_batcher;
 
 pub use ae_core::*;
 pub use setup::Builder;

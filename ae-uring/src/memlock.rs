@@ -1,8 +1,9 @@
 //! Waiting for locked memory.
 //!
-//! Some kernels, such as 6.18, charge a ring's queues and its buffer ring to `RLIMIT_MEMLOCK`, summed over all
-//! of the user's processes. A closed ring stays charged until a kernel worker has freed it, an RCU
-//! grace period or two later. Nothing signals that, so the only way to wait is to try again.
+//! Some kernels, such as 6.18, charge a ring's queues and its buffer ring to `RLIMIT_MEMLOCK`,
+//! summed over all of the user's processes. A closed ring stays charged until a kernel worker has
+//! freed it, an RCU grace period or two later. Nothing signals that the memory is free, so the only
+//! way to wait is to try again.
 
 use std::time::Duration;
 use std::{io, thread};
@@ -10,17 +11,18 @@ use std::{io, thread};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 const PAUSE: Duration = Duration::from_millis(4);
-/// With the pause, this makes a second.
+/// With `PAUSE` between them, the retries last one second.
 const RETRIES: u32 = 250;
 
-/// The limit in bytes, if there is one.
+/// The soft `RLIMIT_MEMLOCK` in bytes, or `None` if it is unlimited.
 pub(crate) fn limit() -> Option<u64> {
     let (soft, _) = getrlimit(Resource::RLIMIT_MEMLOCK).ok()?;
     (soft != RLIM_INFINITY).then_some(soft)
 }
 
-/// Calls `make` until it does not fail with `ENOMEM`, for about a second. It needs more than
-/// `bytes`, so under a lower limit there is nothing to wait for.
+/// Calls `make` again while it fails with `ENOMEM`, for about a second. `make` locks more than
+/// `bytes`, so if the limit is no higher than that, waiting cannot help and the first error is
+/// final.
 pub(crate) fn retry<T>(bytes: usize, make: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     retry_under(limit, bytes, make)
 }
@@ -32,7 +34,7 @@ fn retry_under<T>(
 ) -> io::Result<T> {
     for _ in 0..RETRIES {
         match make() {
-            Err(error) if is_shortage(&error) && limit().is_some_and(|l| l > bytes as u64) => {
+            Err(error) if is_memory_error(&error) && limit().is_some_and(|l| l > bytes as u64) => {
                 thread::sleep(PAUSE);
             }
             result => return result,
@@ -41,7 +43,7 @@ fn retry_under<T>(
     make()
 }
 
-fn is_shortage(error: &io::Error) -> bool {
+fn is_memory_error(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::ENOMEM)
 }
 
@@ -51,7 +53,8 @@ mod tests {
     use crate::Builder;
     use crate::buffers::Buffers;
 
-    /// Not every kernel enforces the limit, so this does the sum. A ring's header takes a page.
+    /// Not every kernel enforces the limit, so the test adds up the sizes itself. A ring's header
+    /// takes a page.
     #[test]
     fn the_defaults_fit_128_loops_into_8_mib() {
         let settings = Builder::new();
@@ -59,7 +62,7 @@ mod tests {
         assert!(128 * each <= 8 << 20, "a loop locks {each} bytes");
     }
 
-    /// Returns how many calls were made, of which the first three fail with `errno`.
+    /// Returns how often `retry_under` calls a function whose first three calls fail with `errno`.
     fn calls(limit: Option<u64>, errno: i32) -> u32 {
         let mut calls = 0;
         let make = || {

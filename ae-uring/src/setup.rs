@@ -1,4 +1,4 @@
-//! Making a ring with the best that the kernel offers, or saying why there is none.
+//! Creating a ring with the best flags that the kernel supports, or explaining why that failed.
 
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::time::Duration;
@@ -9,7 +9,8 @@ use io_uring::{IoUring, cqueue, squeue};
 
 use crate::{Uring, memlock};
 
-/// With the default buffers this locks 52 KiB, so that 157 loops fit the usual limit of 8 MiB.
+/// A ring of this size with the default buffers locks 52 KiB, so 157 loops fit the usual
+/// `RLIMIT_MEMLOCK` of 8 MiB.
 const DEFAULT_ENTRIES: u32 = 256;
 const MAX_ENTRIES: u32 = 16_384;
 const COMPLETIONS_PER_ENTRY: u32 = 4;
@@ -30,7 +31,8 @@ pub struct Builder {
     pub(crate) gather: Duration,
     pub(crate) plain: bool,
     pub(crate) movable: bool,
-    /// Whether every thread may submit to the ring. A movable backend turns this on when it has to.
+    /// Whether every thread may submit to the ring. A movable backend turns this on once a thread
+    /// has deleted a descriptor from another thread's ring.
     pub(crate) shared: bool,
 }
 
@@ -48,28 +50,28 @@ impl Builder {
 
     /// The size of the submission queue, from 1 to 16,384. The default is 256.
     ///
-    /// This does not limit the descriptors. A turn with more requests takes more system calls. Each
-    /// entry takes 132 bytes of locked memory.
+    /// The size does not limit the number of descriptors: a turn with more requests than entries
+    /// takes more system calls. Each entry takes 132 bytes of locked memory.
     pub fn entries(mut self, entries: u32) -> Builder {
         self.entries = entries;
         self
     }
 
-    /// How many 1 KiB buffers the attached sockets share: a power of two up to 32,768, or 0 to offer
-    /// no completion I/O. The default is 1,024. They are allocated with the first such socket,
-    /// and each takes 16 bytes of locked memory.
+    /// How many receive buffers of about 1 KiB the attached sockets share: a power of two up to
+    /// 32,768, or 0 to offer no completion I/O. The default is 1,024. The buffers are allocated
+    /// when the first socket is attached, and each takes 16 bytes of locked memory.
     ///
-    /// When they run out, sockets are read with plain system calls.
+    /// When the buffers run out, sockets are read with plain system calls.
     pub fn receive_buffers(mut self, count: u16) -> Builder {
         self.receive_buffers = count;
         self
     }
 
-    /// The longest that the loop sleeps on a message to gather more, up to 10 ms. The default is
-    /// 200 µs, and zero switches gathering off.
+    /// The longest that the loop delays a message in order to gather more in the same wait, up to
+    /// 10 ms. The default is 200 µs, and zero switches gathering off.
     ///
-    /// It only gathers on Linux 6.12 and later, while 16 or more attached sockets are sending so
-    /// fast that four messages are likely to come in this time. Timers are not held back.
+    /// The loop only gathers on Linux 6.12 and later, while 16 or more attached sockets are sending
+    /// so fast that four messages are likely to come in this time. Timers are not delayed.
     pub fn gather(mut self, patience: Duration) -> Builder {
         self.gather = patience;
         self
@@ -81,13 +83,13 @@ impl Builder {
         self
     }
 
-    /// Lets threads take turns with the backend, which only `unsafe` code or C can arrange.
+    /// Lets several threads use the backend, one at a time. Only `unsafe` code or C can do that.
     ///
-    /// The fastest kind of ring belongs to one thread, so a poll from another makes a new one. The
-    /// kernel takes some milliseconds to free the old ring, and holds its descriptors open until
-    /// then. Once another thread has deleted a descriptor, the backend keeps one ring that all
-    /// threads share. If the system refuses a new ring, the backend goes on with epoll. It offers
-    /// no completion I/O.
+    /// The fastest kind of ring belongs to one thread, so a poll from another thread creates a new
+    /// ring. The kernel takes some milliseconds to free the old ring, and holds the watched
+    /// descriptors open until then. Once another thread has deleted a descriptor, the backend keeps
+    /// one ring that all threads share. If the system refuses a new ring, the backend goes on with
+    /// epoll. A movable backend offers no completion I/O.
     pub fn movable(mut self, movable: bool) -> Builder {
         self.movable = movable;
         self
@@ -97,9 +99,10 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If a setting is out of range, or the kernel is too old or refuses. The message names the cause.
-    /// Too little locked memory is a refusal too, of the kind [`io::ErrorKind::PermissionDenied`].
-    /// It can take a second to come, as this waits for the kernel to free rings that were dropped.
+    /// Fails if a setting is out of range, or the kernel is too old or refuses io_uring. The
+    /// message names the cause. Too little locked memory also counts as a refusal, of the kind
+    /// [`io::ErrorKind::PermissionDenied`]. That error can take a second to come, because `build`
+    /// waits for the kernel to free rings that were dropped.
     pub fn build(self) -> io::Result<Uring> {
         if !(1..=MAX_ENTRIES).contains(&self.entries) {
             let message = format!("a ring has 1 to {MAX_ENTRIES} entries, not {}", self.entries);
@@ -122,8 +125,8 @@ impl Builder {
         self.entries.next_power_of_two() as usize * (size_of::<squeue::Entry>() + completions)
     }
 
-    /// Tries the flags of Linux 6.1, then 5.19, then none. A kernel refuses those that it does not
-    /// know with `EINVAL`.
+    /// Creates a ring with the setup flags of Linux 6.1, or else those of 5.19, or else none. A
+    /// kernel refuses flags that it does not know with `EINVAL`.
     pub(crate) fn probe(&self) -> io::Result<IoUring> {
         let mut plain = IoUring::builder();
         plain.setup_cqsize(self.entries.next_power_of_two() * COMPLETIONS_PER_ENTRY);
@@ -132,8 +135,10 @@ impl Builder {
         let mut deferred = cooperative.clone();
         deferred.setup_single_issuer().setup_defer_taskrun();
 
-        // Both newer kinds leave work to the thread that made a request, until it next enters the
-        // kernel. A thread that shares a ring cannot wait for that, as the other may be spinning.
+        // Cooperative and deferred rings leave a request's completion to the thread that made the
+        // request, until that thread next enters the kernel. A shared ring must be neither, because
+        // the requesting thread may be spinning in user space while another waits for the
+        // completion.
         let newer = if self.plain || self.shared { &[][..] } else { &[deferred, cooperative][..] };
         let ring = newer
             .iter()
@@ -147,18 +152,19 @@ impl Builder {
     }
 }
 
-/// The io-uring crate cannot change a ring's descriptor, so this maps the ring again through a copy.
+/// Gives the ring a descriptor above 2. The io-uring crate cannot change a ring's descriptor, so
+/// this maps the ring again through a duplicate.
 fn move_above_stdio(ring: IoUring) -> io::Result<IoUring> {
     if ring.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(ring);
     }
     // SAFETY: `ring` keeps its descriptor open.
     let copy = unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) }.try_clone_to_owned()?;
-    // SAFETY: the copy is owned, and refers to the unused ring that has these parameters.
+    // SAFETY: nothing else owns `copy`, and it refers to an unused ring with these parameters.
     unsafe { IoUring::from_fd(above_stdio(copy)?.into_raw_fd(), ring.params().clone()) }
 }
 
-/// Adds the likely cause, and what to do about it.
+/// Adds the likely cause, and what to do about it, to an error from setting up io_uring.
 pub(crate) fn explain(source: io::Error) -> io::Error {
     let mut kind = source.kind();
     let cause = match source.raw_os_error() {

@@ -1,4 +1,5 @@
-//! The backend as the loop sees it. `requests.rs` turns its state into requests.
+//! The backend's state, and its implementations of `ApiState` and `Completions`. `requests.rs`
+//! turns that state into io_uring requests.
 
 use std::os::fd::{BorrowedFd, RawFd};
 use std::time::Duration;
@@ -9,61 +10,65 @@ use ae_core::backend::{Completions, Fired, Watch};
 use ae_core::{ApiState, Mask, Time};
 
 use crate::buffers::Buffers;
-use crate::crowd::Crowd;
-use crate::parked::Parked;
+use crate::inner_epoll::InnerEpoll;
 use crate::ring::Ring;
 use crate::setup::explain;
 use crate::streams::Streams;
 use crate::sys::{is_listener, is_stream_socket, thread_serial};
+use crate::wait_batcher::WaitBatcher;
 use crate::{Builder, memlock};
 
-/// How many more rounds a poll takes once its time is up. Readiness that was there in time can take
-/// a few to show, as when a hang-up moves a socket to the inner epoll set.
+/// How many more rounds a poll may take after its timeout has expired. Readiness that existed in
+/// time can take a few rounds to show, as when a hang-up moves a socket to the inner epoll set.
 const LATE_ROUNDS: u32 = 8;
 
+/// The backend's state for one descriptor number.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Slot {
+    /// The directions that the loop is interested in.
     pub(crate) wanted: Mask,
-    /// The requests whose last completion has not been taken.
+    /// The descriptor's pending requests: those whose last completion has not been reaped.
     pub(crate) armed: Mask,
-    /// Those among them that are being cancelled.
+    /// The requests in `armed` that are being cancelled.
     pub(crate) cancelled: Mask,
     /// Whether the descriptor is in `Uring::changed`.
-    pub(crate) queued: bool,
-    /// Whether the inner epoll set watches it, in place of poll requests.
-    pub(crate) parked: bool,
-    /// Whether `Uring::streams` does its reads and writes.
+    pub(crate) in_changed: bool,
+    /// Whether the inner epoll set watches the descriptor, in place of poll requests.
+    pub(crate) in_epoll: bool,
+    /// Whether the descriptor uses completion I/O, so that `Uring::streams` reads and writes it.
     pub(crate) attached: bool,
 }
 
 impl Slot {
+    /// Lists `fd` in `changed`, once, so that the next round updates the descriptor's requests.
     #[inline]
-    pub(crate) fn queue(&mut self, fd: RawFd, changed: &mut Vec<RawFd>) {
-        if !mem::replace(&mut self.queued, true) {
+    pub(crate) fn mark_changed(&mut self, fd: RawFd, changed: &mut Vec<RawFd>) {
+        if !mem::replace(&mut self.in_changed, true) {
             changed.push(fd);
         }
     }
 }
 
-/// The io_uring backend. All arming, all changes of interest, the small sends of attached sockets
-/// and the wait are one system call.
+/// The io_uring backend. One system call submits the poll requests, the changes of interest and the
+/// small sends of attached sockets, and then waits.
 pub struct Uring {
-    /// `None` once the system has refused a replacement. `fallback.rs` then does the polling.
+    /// `None` once the system has refused a new ring. `fallback.rs` then does the polling.
     pub(crate) ring: Option<Ring>,
     settings: Builder,
     creator: Process,
     /// The thread that made the pending requests. Only a movable backend keeps track of it.
     polling_thread: Option<u64>,
-    pub(crate) parked: Parked,
-    /// Made with the first attached socket.
+    pub(crate) inner_epoll: InnerEpoll,
+    /// The state of completion I/O, which is created when the first socket is attached.
     pub(crate) streams: Option<Streams>,
     /// Indexed by descriptor.
     pub(crate) slots: Vec<Slot>,
     /// Descriptors whose requests may not match their interest.
     pub(crate) changed: Vec<RawFd>,
-    /// Completions that cancelling will bring. They are no reason to wake.
-    pub(crate) owed: u32,
-    /// What has been given up, and why.
+    /// How many completions the cancellations in flight will still post: one for each cancel
+    /// request, and one for its target. These completions must not end a sleep.
+    pub(crate) pending_cancels: u32,
+    /// The feature that the backend has had to give up, and why, for `ApiState::degraded`.
     degraded: Option<String>,
 }
 
@@ -75,9 +80,10 @@ impl Uring {
 
     pub(crate) fn new(mut settings: Builder) -> io::Result<Uring> {
         let ring = memlock::retry(settings.queue_bytes(), || Ring::new(&settings));
-        let (ring, parked) = (ring.map_err(explain)?, Parked::new()?);
-        // Completion I/O relies on a kernel that touches buffers only during this thread's calls.
-        // The ring is a single issuer's exactly when it defers its work so.
+        let (ring, inner_epoll) = (ring.map_err(explain)?, InnerEpoll::new()?);
+        // Completion I/O relies on `DEFER_TASKRUN`, with which the kernel touches buffers only
+        // during this thread's calls. `Builder::probe` sets that flag together with
+        // `SINGLE_ISSUER`.
         if settings.movable || !ring.queues.params().is_setup_single_issuer() {
             settings.receive_buffers = 0;
         }
@@ -91,11 +97,11 @@ impl Uring {
             settings,
             creator,
             polling_thread: None,
-            parked,
+            inner_epoll,
             streams: None,
             slots,
             changed,
-            owed: 0,
+            pending_cancels: 0,
             degraded: None,
         })
     }
@@ -111,7 +117,7 @@ impl Uring {
         memlock::retry(bytes, || Buffers::register(&ring.queues, count))
     }
 
-    /// A ring for a forked child, with buffers if any socket has been attached.
+    /// Creates a ring for a forked child, with receive buffers if any socket has been attached.
     fn ring_for_child(&self) -> io::Result<(Ring, Option<Buffers>)> {
         let ring = memlock::retry(self.settings.queue_bytes(), || Ring::new(&self.settings))?;
         let buffers = self.streams.as_ref().map(|_| self.register_buffers(&ring)).transpose()?;
@@ -119,8 +125,8 @@ impl Uring {
     }
 
     #[inline]
-    pub(crate) fn queue(&mut self, fd: RawFd) {
-        self.slots[fd as usize].queue(fd, &mut self.changed);
+    pub(crate) fn mark_changed(&mut self, fd: RawFd) {
+        self.slots[fd as usize].mark_changed(fd, &mut self.changed);
     }
 
     #[inline]
@@ -128,9 +134,9 @@ impl Uring {
         self.streams.as_mut().expect("an attached socket has made the streams")
     }
 
-    /// [`streams`](Self::streams), for a socket that a caller claims is attached.
+    /// Like [`streams`](Self::streams), but fails with `EBADF` unless `fd` is attached.
     #[inline]
-    fn streams_of(&mut self, fd: RawFd) -> io::Result<&mut Streams> {
+    fn streams_if_attached(&mut self, fd: RawFd) -> io::Result<&mut Streams> {
         match self.slots.get(fd as usize) {
             Some(slot) if slot.attached => Ok(self.streams()),
             _ => Err(io::Error::from_raw_os_error(libc::EBADF)),
@@ -144,18 +150,19 @@ impl Uring {
         &mut self.slots[fd as usize]
     }
 
-    pub(crate) fn unpark(&mut self, fd: RawFd) -> io::Result<()> {
-        if self.slots[fd as usize].parked {
-            self.parked.remove(fd)?;
-            self.slots[fd as usize].parked = false;
+    pub(crate) fn remove_from_epoll(&mut self, fd: RawFd) -> io::Result<()> {
+        if self.slots[fd as usize].in_epoll {
+            self.inner_epoll.remove(fd)?;
+            self.slots[fd as usize].in_epoll = false;
         }
         Ok(())
     }
 
-    /// Runs `call`, on a new ring if the kernel says that this one is another thread's. With `share`,
-    /// that ring and all later ones serve every thread.
+    /// Runs `call`. If the kernel says that the ring belongs to another thread (`EEXIST`), a
+    /// movable backend replaces the ring and runs `call` again. With `share`, the new ring and all
+    /// later ones accept requests from every thread.
     #[inline]
-    fn on_this_thread<T>(
+    fn with_usable_ring<T>(
         &mut self,
         share: bool,
         mut call: impl FnMut(&mut Self) -> io::Result<T>,
@@ -163,45 +170,48 @@ impl Uring {
         match call(self) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) && self.settings.movable => {
                 self.settings.shared |= share;
-                // This does not wait for locked memory, because timers may be due.
-                self.adopt(Ring::new(&self.settings));
+                // Do not wait for locked memory with `memlock::retry`, because timers may be due.
+                self.replace_ring(Ring::new(&self.settings));
                 call(self)
             }
             result => result,
         }
     }
 
-    /// Ends the requests that another thread made on a shared ring, for this poll to make again. The
-    /// kernel would complete them on that thread, too late for a poll that does not wait.
+    /// Cancels the requests that another thread made on a shared ring, so that this poll makes them
+    /// again. The kernel would complete them on the other thread, which is too late for a poll that
+    /// does not wait.
     fn take_over_requests(&mut self) -> io::Result<()> {
         let thread = thread_serial();
         let is_shared = |ring: &Ring| !ring.queues.params().is_setup_single_issuer();
         if self.polling_thread.is_some_and(|other| other != thread)
             && self.ring.as_ref().is_some_and(is_shared)
         {
-            self.disarm_parked()?;
+            self.disarm_inner_epoll()?;
             self.disarm(0..self.slots.len() as RawFd)?;
         }
         self.polling_thread = Some(thread);
         Ok(())
     }
 
-    /// Switches to a ring with no requests, for the next poll to fill, or to epoll if there is none.
-    fn adopt(&mut self, ring: io::Result<Ring>) {
+    /// Switches to the new `ring`, on which the next poll arms every descriptor again. If `ring` is
+    /// an error, switches to the epoll fallback.
+    fn replace_ring(&mut self, ring: io::Result<Ring>) {
         (self.ring, self.degraded) = match ring.map_err(explain) {
             Ok(ring) => (Some(ring), None),
             Err(why) => (None, Some(format!("the loop got no new ring, and uses epoll: {why}"))),
         };
-        (self.owed, self.parked.armed) = (0, false);
+        (self.pending_cancels, self.inner_epoll.armed) = (0, false);
         for (fd, slot) in (0..).zip(&mut self.slots) {
             (slot.armed, slot.cancelled) = (Mask::NONE, Mask::NONE);
-            slot.queue(fd, &mut self.changed);
+            slot.mark_changed(fd, &mut self.changed);
         }
     }
 
-    /// Ends every request, because closing a ring frees them, and their files, only some
-    /// milliseconds later. A forked child's requests are its parent's, in the parent's memory.
-    fn come_to_rest(&mut self) -> io::Result<()> {
+    /// Cancels every descriptor's requests and waits for them, because closing a ring releases the
+    /// requests and their files only some milliseconds later. Does nothing in a forked child, where
+    /// the requests belong to the parent and point into the parent's memory.
+    fn cancel_all_requests(&mut self) -> io::Result<()> {
         if !self.creator.is_current_with_pid() {
             Ok(())
         } else {
@@ -223,28 +233,30 @@ impl ApiState for Uring {
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         match self.slots.get(fd as usize).copied().unwrap_or_default() {
             Slot { attached: true, .. } => {}
-            Slot { parked: true, .. } => self.parked.watch(fd, new)?,
+            Slot { in_epoll: true, .. } => self.inner_epoll.watch(fd, new)?,
             _ if old.is_empty() && is_listener(fd)? => {
-                self.parked.watch(fd, new)?;
-                self.slot(fd).parked = true;
+                self.inner_epoll.watch(fd, new)?;
+                self.slot(fd).in_epoll = true;
             }
             _ => {}
         }
         self.slot(fd).wanted = new;
-        self.queue(fd);
+        self.mark_changed(fd);
         Ok(Watch::Polled)
     }
 
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
         let Some(slot) = self.slots.get(fd as usize) else { return Ok(()) };
-        // A handler usually deletes the descriptor that has just fired, which takes no system call.
+        // A handler usually deletes the descriptor that has just fired. Its one-shot poll is over,
+        // so the deletion takes no system call.
         if !slot.armed.is_empty() {
-            // A thread that deletes from a loop which another runs is likely to do so again.
-            self.on_this_thread(true, |uring| uring.disarm([fd]))?;
+            // A thread that deletes from another thread's loop is likely to do so again, so ask for
+            // a shared ring.
+            self.with_usable_ring(true, |uring| uring.disarm([fd]))?;
         }
-        self.unpark(fd)?;
+        self.remove_from_epoll(fd)?;
         self.slots[fd as usize].wanted = Mask::NONE;
-        self.queue(fd);
+        self.mark_changed(fd);
         Ok(())
     }
 
@@ -254,38 +266,43 @@ impl ApiState for Uring {
         }
         let deadline = timeout.filter(|timeout| !timeout.is_zero()).map(|t| Time::now() + t);
         let (mut left, mut late_rounds) = (timeout, 0);
-        // Not every completion is readiness, and the others must not cut the sleep short.
-        while self.on_this_thread(false, |uring| uring.round(left, fired))? && fired.is_empty() {
+        // Some completions are not readiness. Take another round after those, so that they do not
+        // cut the sleep short.
+        while self.with_usable_ring(false, |uring| uring.poll_round(left, fired))?
+            && fired.is_empty()
+        {
             late_rounds += u32::from(left == Some(Duration::ZERO));
             if late_rounds > LATE_ROUNDS {
-                // The eventfd stays readable, so that an outer loop comes back for the rest.
+                // Leave the eventfd readable, so that an outer loop polls this backend again.
                 return Ok(());
             }
             left = deadline.map(|deadline| deadline - Time::now()).or(left);
         }
         if let Some(ring) = self.ring.as_mut().filter(|_| fired.is_empty()) {
-            ring.hush();
+            ring.drain_eventfd();
         }
         Ok(())
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        let (creator, mut parked) = (Process::current()?, self.parked.rebuilt()?);
-        // Without a ring, attached sockets were parked for reading too. The next poll decides anew.
-        for (fd, _) in (0..).zip(&self.slots).filter(|(_, slot)| slot.attached && slot.parked) {
-            parked.remove(fd)?;
+        let (creator, mut inner_epoll) = (Process::current()?, self.inner_epoll.rebuilt()?);
+        // Without a ring, the inner epoll set watched attached sockets for reading too. Take them
+        // out, and let the next poll decide which of them belong there.
+        for (fd, _) in (0..).zip(&self.slots).filter(|(_, slot)| slot.attached && slot.in_epoll) {
+            inner_epoll.remove(fd)?;
         }
-        self.come_to_rest()?;
-        // Closing the old ring first frees a descriptor, and its memory if the parent has let go.
-        (self.ring, self.parked, self.creator) = (None, parked, creator);
-        self.slots.iter_mut().for_each(|slot| slot.parked &= !slot.attached);
+        self.cancel_all_requests()?;
+        // Close the old ring before creating the new one. That frees a descriptor, and also the
+        // ring's locked memory if the parent has closed its copy.
+        (self.ring, self.inner_epoll, self.creator) = (None, inner_epoll, creator);
+        self.slots.iter_mut().for_each(|slot| slot.in_epoll &= !slot.attached);
         let ring = self.ring_for_child().map(|(ring, buffers)| {
             if let Some(buffers) = buffers {
                 self.streams().replace_buffers(buffers);
             }
             ring
         });
-        self.adopt(ring);
+        self.replace_ring(ring);
         Ok(())
     }
 
@@ -295,8 +312,8 @@ impl ApiState for Uring {
             return Err(io::Error::new(io::ErrorKind::Unsupported, why));
         }
         match &self.ring {
-            Some(ring) => ring.bell(),
-            None => self.parked.embed_fd(),
+            Some(ring) => ring.eventfd(),
+            None => self.inner_epoll.embed_fd(),
         }
     }
 
@@ -312,7 +329,7 @@ impl ApiState for Uring {
 
 impl Completions for Uring {
     unsafe fn attach(&mut self, fd: RawFd) -> bool {
-        // A receive would fail on a pipe, and cut a datagram short.
+        // Accept only stream sockets: a receive would fail on a pipe, and truncate a datagram.
         // SAFETY: the caller promises that the descriptor is open.
         let is_stream = is_stream_socket(unsafe { BorrowedFd::borrow_raw(fd) });
         if !is_stream || self.settings.receive_buffers == 0 {
@@ -324,7 +341,8 @@ impl Completions for Uring {
         if self.streams.is_none() {
             match self.register_buffers(ring) {
                 Ok(buffers) => {
-                    self.streams = Some(Streams::new(buffers, Crowd::new(self.settings.gather)));
+                    self.streams =
+                        Some(Streams::new(buffers, WaitBatcher::new(self.settings.gather)));
                 }
                 Err(why) => {
                     self.degraded =
@@ -339,9 +357,9 @@ impl Completions for Uring {
     }
 
     fn detach(&mut self, fd: RawFd) -> io::Result<()> {
-        self.streams_of(fd)?;
+        self.streams_if_attached(fd)?;
         self.disarm([fd])?;
-        self.unpark(fd)?;
+        self.remove_from_epoll(fd)?;
         self.streams().detach(fd);
         self.slots[fd as usize].attached = false;
         Ok(())
@@ -349,20 +367,20 @@ impl Completions for Uring {
 
     fn read(&mut self, fd: RawFd, buffer: &mut [u8]) -> io::Result<usize> {
         let receiving = self.slots.get(fd as usize).is_some_and(|slot| slot.armed.is_readable());
-        self.streams_of(fd)?.read(fd, receiving, buffer)
+        self.streams_if_attached(fd)?.read(fd, receiving, buffer)
     }
 
     fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize> {
-        self.streams_of(fd)?.write(fd, data)
+        self.streams_if_attached(fd)?.write(fd, data)
     }
 
     fn flush(&mut self, fd: RawFd) -> io::Result<()> {
-        self.streams_of(fd)?.flush(fd)
+        self.streams_if_attached(fd)?.flush(fd)
     }
 
     fn allow_plain_read(&mut self, fd: RawFd) -> bool {
         let receiving = self.slots.get(fd as usize).is_some_and(|slot| slot.armed.is_readable());
-        self.streams_of(fd).is_ok_and(|streams| streams.allow_plain_read(fd, receiving))
+        self.streams_if_attached(fd).is_ok_and(|streams| streams.allow_plain_read(fd, receiving))
     }
 
     fn unsent(&self, fd: RawFd) -> usize {
@@ -372,13 +390,13 @@ impl Completions for Uring {
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        let at_rest = self.come_to_rest().is_ok();
+        let all_cancelled = self.cancel_all_requests().is_ok();
         if let Some(streams) = self.streams.as_ref().filter(|_| self.creator.is_current_with_pid())
         {
-            streams.reset_cut_streams();
+            streams.reset_truncated_streams();
         }
-        if !at_rest {
-            // The kernel may still have requests that point into these.
+        if !all_cancelled {
+            // Leak the buffers and the outbox, because pending requests may still point into them.
             mem::forget(self.streams.take());
         }
     }

@@ -1,4 +1,5 @@
-//! The data of attached sockets, between the kernel and their readers and writers.
+//! Completion I/O: the input and output of attached sockets, on its way between the kernel and the
+//! program.
 
 mod receive;
 mod send;
@@ -9,15 +10,16 @@ use std::{io, mem};
 
 use ae_core::Mask;
 
-use self::send::{OUTBOX, Sending, send};
+use self::send::{OUTBOX_SIZE, Sending, send};
 use crate::buffers::{Buffers, Chain};
-use crate::crowd::Crowd;
-use crate::forks::Forks;
+use crate::forks::ForkDetector;
+use crate::wait_batcher::WaitBatcher;
 
-/// Only a socket that is behind has these.
+/// A socket's own heap buffers, for input that a turn left unread and output that the kernel did
+/// not accept. They are allocated only while the socket has such data.
 #[derive(Default)]
-struct Leftovers {
-    /// Older than anything in the chain.
+struct Spill {
+    /// Input that is older than anything in `Stream::chain`.
     unread: VecDeque<u8>,
     unsent: Vec<u8>,
 }
@@ -25,34 +27,36 @@ struct Leftovers {
 #[derive(Default)]
 struct Stream {
     chain: Chain,
-    leftovers: Option<Box<Leftovers>>,
+    spill: Option<Box<Spill>>,
     sending: Sending,
-    /// It is stuck because the kernel has no memory, and not for want of room.
-    starved: bool,
-    /// An `errno`, which is reported once the data before it has been read.
+    /// Whether sending is blocked because the kernel has no memory, rather than by a full socket.
+    out_of_memory: bool,
+    /// An `errno`, or zero. A read reports it once the data that came before it has been read.
     error: i32,
-    /// For [`Crowd`].
+    /// The last window in which the [`WaitBatcher`] counted this socket as a sender.
     last_window: u8,
-    at_end: bool,
-    /// Read with plain calls, once the receive request is gone.
-    behind: bool,
-    /// While this is above zero the socket carries bulk, and is polled and read with plain calls.
-    /// Each short read takes one off.
-    bulk: u8,
+    at_eof: bool,
+    /// Whether the kernel may hold input that no receive will deliver. The socket is then read with
+    /// plain calls, once its receive request has ended.
+    needs_plain_read: bool,
+    /// While this is above zero the socket is in bulk mode: it is polled, and read with plain
+    /// calls. Each small read subtracts one.
+    bulk_countdown: u8,
     /// Whether the latest request for input is a poll, and not a receive.
     polled: bool,
 }
 
 impl Stream {
-    fn leftovers(&mut self) -> &mut Leftovers {
-        self.leftovers.get_or_insert_default()
+    fn spill(&mut self) -> &mut Spill {
+        self.spill.get_or_insert_default()
     }
 
-    fn tidy(&mut self) {
-        self.leftovers.take_if(|left| left.unread.is_empty() && left.unsent.is_empty());
+    fn free_empty_spill(&mut self) {
+        self.spill.take_if(|spill| spill.unread.is_empty() && spill.unsent.is_empty());
     }
 
-    /// Whichever request comes first gets a socket's real error, and later sends only `EPIPE`.
+    /// Records the socket's error. The first request to fail gets the real error and later sends
+    /// get only `EPIPE`, so only an `EPIPE` may be overwritten.
     fn fail(&mut self, errno: i32) {
         if matches!(self.error, 0 | libc::EPIPE) {
             self.error = errno;
@@ -66,57 +70,59 @@ impl Stream {
 
 pub(crate) struct Streams {
     buffers: Buffers,
-    pub(crate) crowd: Crowd,
-    pub(crate) forks: Forks,
+    pub(crate) batcher: WaitBatcher,
+    pub(crate) forks: ForkDetector,
     /// Indexed by descriptor.
     streams: Vec<Stream>,
-    /// Never grows, so that it never moves under a request.
+    /// The small messages for the next poll to send. The vector never grows beyond its first
+    /// capacity, so it never moves while a request points into it.
     outbox: Vec<u8>,
-    /// The sockets with something in the outbox, and how many of them have been looked at.
+    /// The sockets that have a message in the outbox.
     senders: Vec<RawFd>,
-    requested: usize,
+    /// The index in `senders` of the next socket to consider for a send.
+    next_sender: usize,
 }
 
 impl Streams {
-    pub(crate) fn new(buffers: Buffers, crowd: Crowd) -> Streams {
-        let (forks, outbox) = (Forks::new(), Vec::with_capacity(OUTBOX));
+    pub(crate) fn new(buffers: Buffers, batcher: WaitBatcher) -> Streams {
+        let (forks, outbox) = (ForkDetector::new(), Vec::with_capacity(OUTBOX_SIZE));
         let (streams, senders) = (Vec::new(), Vec::new());
-        Streams { buffers, crowd, forks, streams, outbox, senders, requested: 0 }
+        Streams { buffers, batcher, forks, streams, outbox, senders, next_sender: 0 }
     }
 
     pub(crate) fn attach(&mut self, fd: RawFd) {
         self.streams.resize_with(self.streams.len().max(fd as usize + 1), Stream::default);
     }
 
-    /// Forgets a socket that has no request, after a last try at sending.
+    /// Forgets a socket, after a last attempt to send its output. No request may be pending for it.
     pub(crate) fn detach(&mut self, fd: RawFd) {
         let mut stream = mem::take(&mut self.streams[fd as usize]);
         self.buffers.consume(&mut stream.chain, <[u8]>::len);
         match stream.sending {
             Sending::Queued(from, to) => _ = send(fd, &self.outbox[from as usize..to as usize]),
-            _ => stream.retry(fd),
+            _ => stream.retry_send(fd),
         }
     }
 
-    /// Gets a socket ready for a poll. Returns the directions that need a request, and those in
-    /// which it is ready without one.
+    /// Prepares a socket for a poll. Returns the directions that need a request, and the directions
+    /// in which the socket is ready without one.
     #[inline]
     pub(crate) fn prepare(&mut self, fd: RawFd, wanted: Mask) -> (Mask, Mask) {
-        self.copy_out(fd);
+        self.spill_unread(fd);
         let stream = &mut self.streams[fd as usize];
-        stream.retry(fd);
+        stream.retry_send(fd);
         if stream.error != 0 {
             return (Mask::NONE, wanted);
         }
         let mut ready = Mask::NONE;
-        ready.set(Mask::READABLE, stream.behind || stream.at_end);
-        let stuck = if stream.sending == Sending::Stuck { Mask::WRITABLE } else { Mask::NONE };
-        ((wanted - ready) | stuck, wanted & ready)
+        ready.set(Mask::READABLE, stream.needs_plain_read || stream.at_eof);
+        let blocked = if stream.sending == Sending::Blocked { Mask::WRITABLE } else { Mask::NONE };
+        ((wanted - ready) | blocked, wanted & ready)
     }
 
-    /// Moves to the buffers of another ring.
+    /// Switches to the buffers of another ring, after copying unread input out of the old buffers.
     pub(crate) fn replace_buffers(&mut self, buffers: Buffers) {
-        (0..self.streams.len() as RawFd).for_each(|fd| self.copy_out(fd));
+        (0..self.streams.len() as RawFd).for_each(|fd| self.spill_unread(fd));
         self.buffers = buffers;
     }
 }

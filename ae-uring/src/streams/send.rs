@@ -1,6 +1,7 @@
-//! Sending copies a small message into an outbox, and the next poll sends them all. These sends
-//! may not wait, so each is over when that system call returns, and only one that fell short posts
-//! a completion. A successful one would end the sleep that the same call is for.
+//! A write copies a small message into the outbox, and the next poll submits a send for each
+//! message. The sends are non-blocking, so all have finished when `io_uring_enter` returns. Only a
+//! send that failed or fell short posts a completion, because the completion of a successful send
+//! would end the sleep in the same `io_uring_enter`.
 
 use std::os::fd::{BorrowedFd, RawFd};
 use std::{io, mem};
@@ -11,43 +12,45 @@ use nix::sys::socket::{self, MsgFlags};
 use super::{Stream, Streams};
 use crate::sys::reset_on_close;
 
-/// For a longer message a system call of its own costs less than the copy.
+/// A longer message is sent at once, because a system call costs less than copying it.
 const MAX_MESSAGE: usize = 8 << 10;
-pub(super) const OUTBOX: usize = 256 << 10;
+pub(super) const OUTBOX_SIZE: usize = 256 << 10;
 const SEND_FLAGS: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
+/// Where a socket's unsent output is. A socket has at most one message on its way.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Sending {
     #[default]
     Nothing,
-    /// In the outbox.
+    /// The output is this range of the outbox, and has no request yet.
     Queued(u32, u32),
-    /// In the outbox, and in a request.
+    /// The output is this range of the outbox, and a send request points to it.
     Requested(u32, u32),
-    /// In `Leftovers::unsent`, until the socket has room.
-    Stuck,
+    /// The output is in `Spill::unsent`, until the socket accepts it.
+    Blocked,
 }
 
 impl Stream {
-    /// Sends what is stuck, as far as there is room.
-    pub(super) fn retry(&mut self, fd: RawFd) {
-        if self.sending != Sending::Stuck {
+    /// Sends as much of the blocked output as the socket accepts.
+    pub(super) fn retry_send(&mut self, fd: RawFd) {
+        if self.sending != Sending::Blocked {
             return;
         }
-        let sent = send(fd, &self.leftovers().unsent);
-        self.starved = sent.as_ref().is_err_and(|e| e.raw_os_error().is_some_and(is_shortage));
+        let sent = send(fd, &self.spill().unsent);
+        self.out_of_memory =
+            sent.as_ref().is_err_and(|e| e.raw_os_error().is_some_and(is_memory_error));
         match sent {
-            Ok(sent) => drop(self.leftovers().unsent.drain(..sent)),
-            Err(error) if error.raw_os_error().is_some_and(is_passing) => {}
+            Ok(sent) => drop(self.spill().unsent.drain(..sent)),
+            Err(error) if error.raw_os_error().is_some_and(is_transient) => {}
             Err(error) => return self.fail_sending(error.raw_os_error().unwrap_or(libc::EIO)),
         }
-        if self.leftovers().unsent.is_empty() {
+        if self.spill().unsent.is_empty() {
             self.sending = Sending::Nothing;
-            self.tidy();
+            self.free_empty_spill();
         }
     }
 
-    /// `Leftovers::unsent` stays, so that its length can still be reported.
+    /// Gives up sending. `Spill::unsent` is kept, so that `Streams::unsent` can still report it.
     fn fail_sending(&mut self, errno: i32) {
         self.sending = Sending::Nothing;
         self.fail(errno);
@@ -59,7 +62,7 @@ impl Streams {
     pub(crate) fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize> {
         self.flush(fd)?;
         let (from, to) = (self.outbox.len(), self.outbox.len() + data.len());
-        if data.is_empty() || data.len() > MAX_MESSAGE || to > OUTBOX {
+        if data.is_empty() || data.len() > MAX_MESSAGE || to > OUTBOX_SIZE {
             return send(fd, data);
         }
         self.outbox.extend_from_slice(data);
@@ -71,7 +74,7 @@ impl Streams {
     #[inline]
     pub(crate) fn flush(&mut self, fd: RawFd) -> io::Result<()> {
         let stream = &mut self.streams[fd as usize];
-        stream.retry(fd);
+        stream.retry_send(fd);
         stream.check_error()?;
         match stream.sending {
             Sending::Nothing => Ok(()),
@@ -79,17 +82,18 @@ impl Streams {
         }
     }
 
-    /// Whether the socket waits for memory. It is writable meanwhile, so a poll for room would spin.
+    /// Whether the socket's output waits for kernel memory. The socket is writable meanwhile, so a
+    /// poll for writing would spin.
     #[inline]
-    pub(crate) fn is_starved(&self, fd: RawFd) -> bool {
-        self.streams[fd as usize].starved
+    pub(crate) fn is_out_of_memory(&self, fd: RawFd) -> bool {
+        self.streams[fd as usize].out_of_memory
     }
 
-    /// The next send to request. It points into the outbox. Call [`requested`](Self::requested)
-    /// once it is in the queue.
+    /// Returns the next send request, which points into the outbox. Call
+    /// [`mark_requested`](Self::mark_requested) once the request is in the submission queue.
     #[inline]
     pub(crate) fn next_send(&mut self) -> Option<(RawFd, squeue::Entry)> {
-        while let Some(&fd) = self.senders.get(self.requested) {
+        while let Some(&fd) = self.senders.get(self.next_sender) {
             if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
                 let data = self.outbox[from as usize..].as_ptr();
                 // MSG_WAITALL makes a short send a failure, so that it posts its completion.
@@ -97,13 +101,13 @@ impl Streams {
                 let send = send.flags((SEND_FLAGS | MsgFlags::MSG_WAITALL).bits()).build();
                 return Some((fd, send.flags(squeue::Flags::SKIP_SUCCESS)));
             }
-            self.requested += 1;
+            self.next_sender += 1;
         }
         None
     }
 
     #[inline]
-    pub(crate) fn requested(&mut self, fd: RawFd) {
+    pub(crate) fn mark_requested(&mut self, fd: RawFd) {
         let sending = &mut self.streams[fd as usize].sending;
         if let Sending::Queued(from, to) = *sending {
             *sending = Sending::Requested(from, to);
@@ -113,10 +117,10 @@ impl Streams {
     /// Sends the outbox with plain calls. Returns the next socket whose send fell short, and `None`
     /// once the outbox is empty.
     pub(crate) fn send_without_ring(&mut self) -> Option<RawFd> {
-        while let Some(&fd) = self.senders.get(self.requested) {
-            self.requested += 1;
+        while let Some(&fd) = self.senders.get(self.next_sender) {
+            self.next_sender += 1;
             if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
-                self.requested(fd);
+                self.mark_requested(fd);
                 let data = &self.outbox[from as usize..to as usize];
                 let result = match socket::send(fd, data, SEND_FLAGS) {
                     Ok(sent) if sent == data.len() => continue,
@@ -127,20 +131,20 @@ impl Streams {
                 return Some(fd);
             }
         }
-        self.sends_are_over();
+        self.finish_sends();
         None
     }
 
-    /// Takes the completion of a send that fell short.
+    /// Handles the completion of a send that failed or fell short.
     pub(crate) fn send_failed(&mut self, fd: RawFd, result: i32) {
         let stream = &mut self.streams[fd as usize];
         let Sending::Requested(from, to) = mem::take(&mut stream.sending) else {
             return;
         };
         let from = from + result.max(0) as u32;
-        stream.leftovers().unsent = self.outbox[from as usize..to as usize].to_vec();
-        if result >= 0 || is_passing(-result) {
-            stream.sending = Sending::Stuck;
+        stream.spill().unsent = self.outbox[from as usize..to as usize].to_vec();
+        if result >= 0 || is_transient(-result) {
+            stream.sending = Sending::Blocked;
         } else {
             stream.fail_sending(-result);
         }
@@ -149,20 +153,22 @@ impl Streams {
     pub(crate) fn unsent(&self, fd: RawFd) -> usize {
         self.streams.get(fd as usize).map_or(0, |stream| match stream.sending {
             Sending::Queued(from, to) | Sending::Requested(from, to) => (to - from) as usize,
-            _ => stream.leftovers.as_ref().map_or(0, |left| left.unsent.len()),
+            _ => stream.spill.as_ref().map_or(0, |spill| spill.unsent.len()),
         })
     }
 
-    /// Makes the close of each socket whose output is about to be dropped a reset.
-    pub(crate) fn reset_cut_streams(&self) {
+    /// Arranges that closing a socket with unsent output resets the connection, so that the peer
+    /// does not mistake the truncated stream for a complete one.
+    pub(crate) fn reset_truncated_streams(&self) {
         for fd in (0..self.streams.len() as RawFd).filter(|&fd| self.unsent(fd) > 0) {
             // SAFETY: only an attached socket has output, and it stays open until it is detached.
             reset_on_close(unsafe { BorrowedFd::borrow_raw(fd) });
         }
     }
 
-    /// Every request has been submitted and its completion taken, so the remaining sends succeeded.
-    pub(crate) fn sends_are_over(&mut self) {
+    /// Marks the remaining sends as successful and empties the outbox. Call this only after every
+    /// request has been submitted and the completions of failed sends have been reaped.
+    pub(crate) fn finish_sends(&mut self) {
         for fd in self.senders.drain(..) {
             let sending = &mut self.streams[fd as usize].sending;
             if matches!(sending, Sending::Requested(..)) {
@@ -170,17 +176,17 @@ impl Streams {
             }
         }
         self.outbox.clear();
-        self.requested = 0;
+        self.next_sender = 0;
     }
 }
 
-/// Whether a send may work later. The writer was told that its bytes were taken, so a moment
-/// without memory must not drop them.
-fn is_passing(errno: i32) -> bool {
-    errno == libc::EAGAIN || is_shortage(errno)
+/// Whether a send that failed with `errno` may work later. The writer was told that its bytes were
+/// accepted, so a brief lack of memory must not drop them.
+fn is_transient(errno: i32) -> bool {
+    errno == libc::EAGAIN || is_memory_error(errno)
 }
 
-fn is_shortage(errno: i32) -> bool {
+fn is_memory_error(errno: i32) -> bool {
     matches!(errno, libc::ENOMEM | libc::ENOBUFS)
 }
 

@@ -6,13 +6,13 @@
 //! - **Half-closed sockets that wait for room.** A poll always ends on `POLLRDHUP`, asked for or
 //!   not, so waiting to write to a peer that has finished sending would spin.
 //!
-//! A backend that has lost its ring keeps every descriptor here.
+//! A backend that has lost its ring keeps every descriptor in this set.
 //!
 //! Epoll keys an entry by its file as well as its number. A descriptor that is closed before its
 //! deletion, while a copy lives on, therefore leaves a *stale entry* that no call can remove. The
 //! set is replaced when such an entry first fires.
 //!
-//! This is not `ae-epoll`, because no backend depends on another.
+//! This module does not use `ae-epoll`, because no backend depends on another.
 
 use std::cell::OnceCell;
 use std::io;
@@ -33,36 +33,46 @@ use crate::sys::{poll_bits, readiness};
 struct Entry {
     /// Empty if the descriptor is not in the set.
     mask: Mask,
-    /// Goes up with each change. Events carry it, so that those of a stale entry do not match.
+    /// Increases with each change. Every event carries the generation of its entry, which is how
+    /// the events of a stale entry are recognised.
     generation: u32,
 }
 
-pub(crate) struct Parked {
+pub(crate) struct InnerEpoll {
     epoll: Epoll,
-    /// A set that holds only `epoll`, so that an outer loop keeps its descriptor when that is replaced.
+    /// A second set that holds only `epoll`. An outer loop watches this set, so that its descriptor
+    /// stays valid when `epoll` is replaced.
     outer: OnceCell<Epoll>,
     /// Indexed by descriptor.
     entries: Vec<Entry>,
-    /// One for each descriptor in the set.
+    /// The buffer for `epoll_wait`. Its length is the number of descriptors in the set.
     events: Vec<EpollEvent>,
     /// Whether the ring has a request pending for the set.
     pub(crate) armed: bool,
-    /// Whether a stale entry keeps the set readable, and the system has refused a new set. The set
-    /// must then be looked at from time to time, and not waited for.
-    pub(crate) stuck_ready: bool,
+    /// Whether a stale entry keeps the set readable, and the system has refused a new set. Waiting
+    /// on the set would then spin, so the backend checks it every `RETRY_DELAY` instead.
+    pub(crate) has_stale_entry: bool,
 }
 
-impl Parked {
-    /// Made with the ring, so that parking never fails for want of a descriptor.
-    pub(crate) fn new() -> io::Result<Parked> {
+impl InnerEpoll {
+    /// The backend creates the set at the start, so that moving a socket into the set never fails
+    /// for lack of a free descriptor.
+    pub(crate) fn new() -> io::Result<InnerEpoll> {
         let (outer, entries, events) = Default::default();
-        Ok(Parked { epoll: new_epoll()?, outer, entries, events, armed: false, stuck_ready: false })
+        Ok(InnerEpoll {
+            epoll: new_epoll()?,
+            outer,
+            entries,
+            events,
+            armed: false,
+            has_stale_entry: false,
+        })
     }
 
-    /// A new set with the same descriptors, and without stale entries.
-    pub(crate) fn rebuilt(&self) -> io::Result<Parked> {
+    /// Returns a new set with the same descriptors, and without stale entries.
+    pub(crate) fn rebuilt(&self) -> io::Result<InnerEpoll> {
         let (entries, events) = (self.entries.clone(), self.events.clone());
-        let fresh = Parked { entries, events, ..Parked::new()? };
+        let fresh = InnerEpoll { entries, events, ..InnerEpoll::new()? };
         for (fd, &entry) in (0..).zip(&self.entries).filter(|(_, entry)| !entry.mask.is_empty()) {
             match fresh.control(EPOLL_CTL_ADD, fd, entry) {
                 Err(errno) if !means_closed(errno) => return Err(errno.into()),
@@ -82,21 +92,22 @@ impl Parked {
             return Ok(outer.0.as_fd());
         }
         let outer = new_epoll()?;
-        self.join(&outer)?;
+        self.add_to_outer(&outer)?;
         Ok(self.outer.get_or_init(|| outer).0.as_fd())
     }
 
-    fn join(&self, outer: &Epoll) -> nix::Result<()> {
+    fn add_to_outer(&self, outer: &Epoll) -> nix::Result<()> {
         outer.add(&self.epoll.0, EpollEvent::new(EpollFlags::EPOLLIN, 0))
     }
 
-    /// Sleeps until something in the set is ready, and returns false once the timeout has passed.
+    /// Sleeps until something in the set is ready. Returns false only if the timeout has passed.
     ///
     /// `ppoll` resolves below a millisecond, but does not count the time for which the process is
-    /// stopped. So `poll` sleeps the whole milliseconds, and the caller comes back for the rest.
+    /// stopped. So `poll` sleeps the whole milliseconds and the result is true, which makes the
+    /// caller call again for the remaining fraction.
     pub(crate) fn wait(&self, timeout: Option<Duration>) -> io::Result<bool> {
         let mut set = [PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN)];
-        let watched = if self.stuck_ready || self.is_empty() { &mut [][..] } else { &mut set };
+        let watched = if self.has_stale_entry || self.is_empty() { &mut [][..] } else { &mut set };
         match timeout.map(|timeout| PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) {
             Some(PollTimeout::ZERO) | None => {
                 Ok(ppoll(watched, timeout.map(Into::into), None)? > 0)
@@ -122,7 +133,8 @@ impl Parked {
         let old = self.entries[fd as usize];
         let new = Entry { mask, generation: old.generation.wrapping_add(1) };
         let op = if old.mask.is_empty() { EPOLL_CTL_ADD } else { EPOLL_CTL_MOD };
-        // A raw descriptor that was closed without being deleted leaves the set out of step.
+        // If a raw descriptor was closed without being deleted, `entries` disagrees with the
+        // kernel. Try the other operation then.
         match self.control(op, fd, new) {
             Err(Errno::ENOENT) => self.control(EPOLL_CTL_ADD, fd, new)?,
             Err(Errno::EEXIST) => self.control(EPOLL_CTL_MOD, fd, new)?,
@@ -135,7 +147,7 @@ impl Parked {
         Ok(())
     }
 
-    /// Takes out a descriptor that is in the set.
+    /// Removes `fd`, which must be in the set.
     pub(crate) fn remove(&mut self, fd: RawFd) -> io::Result<()> {
         match self.control(EPOLL_CTL_DEL, fd, Entry::default()) {
             Err(errno) if !means_closed(errno) => return Err(errno.into()),
@@ -146,17 +158,18 @@ impl Parked {
         Ok(())
     }
 
-    /// What is ready now. The ring must have no request pending for the set, as this may replace it.
+    /// Returns the descriptors that are ready now. The ring must have no request pending for the
+    /// set, because this call may replace the set.
     pub(crate) fn ready(&mut self) -> io::Result<impl Iterator<Item = (RawFd, Mask)>> {
         debug_assert!(!self.armed, "the ring is still polling the inner epoll set");
         let mut count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
-        self.stuck_ready = self.events[..count].iter().any(|event| self.is_stale(event));
-        if self.stuck_ready
+        self.has_stale_entry = self.events[..count].iter().any(|event| self.is_stale(event));
+        if self.has_stale_entry
             && let Ok(fresh) = self.rebuilt()
-            && self.outer.get().is_none_or(|outer| fresh.join(outer).is_ok())
+            && self.outer.get().is_none_or(|outer| fresh.add_to_outer(outer).is_ok())
         {
-            *self = Parked { outer: std::mem::take(&mut self.outer), ..fresh };
-            // The stale events may have taken the places of others.
+            *self = InnerEpoll { outer: std::mem::take(&mut self.outer), ..fresh };
+            // Ask again, because stale events may have filled the buffer in place of real ones.
             count = self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?;
         }
         let events = self.events[..count].iter().filter(|event| !self.is_stale(event));
@@ -168,7 +181,8 @@ impl Parked {
         event.data() != token(fd, self.entries[fd as usize])
     }
 
-    /// This stays on libc, because nix takes only descriptors that are known to be open.
+    /// Calls `epoll_ctl` through libc, because nix takes only descriptors that are known to be
+    /// open.
     fn control(&self, op: c_int, fd: RawFd, entry: Entry) -> nix::Result<()> {
         let mut event = libc::epoll_event { events: poll_bits(entry.mask), u64: token(fd, entry) };
         // SAFETY: `event` is valid for the call, and the kernel checks the descriptors.
@@ -180,8 +194,8 @@ fn token(fd: RawFd, entry: Entry) -> u64 {
     u64::from(entry.generation) << 32 | fd as u64
 }
 
-/// Whether `epoll_ctl` says that the descriptor was closed. Its number may be another file's by
-/// now, or even the set's own, which gives `EINVAL`.
+/// Whether this error of `epoll_ctl` means that the descriptor was closed. The number may belong to
+/// another file by now, or even to the set itself, which gives `EINVAL`.
 fn means_closed(errno: Errno) -> bool {
     matches!(errno, Errno::EBADF | Errno::ENOENT | Errno::EPERM | Errno::EINVAL)
 }
