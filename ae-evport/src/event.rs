@@ -5,12 +5,13 @@ use nix::poll::PollFlags;
 
 pub(crate) const PORT_SOURCE_FD: u16 = 4;
 
-/// A `port_event_t`. That of libc holds a pointer, which would keep the backend from being `Send`.
+/// A `port_event_t`. libc's version holds a pointer, which would keep the backend from being
+/// `Send`.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub(crate) struct Event {
     pub(crate) events: i32,
-    /// No source has the number zero, so that marks an entry that the kernel has not written.
+    /// No event source has the number zero, so zero marks an entry that the kernel has not written.
     pub(crate) source: u16,
     pub(crate) pad: u16,
     pub(crate) object: usize,
@@ -27,11 +28,12 @@ pub(super) fn flags(mask: Mask) -> PollFlags {
 
 #[inline]
 pub(super) fn directions(flags: PollFlags) -> Mask {
-    // These come unasked, and often alone, as on a pipe whose other end is gone.
-    let trouble = PollFlags::POLLERR | PollFlags::POLLHUP | PollFlags::POLLNVAL;
+    // The kernel reports these flags without being asked, and often without `POLLIN` or `POLLOUT`,
+    // as on a pipe whose other end is closed.
+    let failed = PollFlags::POLLERR | PollFlags::POLLHUP | PollFlags::POLLNVAL;
     let mut ready = Mask::NONE;
-    ready.set(Mask::READABLE, flags.intersects(PollFlags::POLLIN | trouble));
-    ready.set(Mask::WRITABLE, flags.intersects(PollFlags::POLLOUT | trouble));
+    ready.set(Mask::READABLE, flags.intersects(PollFlags::POLLIN | failed));
+    ready.set(Mask::WRITABLE, flags.intersects(PollFlags::POLLOUT | failed));
     ready
 }
 
@@ -39,7 +41,8 @@ impl Event {
     /// The directions that were ready when the kernel queued the event.
     pub(super) fn directions(&self) -> Mask {
         let ready = directions(PollFlags::from_bits_truncate(self.events as i16));
-        // The kernel queues an event for POLLNVAL, but strips that flag from it.
+        // An event without flags means `POLLNVAL`: the kernel queues the event but strips that
+        // flag.
         if ready.is_empty() { Mask::BOTH } else { ready }
     }
 }

@@ -14,26 +14,26 @@ use super::event::{Event, PORT_SOURCE_FD, directions, flags};
 use super::port::{Port, over_limit};
 use super::sys;
 
-/// The event port backend. A turn makes one system call to wait, one to check what it found, and
-/// one for each descriptor that fired in the turn before or has changed its interest.
+/// The event port backend. A turn makes one system call to wait, one to check the events it got,
+/// and one for each descriptor that fired in the turn before or has changed its interest.
 ///
 /// - The kernel sleeps for no less than one clock tick, so a shorter timer is late.
 /// - The resource control `process.max-port-events` limits how many descriptors a loop can watch.
-///   One more is an error that says so.
-/// - Closing a duplicate of `embed_fd` makes the kernel drop every association. The next poll
-///   restores them, so do not close one during a sleep. Once `embed_fd` has been called, looking
-///   out for this costs two more calls for each poll and each new descriptor.
+///   Watching more fails with an error that names the control.
+/// - Closing a duplicate of `embed_fd` makes the kernel drop every association. Only the next poll
+///   restores them, so do not close a duplicate during a sleep. Once `embed_fd` has been called,
+///   checking for such a close costs two more calls for each poll and each new descriptor.
 /// - A forked child shares its parent's port. Until it calls `after_fork` it can remove descriptors
 ///   and drop the loop, and watching and polling are errors.
 pub struct Evport {
     port: Port,
     /// Indexed by descriptor.
     slots: Vec<Slot>,
-    /// The descriptors to associate before the next wait. That is after their handlers have run,
-    /// so the kernel does not queue an event for data that they are about to read.
+    /// The descriptors to associate just before the next wait. By then their handlers have run, so
+    /// the kernel does not queue an event for data that a handler is about to read.
     pending: Vec<RawFd>,
-    /// Has room for every watched descriptor, so that one poll reports all that are ready. Between
-    /// polls every entry is blank.
+    /// The buffer for `port_getn`. It has room for every watched descriptor, so that one poll
+    /// reports all that are ready. Between polls every entry is zeroed.
     events: Vec<Event>,
     /// The descriptors of the retrieved events, as `poll(2)` wants them.
     candidates: Vec<PollFd<'static>>,
@@ -70,7 +70,8 @@ impl Evport {
         }
     }
 
-    /// Associating a descriptor again replaces its interest, and withdraws an event that is queued.
+    /// Associates the descriptors in `pending`. If a descriptor is still associated, the kernel
+    /// replaces its interest and withdraws any event that is queued for it.
     #[inline]
     fn associate_pending(&mut self, fired: &mut Fired) -> io::Result<()> {
         let port = self.port.fd()?;
@@ -85,11 +86,13 @@ impl Evport {
             slot.is_pending = !matches!(associated, Ok(()) | Err(Errno::EBADFD));
             match associated {
                 Ok(()) | Err(Errno::EBADFD) => {}
-                // These say nothing of the descriptor, and the next poll tries again.
+                // These errors are not the descriptor's fault. It stays pending, and the next poll
+                // tries again.
                 Err(errno @ (Errno::EAGAIN | Errno::ENOMEM | Errno::EINTR | Errno::EBADF)) => {
-                    result = Err(refusal(errno));
+                    result = Err(association_error(errno));
                 }
-                // The driver failed, as for a terminal that is gone. The handler's I/O will say why.
+                // The driver failed, as for a terminal that is gone. Report the descriptor as
+                // ready, so that the handler's own I/O finds the error.
                 Err(_) => fired.merge(fd, Mask::BOTH),
             }
             slot.is_pending
@@ -97,9 +100,10 @@ impl Evport {
         result
     }
 
-    /// A process loses all its associations when it closes any descriptor of the port, such as a
-    /// duplicate that an outer loop owned. Dissociating one descriptor tells whether that happened.
-    /// This must come before any new association, which could be taken for a survivor.
+    /// Associates every descriptor again if the associations were lost. A process loses them all
+    /// when it closes any descriptor of the port, such as a duplicate that an outer loop owned.
+    /// Dissociating one descriptor tells whether that happened. Call this before making any new
+    /// association, which the check could mistake for one that survived.
     fn restore_associations(&mut self) -> io::Result<()> {
         if !*self.is_embedded.get_mut() {
             return Ok(());
@@ -122,11 +126,11 @@ impl Evport {
         Ok(())
     }
 
-    /// Reports the descriptors of the first `count` events, and blanks those.
+    /// Reports the descriptors of the first `count` events, and zeroes those entries of `events`.
     ///
-    /// An event tells only of the first wakeup after the association. The other direction may have
-    /// become ready since, or the data may have been read, so `poll(2)` is asked how things stand.
-    /// With `trust_events`, or if that call fails, the events are taken at their word.
+    /// An event describes only the first wakeup after the association. The other direction may have
+    /// become ready since, or the data may have been read, so `poll(2)` supplies the current
+    /// readiness. With `trust_events`, or if `poll(2)` fails, the events' own flags are reported.
     #[inline]
     fn report(&mut self, count: usize, trust_events: bool, fired: &mut Fired) {
         self.candidates.clear();
@@ -134,7 +138,7 @@ impl Evport {
             let event = mem::take(&mut self.events[index]);
             let slot = self.slots.get(event.object);
             let interest = slot.map_or(Mask::NONE, |slot| slot.interest);
-            // Whoever has the port's descriptor can send it other kinds of event.
+            // Check the source, because anyone with the port's descriptor can send other events.
             if event.source == PORT_SOURCE_FD && !interest.is_empty() {
                 let fd = event.object as RawFd;
                 self.associate_later(fd);
@@ -159,10 +163,10 @@ impl Evport {
 }
 
 #[cold]
-fn refusal(errno: Errno) -> io::Error {
+fn association_error(errno: Errno) -> io::Error {
     match errno {
         Errno::EAGAIN => over_limit("process.max-port-events"),
-        // Every other backend has this name for a descriptor that is not open.
+        // Every other backend reports a descriptor that is not open as `EBADF`.
         Errno::EBADFD => Errno::EBADF.into(),
         errno => errno.into(),
     }
@@ -189,12 +193,12 @@ impl ApiState for Evport {
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         if old.is_empty() {
             self.restore_associations()?;
-            // Regular files need nothing special: the kernel queues an event for them at once.
+            // Regular files need no special case: the kernel queues an event for them at once.
             match sys::port_associate(self.port.fd()?, fd, flags(new)) {
                 Ok(()) => self.set_interest(fd, new),
-                // A driver that cannot be polled has nothing to wait for.
+                // `ENXIO` means that the driver cannot be polled, so there is nothing to wait for.
                 Err(Errno::ENXIO) => return Ok(Watch::AlwaysReady),
-                Err(errno) => return Err(refusal(errno)),
+                Err(errno) => return Err(association_error(errno)),
             }
         } else {
             self.port.fd()?;
@@ -206,8 +210,9 @@ impl ApiState for Evport {
 
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
         if !self.port.is_inherited() {
-            // This is needed even after the event was retrieved. It then fails with ENOENT, but
-            // frees an entry that counts against the port's limit. EBADFD follows a close.
+            // Dissociate even if the event was retrieved already. The call then fails with
+            // `ENOENT`, but frees an entry that counts against the port's limit. `EBADFD` means
+            // that the descriptor was closed before its deletion.
             match sys::port_dissociate(self.port.fd()?, fd) {
                 Ok(()) | Err(Errno::ENOENT | Errno::EBADFD) => {}
                 Err(errno) => return Err(errno.into()),
@@ -227,8 +232,8 @@ impl ApiState for Evport {
             self.associate_pending(fired)?;
             let wait = if fired.is_empty() { left } else { Some(Duration::ZERO) };
             let result = sys::port_getn(self.port.fd()?, &mut self.events, &mut 1, wait);
-            // Events can come with ETIME, and on Solaris with EINTR. After an error the count may
-            // or may not have been updated, so only the entries tell how many were written.
+            // Count the entries that the kernel wrote. Events can come with `ETIME`, and on Solaris
+            // with `EINTR`, and after an error `port_getn` may or may not have updated its count.
             let count = self.events.iter().take_while(|event| event.source != 0).count();
             self.report(count, is_last_round, fired);
             match result {
@@ -236,7 +241,8 @@ impl ApiState for Evport {
                 Ok(()) | Err(Errno::ETIME) => {}
                 Err(errno) => return Err(errno.into()),
             }
-            // Setting the system's clock ends the wait early, and so does an outdated event.
+            // Work out the time left, because the wait can end early: when the system's clock is
+            // set, or on an event whose readiness has gone.
             if let Some(deadline) = deadline {
                 left = Some(deadline.saturating_duration_since(Instant::now()));
             }
@@ -244,8 +250,9 @@ impl ApiState for Evport {
                 if self.pending.is_empty() || is_last_round {
                     return Ok(());
                 }
-                // An outer loop may now sleep on the port, so what had an outdated event has to be
-                // associated again. That round trusts its events, which makes it the last.
+                // An outer loop may now sleep on the port, so take one more round to associate the
+                // descriptors whose events were outdated. That round trusts its events, so no
+                // further round is needed.
                 is_last_round = true;
             }
         }

@@ -9,8 +9,9 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::sys::{self, PortFd};
 
-/// A child may close it, because a close removes only the associations that the closing process
-/// made. Any other call in the child would take or change the parent's events.
+/// An event port. A forked child may close the port, because a close removes only the associations
+/// that the closing process made. Any other call in the child would take or change the parent's
+/// events.
 #[derive(Debug)]
 pub(super) struct Port {
     fd: PortFd,
@@ -20,8 +21,9 @@ pub(super) struct Port {
 impl Port {
     pub(super) fn new() -> io::Result<Port> {
         let maker = Process::current()?;
-        // A port cannot be moved, as `above_stdio` would do: the first association looks it up by
-        // the number that it was created with. So spare ports fill the low numbers for a moment.
+        // The port must have a number above 2, but `above_stdio` cannot move it: the first
+        // association looks the port up by its original number. So spare ports fill the low numbers
+        // for a moment.
         let mut spares = Vec::new();
         loop {
             let fd = sys::port_create().map_err(|errno| match errno {
@@ -51,7 +53,8 @@ impl Port {
     }
 }
 
-/// Explains an `EAGAIN`, which would otherwise read as "would block" and invite a retry.
+/// Explains the `EAGAIN` of an exhausted resource control, which would otherwise read as "would
+/// block" and invite a retry.
 #[cold]
 pub(super) fn over_limit(control: &str) -> io::Error {
     let advice = format!("the resource control {control} is used up: raise it with prctl");

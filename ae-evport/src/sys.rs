@@ -1,4 +1,4 @@
-//! The raw calls. They are libc's, because nix has no event ports.
+//! The raw system calls. They go through libc, because nix has no event ports.
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::ptr;
@@ -13,7 +13,8 @@ use super::event::{Event, PORT_SOURCE_FD};
 
 const SOURCE: i32 = PORT_SOURCE_FD as i32;
 
-// The listing of the API is made on Linux, whose libc lacks these names.
+// These checks are left out of doc builds, because the API listing is made on Linux, whose libc
+// lacks these names.
 #[cfg(not(doc))]
 const _: () = {
     use std::mem::offset_of;
@@ -39,7 +40,7 @@ pub(crate) fn port_create() -> nix::Result<PortFd> {
 #[inline]
 pub(crate) fn port_associate(port: BorrowedFd<'_>, fd: RawFd, flags: PollFlags) -> nix::Result<()> {
     let (port, flags) = (port.as_raw_fd(), flags.bits().into());
-    // SAFETY: the kernel only hands the pointer back, and never follows it.
+    // SAFETY: the only pointer is the user cookie, which the kernel returns but never follows.
     let result = unsafe { libc::port_associate(port, SOURCE, fd as usize, flags, ptr::null_mut()) };
     Errno::result(result).map(drop)
 }
@@ -60,7 +61,7 @@ pub(crate) fn port_getn(
     let mut spec = timeout.map(|timeout| *TimeSpec::from_duration(timeout).as_ref());
     let spec = spec.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
     let (list, room) = (events.as_mut_ptr().cast(), events.len().try_into().unwrap_or(u32::MAX));
-    // SAFETY: an `Event` is laid out as a `port_event_t`, the room is within the slice, and the
-    // timeout is null or outlives the call.
+    // SAFETY: an `Event` is laid out as a `port_event_t`, `room` is at most the slice's length, and
+    // the timeout is null or outlives the call.
     Errno::result(unsafe { libc::port_getn(port.as_raw_fd(), list, room, nget, spec) }).map(drop)
 }

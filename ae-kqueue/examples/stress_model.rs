@@ -1,7 +1,7 @@
 //! The worker that `cargo xtask stress` starts for the backend on the model of a BSD kernel.
 
 #[cfg(target_os = "linux")]
-#[allow(dead_code, reason = "the model has more personalities than are used here")]
+#[allow(dead_code, reason = "the model has more systems than are used here")]
 #[path = "../tests/model/mod.rs"]
 mod model;
 

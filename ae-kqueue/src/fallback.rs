@@ -1,7 +1,7 @@
 //! Waiting for the files that kqueue cannot watch, together with the queue itself.
 //!
-//! Those are the named FIFOs of macOS, and devices whose drivers have no filters. The BSDs wait for
-//! them with `poll`. macOS builds `poll` on the very same filters, so there it takes `select`.
+//! Such files are the named FIFOs of macOS, and devices whose drivers have no filters. The BSDs
+//! wait for them with `poll`. macOS builds `poll` on kqueue's filters, so it has to use `select`.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -14,10 +14,10 @@ use super::changes::direction;
 use super::kind::Kind;
 use super::sys::{self, EVFILT_READ};
 
-/// The calls' arguments, which are kept so that a warm turn allocates nothing.
+/// The arguments of `poll` and `select`, which are kept so that a warm turn allocates nothing.
 #[derive(Default)]
 pub(super) struct Fallback {
-    /// The queue, and then one entry for each direction of a file.
+    /// The first entry is the queue. Each further entry is one direction of a file.
     entries: Vec<pollfd>,
     /// The sets of `select` for reading and for writing, in words of 32 descriptors.
     sets: [Vec<u32>; 2],
@@ -59,28 +59,29 @@ impl Fallback {
         Ok(self.entries[0].revents != 0)
     }
 
-    /// Answers `entries` as `poll` would.
+    /// Waits with `select`, and fills in each entry's `revents` as `poll` would.
     fn select(&mut self, timeout: Option<Duration>) -> io::Result<()> {
-        let place = |entry: &pollfd| {
+        let bit_position = |entry: &pollfd| {
             (usize::from(entry.events == POLLOUT), entry.fd as usize / 32, 1 << (entry.fd % 32))
         };
-        let words = self.entries.iter().map(|entry| place(entry).1 + 1).max().unwrap_or(0);
+        let words = self.entries.iter().map(|entry| bit_position(entry).1 + 1).max().unwrap_or(0);
         for set in &mut self.sets {
             set.clear();
             set.resize(words, 0);
         }
-        for (set, word, bit) in self.entries.iter().map(place) {
+        for (set, word, bit) in self.entries.iter().map(bit_position) {
             self.sets[set][word] |= bit;
         }
         if let Err(error) = sys::select(self.sets.each_mut().map(|set| &mut set[..]), timeout) {
-            // One closed descriptor fails the whole call.
+            // One closed descriptor fails the whole `select`. Find such descriptors and mark them
+            // with `POLLNVAL`, as `poll` would.
             let closed = self.entries[1..].iter_mut().filter(|entry| Kind::of(entry.fd).is_err());
             let count = closed.map(|entry| entry.revents = POLLNVAL).count();
             let explained = count > 0 && error.raw_os_error() == Some(libc::EBADF);
             return if explained { Ok(()) } else { Err(error) };
         }
         for entry in &mut self.entries {
-            let (set, word, bit) = place(entry);
+            let (set, word, bit) = bit_position(entry);
             entry.revents = if self.sets[set][word] & bit != 0 { entry.events } else { 0 };
         }
         Ok(())

@@ -11,11 +11,12 @@ use super::sys;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// It never blocks. kqueue would be silent at the end of a file, and may refuse writing.
+    /// The file never blocks. kqueue would report nothing at the end of the file, and may refuse a
+    /// write filter.
     AlwaysReady,
-    /// kqueue would accept filters on it, and they would not tell the truth.
+    /// kqueue would accept filters on the file, but they would report the wrong readiness.
     Misreported,
-    /// Its driver may have no filters.
+    /// A character device, whose driver may have no filters.
     Device,
     Pipe,
     Other,
@@ -23,23 +24,26 @@ pub(super) enum Kind {
 
 impl Kind {
     pub(super) fn of(fd: RawFd) -> io::Result<Kind> {
-        // SAFETY: the loop gives no negative number, and these calls only fail on a closed one.
+        // SAFETY: the loop passes no negative descriptor, and on a closed one the calls below
+        // merely fail.
         let fd = unsafe { BorrowedFd::borrow_raw(fd) };
         let file = match sys::fstat(fd) {
             Ok(file) => file,
             Err(Errno::EBADF) => return Err(Errno::EBADF.into()),
-            // Some special descriptors have no status, and can be watched all the same.
+            // `fstat` fails on some special descriptors that kqueue can still watch.
             Err(_) => return Ok(Kind::Other),
         };
         let is_null = || stat(c"/dev/null").is_ok_and(|null| null.st_rdev == file.st_rdev);
         Ok(match file.st_mode & libc::S_IFMT {
             libc::S_IFREG | libc::S_IFDIR | libc::S_IFBLK => Kind::AlwaysReady,
-            // The filters of a named FIFO only count bytes on macOS. They never report the end, and
-            // they report room that is too small for a write. A pipe is on no device there.
+            // On macOS the filters of a named FIFO only count bytes. They never report the end of
+            // file, and they report room that is too small for a write. An anonymous pipe has an
+            // `st_dev` of zero there, which tells the two apart.
             libc::S_IFIFO if sys::is_macos() && file.st_dev != 0 => Kind::Misreported,
             libc::S_IFIFO => Kind::Pipe,
             libc::S_IFCHR if is_null() => Kind::AlwaysReady,
-            // NetBSD does not refuse a driver without filters, but calls its device always ready.
+            // NetBSD accepts a filter even if the driver has none, and then reports the device as
+            // always ready.
             libc::S_IFCHR if sys::is_netbsd() && isatty(fd) != Ok(true) => Kind::Misreported,
             libc::S_IFCHR => Kind::Device,
             _ => Kind::Other,

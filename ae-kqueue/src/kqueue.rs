@@ -1,4 +1,4 @@
-//! The backend: interest as filters, and changes in batches.
+//! The backend: each watched direction is a kqueue filter, and changes of filters are batched.
 
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use std::{fmt, io};
 use ae_core::backend::{Fired, MAX_WAIT, Watch};
 use ae_core::{ApiState, Mask};
 
-use super::changes::{Missing, change, direction, filters, has_no_filter, is_broken_pipe};
+use super::changes::{MissingFilters, change, direction, filters, has_no_filter, is_broken_pipe};
 use super::fallback::Fallback;
 use super::kind::Kind;
 use super::queue::Queue;
@@ -18,34 +18,36 @@ use super::sys::{
 
 const NO_WAIT: Option<Duration> = Some(Duration::ZERO);
 
-/// How soon an outer loop is woken to look at the files that kqueue cannot watch.
-const TICK_MILLIS: i64 = 10;
+/// The delay of the timer that wakes an outer loop, so that it checks the files that kqueue cannot
+/// watch.
+const WAKEUP_MILLIS: i64 = 10;
 
 /// The kqueue backend. A turn is one system call, which also carries the changes of interest.
 ///
-/// - kqueue cannot watch a named FIFO on macOS, or a device whose driver has no filters on the BSDs.
-///   While such a file is watched, the loop sleeps in `select` on macOS and in `poll` elsewhere,
-///   and a turn takes more calls. An embedded loop then looks at the file every 10 ms.
-/// - If the kernel refuses a batched change, turns fail until it accepts it or the interest is
-///   withdrawn.
+/// - kqueue cannot watch a named FIFO on macOS, or a device whose driver has no filters on the
+///   BSDs. While such a file is watched, the loop sleeps in `select` on macOS and in `poll`
+///   elsewhere, and a turn takes more calls. An embedded loop then checks the file every 10 ms.
+/// - If the kernel refuses a batched change, turns fail until the kernel accepts the change or the
+///   interest is withdrawn.
 /// - A forked child has no queue. Until it calls `after_fork` it can remove descriptors and drop
 ///   the loop, and watching and polling are errors.
 pub struct Kqueue {
     queue: Queue,
-    /// Changes that go with the next wait.
+    /// The changes that the next `kevent` call submits.
     pending: Vec<Kevent>,
-    /// Has room for both filters of every descriptor, so that one poll reports all that are ready.
+    /// The buffer for `kevent`'s results. It has room for both filters of every descriptor, so that
+    /// one poll reports all that are ready.
     events: Vec<Kevent>,
     watched: usize,
-    missing: Missing,
+    missing: MissingFilters,
     fallback: Fallback,
     /// Whether the timer that wakes an outer loop may be set.
-    ticking: bool,
+    wakeup_timer_set: bool,
 }
 
 impl Kqueue {
-    /// Adds or deletes the filters of `mask` now, and returns the receipts that tell of a failure.
-    /// With `any_byte` they get a low-water mark of 1.
+    /// Adds or deletes the filters of `mask` now, and returns the receipts of the failed changes.
+    /// With `any_byte` the filters get a low-water mark of 1.
     fn apply(
         &self,
         fd: RawFd,
@@ -66,30 +68,31 @@ impl Kqueue {
         Ok(receipts.into_iter().take(count).filter(|r| r.flags() & EV_ERROR != 0 && r.data() != 0))
     }
 
-    fn start(&mut self, fd: RawFd, mask: Mask) -> io::Result<Watch> {
+    fn start_watching(&mut self, fd: RawFd, mask: Mask) -> io::Result<Watch> {
         let kind = Kind::of(fd)?;
         if kind == Kind::AlwaysReady {
             return Ok(Watch::AlwaysReady);
         }
-        self.attach(fd, kind, mask)?;
+        self.watch_directions(fd, kind, mask)?;
         self.watched += 1;
-        self.make_room(2 * self.watched);
+        self.reserve_events(2 * self.watched);
         Ok(Watch::Polled)
     }
 
     /// Starts to watch the directions of `mask` now, in the way that works for this kind of file.
-    /// A failure leaves none of them watched.
-    fn attach(&mut self, fd: RawFd, kind: Kind, mask: Mask) -> io::Result<()> {
-        let each = filters(mask).map(|filter| (fd, filter));
+    /// After a failure, none of those directions is watched.
+    fn watch_directions(&mut self, fd: RawFd, kind: Kind, mask: Mask) -> io::Result<()> {
+        let entries = filters(mask).map(|filter| (fd, filter));
         if kind == Kind::AlwaysReady {
-            self.missing.broken.extend(each);
+            self.missing.always_ready.extend(entries);
             return Ok(());
         }
         if kind != Kind::Misreported {
             let lacks_filters = |refusal: Kevent| kind == Kind::Device && has_no_filter(&refusal);
             let mut refusal = self.add_filters(fd, mask, false)?;
-            // macOS makes a filter out of any driver's `select`, if it need not count bytes. The
-            // mark is not there from the start, because it would change when /dev/bpf is readable.
+            // macOS can build a filter on any driver's `select`, if a low-water mark of 1 spares it
+            // from counting bytes. The first attempt has no mark, because the mark would change
+            // when /dev/bpf is readable.
             if sys::is_macos() && refusal.is_some_and(lacks_filters) {
                 refusal = self.add_filters(fd, mask, true)?;
             }
@@ -98,8 +101,9 @@ impl Kqueue {
                 return Err(io::Error::from_raw_os_error(refusal.data() as i32));
             }
         }
-        // A device without filters may still block, so it must not count as always ready.
-        self.missing.unwatchable.extend(each);
+        // Leave the file to the fallback. A device without filters may still block, so it must not
+        // count as always ready.
+        self.missing.unwatchable.extend(entries);
         Ok(())
     }
 
@@ -107,22 +111,24 @@ impl Kqueue {
     fn add_filters(&mut self, fd: RawFd, mask: Mask, any_byte: bool) -> io::Result<Option<Kevent>> {
         let failures = self.apply(fd, mask, EV_ADD, any_byte)?;
         let Some(refusal) = failures.clone().find(|receipt| !is_broken_pipe(receipt)) else {
-            self.missing.broken.extend(failures.map(|receipt| (fd, receipt.filter())));
+            self.missing.always_ready.extend(failures.map(|receipt| (fd, receipt.filter())));
             return Ok(None);
         };
-        // The other direction may have gone in.
-        let rest = failures.fold(mask, |rest, receipt| rest - direction(receipt.filter()));
-        if !rest.is_empty() {
-            drop(self.apply(fd, rest, EV_DELETE, false)?);
+        // The kernel may have accepted the other direction's filter, so delete that filter again.
+        let accepted =
+            failures.fold(mask, |accepted, receipt| accepted - direction(receipt.filter()));
+        if !accepted.is_empty() {
+            drop(self.apply(fd, accepted, EV_DELETE, false)?);
         }
         Ok(Some(refusal))
     }
 
-    /// Adds the filters that were lost, and fails if the kernel has refused any.
+    /// Adds the filters in `missing.to_add`, and fails if `missing.refused` then holds any.
     #[cold]
-    fn recover(&mut self) -> io::Result<()> {
-        while let Some((fd, filter)) = self.missing.lost.pop() {
-            let added = Kind::of(fd).and_then(|kind| self.attach(fd, kind, direction(filter)));
+    fn add_missing_filters(&mut self) -> io::Result<()> {
+        while let Some((fd, filter)) = self.missing.to_add.pop() {
+            let added =
+                Kind::of(fd).and_then(|kind| self.watch_directions(fd, kind, direction(filter)));
             match added.map_err(|error| error.raw_os_error()) {
                 // A descriptor that was closed without being deleted must not stop the others.
                 Ok(()) | Err(Some(libc::EBADF)) => {}
@@ -135,73 +141,76 @@ impl Kqueue {
         Err(io::Error::new(error.kind(), what))
     }
 
-    fn make_room(&mut self, entries: usize) {
+    fn reserve_events(&mut self, entries: usize) {
         if entries > self.events.len() {
             self.events.resize(entries, change(0, EVFILT_READ, 0));
         }
     }
 
-    /// Sends the pending changes without waiting.
-    fn settle(&mut self) -> io::Result<()> {
+    /// Submits the pending changes without waiting, and records those that failed.
+    fn submit_pending(&mut self) -> io::Result<()> {
         let count = self.pending.len();
-        self.make_room(count);
+        self.reserve_events(count);
         let changes: Vec<_> = (self.pending.iter())
             .map(|pending| change(pending.fd(), pending.filter(), pending.flags() | EV_RECEIPT))
             .collect();
         let count = self.queue.kevent(&changes, &mut self.events[..count], NO_WAIT)?;
         self.pending.clear();
-        self.events[..count].iter().for_each(|receipt| self.missing.note(receipt));
+        self.events[..count].iter().for_each(|receipt| self.missing.record_result(receipt));
         Ok(())
     }
 
-    /// Sends the pending changes and waits. Returns false if a change failed, for then the kernel
-    /// has neither waited nor looked for events. While the fallback is in use, that sleeps instead.
+    /// Submits the pending changes and waits. Returns false if a change failed, because the kernel
+    /// has then neither waited nor looked for events. While the fallback is in use, this call does
+    /// not sleep, and `poll_fallback` sleeps instead.
     #[inline]
     fn wait(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<bool> {
-        // Receipts would end the call before the wait. With room for an error entry per change,
-        // a bad one spoils no other without them.
-        self.make_room(self.pending.len());
-        let ready = !self.missing.broken.is_empty() || !fired.is_empty();
+        // The changes carry no `EV_RECEIPT`, which would end the call before the wait. Make room
+        // for one error entry per change instead, so that a failed change does not stop later ones.
+        self.reserve_events(self.pending.len());
+        let ready = !self.missing.always_ready.is_empty() || !fired.is_empty();
         let sleeps = !ready && self.missing.unwatchable.is_empty();
         let timeout = if sleeps { timeout } else { NO_WAIT };
         let result = self.queue.kevent(&self.pending, &mut self.events, timeout);
-        // A signal comes after the changes were applied. Otherwise they are safe to send again.
+        // `EINTR` comes after the kernel has applied the changes. After any other error, keep the
+        // changes, which are safe to submit again.
         if result.as_ref().err().is_none_or(|error| error.kind() == io::ErrorKind::Interrupted) {
             self.pending.clear();
         }
         let mut waited = true;
         for event in &self.events[..result?] {
             if event.flags() & (EV_ERROR | EV_ONESHOT) == 0 {
-                // EV_EOF needs no look. An error or a hang-up triggers each filter that is there,
-                // and a half-close must wake the reader alone.
+                // `EV_EOF` is ignored. An error or a hang-up triggers every registered filter
+                // anyway, and a half-close must wake only the reader.
                 fired.merge(event.fd(), direction(event.filter()));
             } else if event.flags() & EV_ERROR != 0 {
-                self.missing.note(event);
+                self.missing.record_result(event);
                 waited = false;
             } else if event.filter() != EVFILT_TIMER {
                 // The kernel has dropped the filter with this event, because the file is dead.
-                // FreeBSD does so when a pipe's reader closes, and macOS when a terminal is revoked.
-                self.missing.broken.push((event.fd(), event.filter()));
+                // FreeBSD does so when a pipe's reader closes, and macOS when a terminal is
+                // revoked.
+                self.missing.always_ready.push((event.fd(), event.filter()));
             }
         }
         Ok(waited)
     }
 
-    /// Reports what the queue has, and what is ready for good.
+    /// Reports the queue's events, and the files that are permanently ready.
     #[inline]
     fn poll_queue(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        if !self.missing.lost.is_empty() {
-            self.recover()?;
+        if !self.missing.to_add.is_empty() {
+            self.add_missing_filters()?;
         }
-        // The second call has no changes that could fail.
+        // This repeats at most once, because the second `wait` has no changes that could fail.
         while !self.wait(timeout, fired)? {
-            self.recover()?;
+            self.add_missing_filters()?;
         }
-        self.missing.broken.iter().for_each(|&(fd, _)| fired.merge(fd, Mask::BOTH));
+        self.missing.always_ready.iter().for_each(|&(fd, _)| fired.merge(fd, Mask::BOTH));
         Ok(())
     }
 
-    /// The rest of a poll while some file is left to the fallback. The queue has just been asked.
+    /// Finishes a poll while the fallback watches some file. The caller has just run `poll_queue`.
     #[cold]
     fn poll_fallback(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let deadline = timeout.map(|timeout| Instant::now() + timeout);
@@ -212,24 +221,26 @@ impl Kqueue {
             if !self.fallback.wait(queue, files, left, fired)? || left == NO_WAIT {
                 break;
             }
-            // The queue can be readable with nothing to report, as it is after a tick.
+            // Go round again if this finds nothing: the queue can be readable without a file event,
+            // as it is after the wakeup timer has fired.
             self.poll_queue(NO_WAIT, fired)?;
         }
-        // An outer loop may go to sleep on the queue now, and these files would not wake it.
+        // An outer loop may now sleep on the queue, and the fallback's files would not wake it. Set
+        // a timer that does.
         if timeout == NO_WAIT && fired.is_empty() && !self.missing.unwatchable.is_empty() {
-            let tick = change(0, EVFILT_TIMER, EV_ADD | EV_ONESHOT).with(0, TICK_MILLIS);
-            self.queue.kevent(&[tick], &mut [], NO_WAIT)?;
-            self.ticking = true;
+            let timer = change(0, EVFILT_TIMER, EV_ADD | EV_ONESHOT).with(0, WAKEUP_MILLIS);
+            self.queue.kevent(&[timer], &mut [], NO_WAIT)?;
+            self.wakeup_timer_set = true;
         }
         Ok(())
     }
 
-    /// Calls off the tick, which would cut a plain sleep short.
+    /// Deletes the wakeup timer, which would cut short a sleep in `kevent`.
     #[cold]
-    fn stop_ticking(&mut self) -> io::Result<()> {
+    fn cancel_wakeup_timer(&mut self) -> io::Result<()> {
         match self.queue.kevent(&[change(0, EVFILT_TIMER, EV_DELETE)], &mut [], NO_WAIT) {
             Err(error) if error.raw_os_error() != Some(libc::ENOENT) => return Err(error),
-            _ => self.ticking = false,
+            _ => self.wakeup_timer_set = false,
         }
         Ok(())
     }
@@ -244,9 +255,9 @@ impl ApiState for Kqueue {
             pending: Vec::new(),
             events,
             watched: 0,
-            missing: Missing::default(),
+            missing: MissingFilters::default(),
             fallback: Fallback::default(),
-            ticking: false,
+            wakeup_timer_set: false,
         })
     }
 
@@ -256,18 +267,21 @@ impl ApiState for Kqueue {
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
         if old.is_empty() {
-            return self.start(fd, new);
+            return self.start_watching(fd, new);
         }
-        // A special file gets all of its directions back from `recover`, and none in the batch.
-        let batched = if self.missing.is_special(fd) { Mask::NONE } else { new };
+        // If `fd` cannot be batched, `add_missing_filters` adds all of its directions one at a
+        // time.
+        let batched = if self.missing.cannot_batch(fd) { Mask::NONE } else { new };
         if batched.is_empty() && !self.pending.is_empty() {
-            // An earlier change must not land after those that are made one at a time.
-            self.settle()?;
+            // Submit the batch now, so that an earlier change is not applied after the unbatched
+            // ones.
+            self.submit_pending()?;
         }
         self.missing.forget(fd, Mask::BOTH);
-        self.missing.lost.extend(filters(new - batched).map(|filter| (fd, filter)));
-        // Enabling a direction that stays tells whether it is still there. It is not if a raw
-        // descriptor was closed without being deleted, and its number used again.
+        self.missing.to_add.extend(filters(new - batched).map(|filter| (fd, filter)));
+        // `EV_ENABLE` on a direction that stays watched reveals whether its filter still exists.
+        // The filter is gone if a raw descriptor was closed without being deleted, and its number
+        // reused.
         for (mask, action) in
             [(batched & old, EV_ENABLE), (batched - old, EV_ADD), (old - new, EV_DELETE)]
         {
@@ -277,12 +291,14 @@ impl ApiState for Kqueue {
     }
 
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
-        if !self.queue.is_lost() {
-            // A change that was left for later could land on the number's next owner.
+        if !self.queue.is_lost_to_fork() {
+            // Submit the batch now. A change that stayed pending could be applied to the next file
+            // that gets this descriptor number.
             if !self.pending.is_empty() {
-                self.settle()?;
+                self.submit_pending()?;
             }
-            // These mean that it was closed already, or that the filter never went in.
+            // Ignore `EBADF` and `ENOENT`: the descriptor was closed already, or the filter was
+            // never added.
             let mut errors =
                 self.apply(fd, old, EV_DELETE, false)?.map(|receipt| receipt.data() as i32);
             if let Some(errno) = errors.find(|&errno| !matches!(errno, libc::EBADF | libc::ENOENT))
@@ -298,10 +314,10 @@ impl ApiState for Kqueue {
     #[inline]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let timeout = timeout.map(|timeout| timeout.min(MAX_WAIT));
-        let again = self.missing.refused.drain(..);
-        self.pending.extend(again.map(|(fd, filter, _)| change(fd, filter, EV_ADD)));
-        if self.ticking && self.missing.unwatchable.is_empty() {
-            self.stop_ticking()?;
+        let retries = self.missing.refused.drain(..);
+        self.pending.extend(retries.map(|(fd, filter, _)| change(fd, filter, EV_ADD)));
+        if self.wakeup_timer_set && self.missing.unwatchable.is_empty() {
+            self.cancel_wakeup_timer()?;
         }
         self.poll_queue(timeout, fired)?;
         if self.missing.unwatchable.is_empty() {
@@ -322,7 +338,7 @@ impl ApiState for Kqueue {
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         let mut fresh = Kqueue::create()?;
         for &(fd, mask) in watched {
-            fresh.start(fd, mask)?;
+            fresh.start_watching(fd, mask)?;
         }
         *self = fresh;
         Ok(())

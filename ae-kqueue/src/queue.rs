@@ -9,7 +9,8 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::sys::{self, Kevent};
 
-/// In a child the number is free for any other file, so there it is neither used nor closed.
+/// A kqueue descriptor. In a forked child its number is free for any other file, so the child
+/// neither uses nor closes the number.
 #[derive(Debug)]
 pub(super) struct Queue {
     fd: RawFd,
@@ -20,29 +21,30 @@ impl Queue {
     pub(super) fn new() -> io::Result<Queue> {
         let maker = Process::current()?;
         let queue = Queue { fd: sys::kqueue()?, maker };
-        // The number of a closed standard stream will be taken back by a daemon's `dup2`. This queue
-        // holds it while the next is made. `above_stdio` would duplicate the descriptor, and
-        // libkqueue knows a queue only by its first number.
+        // A daemon's `dup2` may overwrite the number of a closed standard stream, so create another
+        // queue while this queue occupies the low number. `above_stdio` would not do: it duplicates
+        // the descriptor, and libkqueue knows a queue only by its original number.
         if queue.fd <= 2 {
             return Queue::new();
         }
-        // There is no race with another thread's fork and exec, as a fork leaves the queue behind.
+        // Setting the flag late does not race with another thread's fork and exec, because a child
+        // does not inherit the queue.
         fcntl(queue.fd()?, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         Ok(queue)
     }
 
     #[inline]
-    pub(super) fn is_lost(&self) -> bool {
+    pub(super) fn is_lost_to_fork(&self) -> bool {
         !self.maker.is_current()
     }
 
     #[inline]
     pub(super) fn fd(&self) -> io::Result<BorrowedFd<'_>> {
-        if self.is_lost() {
+        if self.is_lost_to_fork() {
             let advice = "a kqueue does not survive fork: call after_fork in the child";
             return Err(io::Error::other(advice));
         }
-        // SAFETY: a queue that is not lost stays open until `self` is dropped.
+        // SAFETY: in the process that created it, the queue stays open until `self` is dropped.
         Ok(unsafe { BorrowedFd::borrow_raw(self.fd) })
     }
 
@@ -60,7 +62,8 @@ impl Queue {
 impl Drop for Queue {
     fn drop(&mut self) {
         if self.maker.is_current_with_pid() {
-            // SAFETY: this process made the queue, and this is its last use.
+            // SAFETY: this process created the queue, and the descriptor is not used after the
+            // drop.
             unsafe { sys::close(self.fd) };
         }
     }

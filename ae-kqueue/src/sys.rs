@@ -1,8 +1,8 @@
 //! The raw calls, and all that differs from one system to the next. The tests put a model of the
 //! kernels in the place of this module.
 //!
-//! `kqueue` and `kevent` are called through libc. nix has none on Linux, where libkqueue supplies
-//! them, and its `Kqueue` closes the descriptor in a forked child, which no longer owns it.
+//! `kqueue` and `kevent` are called through libc. nix lacks them on Linux, where libkqueue supplies
+//! them, and nix's `Kqueue` closes the descriptor in a forked child, which no longer owns it.
 
 use std::os::fd::RawFd;
 use std::time::Duration;
@@ -74,7 +74,7 @@ pub(crate) fn is_netbsd() -> bool {
     cfg!(target_os = "netbsd")
 }
 
-/// Whether a queue's descriptor becomes readable when it has an event. That of libkqueue does not.
+/// Whether a queue's descriptor becomes readable when it has an event. With libkqueue it does not.
 pub(crate) fn is_pollable() -> bool {
     !cfg!(target_os = "linux")
 }
@@ -84,9 +84,9 @@ pub(crate) fn is_pollable() -> bool {
 #[repr(transparent)]
 pub(crate) struct Kevent(raw::kevent);
 
-// SAFETY: the only pointer in it is `udata`, which holds a number and is never followed.
+// SAFETY: the only pointer in a `Kevent` is `udata`, which holds a number and is never followed.
 unsafe impl Send for Kevent {}
-// SAFETY: as for `Send`.
+// SAFETY: a `Kevent` is plain data, because its `udata` pointer is never followed.
 unsafe impl Sync for Kevent {}
 
 impl Kevent {
@@ -102,7 +102,7 @@ impl Kevent {
         Kevent(event)
     }
 
-    /// With the filter's own flags and its argument.
+    /// Sets the filter-specific flags and data.
     pub(crate) fn with(mut self, fflags: u32, data: i64) -> Kevent {
         (self.0.fflags, self.0.data) = (fflags, data as _);
         self
@@ -137,7 +137,7 @@ pub(crate) fn kqueue() -> io::Result<RawFd> {
     check(unsafe { raw::kqueue() })
 }
 
-/// Returns how many entries it put at the start of `events`.
+/// Calls `kevent`, and returns how many entries the kernel wrote at the start of `events`.
 #[inline]
 pub(crate) fn kevent(
     queue: RawFd,
@@ -161,15 +161,17 @@ pub(crate) fn kevent(
     check(unsafe { raw::kevent(queue, changes, count, events, room, spec) }).map(|n| n as usize)
 }
 
-/// The `PollFd` of nix does not fit, because it borrows its descriptor and these entries are kept.
+/// Calls `poll` through libc. nix's `PollFd` borrows its descriptor, so the fallback could not keep
+/// such entries between calls.
 pub(crate) fn poll(entries: &mut [libc::pollfd], timeout: Option<Duration>) -> io::Result<()> {
     let millis = ae_core::backend::timeout_millis(timeout);
-    // SAFETY: the pointer and the count are the slice's.
+    // SAFETY: the pointer and the count come from the same slice.
     check(unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as _, millis) }).map(drop)
 }
 
 /// Waits for a set of readers and a set of writers, which may be of any size. The `select` of libc
-/// and of nix stops at `FD_SETSIZE`, so this is the one that `_DARWIN_UNLIMITED_SELECT` picks in C.
+/// and of nix stops at `FD_SETSIZE`, so this calls the variant that `_DARWIN_UNLIMITED_SELECT`
+/// picks in C.
 #[cfg(target_os = "macos")]
 pub(crate) fn select([read, write]: [&mut [u32]; 2], timeout: Option<Duration>) -> io::Result<()> {
     unsafe extern "C" {
@@ -194,7 +196,7 @@ pub(crate) fn select([read, write]: [&mut [u32]; 2], timeout: Option<Duration>) 
     check(unsafe { unlimited_select(end, read, write, ptr::null_mut(), time) }).map(drop)
 }
 
-/// Only macOS has a use for it.
+/// Always fails, because the fallback calls `select` only on macOS.
 #[cfg(not(target_os = "macos"))]
 pub(crate) fn select(_: [&mut [u32]; 2], _: Option<Duration>) -> io::Result<()> {
     Err(io::Error::from_raw_os_error(libc::ENOSYS))

@@ -1,8 +1,8 @@
-//! One port's associations and its queue, after illumos's `fs/portfs`. The comments name the
-//! functions there that each rule comes from.
+//! One port's associations and its queue, modelled on illumos's `fs/portfs`. The comments name the
+//! kernel functions that each rule comes from.
 //!
-//! One-shot epoll entries stand for the drivers' wakeups. That makes the port's descriptor one that
-//! can be polled (`port_poll`), and one through which a child can take its parent's events.
+//! One-shot epoll entries stand for the drivers' wakeups. As with a real port, the descriptor can
+//! therefore be polled (`port_poll`), and a forked child can take its parent's events through it.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -16,13 +16,14 @@ use nix::sys::stat::fstat;
 use super::event::{Event, PORT_SOURCE_FD};
 use super::sys::{DRIVER, Driver, MAX_PORT_EVENTS, System};
 
-const UNASKED: PollFlags = PollFlags::POLLHUP.union(PollFlags::POLLERR);
+const ALWAYS_REPORTED: PollFlags = PollFlags::POLLHUP.union(PollFlags::POLLERR);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Waiting,
     Queued,
-    /// The association is over, but its entry stays and counts against the limit.
+    /// The event was retrieved, which ends the association. The entry stays, and counts against the
+    /// port's limit.
     Retrieved,
 }
 
@@ -54,8 +55,9 @@ fn file(fd: RawFd) -> nix::Result<(u64, u64)> {
     fstat(borrow(fd)).map(|file| (file.st_dev, file.st_ino)).or(Err(Errno::EBADFD))
 }
 
-/// `VOP_POLL`. Regular files and /dev/null are always ready (`fs_poll`, `mmchpoll`), as on Linux.
-pub(super) fn ask_driver(fd: RawFd, interest: PollFlags) -> nix::Result<PollFlags> {
+/// Models `VOP_POLL`. Regular files and /dev/null are always ready (`fs_poll`, `mmchpoll`), as on
+/// Linux.
+pub(super) fn poll_driver(fd: RawFd, interest: PollFlags) -> nix::Result<PollFlags> {
     match DRIVER.get() {
         Some((other, Driver::Fails(errno))) if other == fd => Err(errno),
         Some((other, Driver::Says(flags))) if other == fd => Ok(flags),
@@ -68,7 +70,7 @@ pub(super) fn ask_driver(fd: RawFd, interest: PollFlags) -> nix::Result<PollFlag
 }
 
 impl KernelPort {
-    /// Like a port, the descriptor does not start out close-on-exec.
+    /// As with a real port, the descriptor does not start out close-on-exec.
     pub(super) fn new(system: System) -> nix::Result<KernelPort> {
         let (epoll, limit) = (Epoll::new(EpollCreateFlags::empty())?, MAX_PORT_EVENTS.get());
         let (associations, queue) = (Vec::new(), VecDeque::new());
@@ -79,8 +81,9 @@ impl KernelPort {
         self.epoll.0.as_raw_fd()
     }
 
-    /// A close removes the association and its event, even if a duplicate keeps the file open
-    /// (`port_close_pfd`). The model notices by the number no longer leading to the same inode.
+    /// Returns the association of `fd`, unless `fd` was closed. A close removes the association and
+    /// its event, even if a duplicate keeps the file open (`port_close_pfd`). The model notices a
+    /// close when the number no longer leads to the same inode.
     fn find(&mut self, fd: RawFd) -> Option<Association> {
         let association = (*self.associations.get(fd as usize)?)?;
         if file(fd) != Ok(association.file) {
@@ -101,16 +104,16 @@ impl KernelPort {
         self.entries -= usize::from(self.associations[fd as usize].take().is_some());
     }
 
-    /// The flags are fixed from here on, and POLLNVAL is not among them.
-    fn send(&mut self, fd: RawFd, flags: PollFlags) {
+    /// Queues an event for `fd`. The event's flags never change afterwards, and exclude `POLLNVAL`.
+    fn queue_event(&mut self, fd: RawFd, flags: PollFlags) {
         let association = self.associations[fd as usize].as_mut().unwrap();
         association.state = State::Queued;
-        let events = (flags & (association.interest | UNASKED)).bits().into();
+        let events = (flags & (association.interest | ALWAYS_REPORTED)).bits().into();
         let (source, object) = (PORT_SOURCE_FD, fd as usize);
         self.queue.push_back(Event { events, source, object, pad: 0, user: 0 });
     }
 
-    /// `port_associate_fd`.
+    /// Models `port_associate_fd`.
     pub(super) fn associate(&mut self, fd: RawFd, interest: PollFlags) -> nix::Result<()> {
         let file = file(fd)?;
         let owner = self.find(fd).map(|old| old.owner);
@@ -129,9 +132,9 @@ impl KernelPort {
         self.associations[fd as usize] =
             Some(Association { file, owner, interest, state: State::Waiting });
         // A driver's error also ends an association that was there before.
-        let ready = ask_driver(fd, interest).inspect_err(|_| self.remove(fd))?;
+        let ready = poll_driver(fd, interest).inspect_err(|_| self.remove(fd))?;
         if !ready.is_empty() {
-            self.send(fd, ready);
+            self.queue_event(fd, ready);
         }
         let flags = EpollFlags::from_bits_retain(interest.bits().into()) | EpollFlags::EPOLLONESHOT;
         match self.epoll.add(borrow(fd), EpollEvent::new(flags, fd as u64)) {
@@ -141,7 +144,7 @@ impl KernelPort {
         }
     }
 
-    /// `port_dissociate_fd`.
+    /// Models `port_dissociate_fd`.
     pub(super) fn dissociate(&mut self, fd: RawFd) -> nix::Result<()> {
         let association = self.find(fd);
         file(fd)?;
@@ -162,13 +165,14 @@ impl KernelPort {
                 let fd = wakeup.data() as RawFd;
                 if self.find(fd).is_some_and(|association| association.state == State::Waiting) {
                     let mut flags = PollFlags::from_bits_truncate(wakeup.events().bits() as i16);
-                    // Data and room are two wakeups, and only the first counts (`so_notify_data`,
-                    // `so_notify_writable`). The model cannot tell which that was.
+                    // Readability and writability are two wakeups, and only the first counts
+                    // (`so_notify_data`, `so_notify_writable`). The model cannot tell which came
+                    // first, so each system picks a different one.
                     if flags == PollFlags::POLLIN | PollFlags::POLLOUT {
                         let reads_first = self.system == System::Illumos;
                         flags = if reads_first { PollFlags::POLLIN } else { PollFlags::POLLOUT };
                     }
-                    self.send(fd, flags);
+                    self.queue_event(fd, flags);
                 }
             }
         }

@@ -13,7 +13,7 @@ pub(crate) mod sys;
 
 pub(crate) use evport::Evport;
 
-/// A backend on a kernel with these habits.
+/// A backend on the model of this system's kernel.
 pub(crate) fn on(system: sys::System) -> std::io::Result<Evport> {
     sys::SYSTEM.set(system);
     ae_core::ApiState::create()

@@ -1,7 +1,8 @@
 //! A model of the calls on event ports, with real descriptors under it. It follows illumos's
 //! port_associate(3C) and port_get(3C), the kernel's `port.c`, and libc's `event_port.c`.
 //!
-//! A port belongs to the thread that made it. That takes no lock, so the suite can fork freely.
+//! A port belongs to the thread that made it. The model therefore needs no lock, and the tests can
+//! fork freely.
 
 use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -11,17 +12,17 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, ppoll};
 
 use super::event::Event;
-use super::kernel::{KernelPort, ask_driver};
+use super::kernel::{KernelPort, poll_driver};
 
 /// The shortest sleep (`cv_waituntil_sig`), on a kernel with 1,000 clock ticks a second.
 const TICK: Duration = Duration::from_millis(1);
 
-/// Whose habits the model has.
+/// The system whose kernel the model imitates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum System {
     Illumos,
-    /// Its source is closed. APR and libev report that events can come with EINTR, and that the
-    /// count may not be updated then. Nothing is assumed about its clock tick.
+    /// The source of Solaris is closed. APR and libev report that events can come with `EINTR`, and
+    /// that the count may not be updated then. The model assumes nothing about its clock tick.
     Solaris,
 }
 
@@ -33,9 +34,10 @@ pub(crate) enum Driver {
     Says(PollFlags),
 }
 
-/// Hears of each step that can fail, and whether it is a wait. Returns an error to fail it with.
+/// A fault injector. It is called at each step that can fail, with whether the step is a wait, and
+/// returns the `errno` to fail the step with, if any.
 type Fault = Box<dyn Fn(bool) -> Option<i32>>;
-/// Runs in the place of a sleep, and returns the error that ends it.
+/// A function that runs in place of a sleep, and returns the error that ends the sleep.
 type Wakeup = Box<dyn FnOnce() -> Errno>;
 
 thread_local! {
@@ -46,7 +48,7 @@ thread_local! {
     /// The resource controls. A port keeps the limit on events that it was created under.
     pub(crate) static MAX_PORT_EVENTS: Cell<usize> = const { Cell::new(65_536) };
     pub(crate) static MAX_PORT_IDS: Cell<usize> = const { Cell::new(8192) };
-    /// How many calls were made.
+    /// How many system calls the backend has made on the model.
     pub(crate) static CALLS: Cell<usize> = const { Cell::new(0) };
     static PORTS: RefCell<Vec<KernelPort>> = const { RefCell::new(Vec::new()) };
 }
@@ -56,13 +58,14 @@ fn fault(is_wait: bool) -> nix::Result<()> {
     errno.map_or(Ok(()), |errno| Err(Errno::from_raw(errno)))
 }
 
-fn enter() -> nix::Result<()> {
+fn begin_call() -> nix::Result<()> {
     CALLS.set(CALLS.get() + 1);
     fault(false)
 }
 
-/// The kernel looks a port up by the number that it was created with when the first descriptor is
-/// associated (`port_associate_ksource`). The model knows a port by no other number at any time.
+/// Runs `call` on the port with this descriptor number. The kernel looks a port up by its original
+/// number when the first descriptor is associated (`port_associate_ksource`). The model is
+/// stricter, and knows a port only by its original number in every call.
 fn with_port<T>(
     port: BorrowedFd<'_>,
     call: impl FnOnce(&mut KernelPort) -> nix::Result<T>,
@@ -89,7 +92,7 @@ impl Drop for PortFd {
 }
 
 pub(crate) fn port_create() -> nix::Result<PortFd> {
-    enter()?;
+    begin_call()?;
     if PORTS.with_borrow(Vec::len) >= MAX_PORT_IDS.get() {
         return Err(Errno::EAGAIN);
     }
@@ -100,12 +103,12 @@ pub(crate) fn port_create() -> nix::Result<PortFd> {
 }
 
 pub(crate) fn port_associate(port: BorrowedFd<'_>, fd: RawFd, flags: PollFlags) -> nix::Result<()> {
-    enter()?;
+    begin_call()?;
     with_port(port, |port| port.associate(fd, flags))
 }
 
 pub(crate) fn port_dissociate(port: BorrowedFd<'_>, fd: RawFd) -> nix::Result<()> {
-    enter()?;
+    begin_call()?;
     with_port(port, |port| port.dissociate(fd))
 }
 
@@ -120,7 +123,8 @@ pub(crate) fn port_send(port: BorrowedFd<'_>) {
     sent.unwrap();
 }
 
-/// Does what a `dup` of the port and a `close` of the duplicate would, which the model cannot see.
+/// Has the effect of a `dup` of the port and a `close` of the duplicate. The model cannot see those
+/// two calls when a test really makes them.
 #[allow(dead_code, reason = "only the traps use it")]
 pub(crate) fn close_duplicate(port: BorrowedFd<'_>) {
     let closed = with_port(port, |port| {
@@ -130,8 +134,8 @@ pub(crate) fn close_duplicate(port: BorrowedFd<'_>) {
     closed.unwrap();
 }
 
-/// The kernel queues an event at the moment of the wakeup, and the model only when it gets to run.
-/// A test calls this where the difference matters.
+/// Queues the events of all wakeups so far. The kernel queues an event at the moment of the wakeup,
+/// but the model only when it is called. A test calls this where the difference matters.
 #[allow(dead_code, reason = "only the traps use it")]
 pub(crate) fn catch_up() {
     PORTS.with_borrow_mut(|ports| ports.iter_mut().for_each(KernelPort::catch_up));
@@ -143,7 +147,7 @@ pub(crate) fn port_getn(
     nget: &mut u32,
     timeout: Option<Duration>,
 ) -> nix::Result<()> {
-    enter()?;
+    begin_call()?;
     with_port(port, |port| {
         port.catch_up();
         if events.is_empty() {
@@ -181,11 +185,13 @@ fn sleep(port: &mut KernelPort, wanted: usize, timeout: Option<Duration>) -> nix
         }
         let left = deadline.map(|end| end.saturating_duration_since(Instant::now()));
         let request = &mut [PollFd::new(port.epoll.0.as_fd(), PollFlags::POLLIN)];
-        // `port_getn` sleeps until a deadline, so a stop of the process counts. On Linux that is true
-        // of `poll` and not of `ppoll`, which therefore gets only the last millisecond.
-        let whole = left.map(|left| PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX));
-        if let Some(whole) = whole.filter(|&whole| whole != PollTimeout::ZERO) {
-            nix::poll::poll(request, whole)?;
+        // `port_getn` counts the time for which the process is stopped. Linux's `poll` does too but
+        // its `ppoll` does not, so `ppoll` sleeps only the last fraction of a millisecond.
+        let whole_millis = left.map(|left| PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX));
+        if let Some(whole_millis) =
+            whole_millis.filter(|&whole_millis| whole_millis != PollTimeout::ZERO)
+        {
+            nix::poll::poll(request, whole_millis)?;
         } else if ppoll(request, left.map(Into::into), None)? == 0 {
             return Err(Errno::ETIME);
         }
@@ -197,11 +203,12 @@ fn sleep(port: &mut KernelPort, wanted: usize, timeout: Option<Duration>) -> nix
 /// `poll(2)` without a wait, which asks the same drivers as an association does.
 pub(crate) fn poll(requests: &mut [PollFd<'_>], timeout: PollTimeout) -> nix::Result<i32> {
     assert_eq!(timeout, PollTimeout::ZERO, "the model's poll does not wait");
-    enter()?;
+    begin_call()?;
     let mut count = 0;
     for request in requests {
-        let flags = ask_driver(request.as_fd().as_raw_fd(), request.events())?;
-        // SAFETY: a `PollFd` is a transparent wrapper of a `pollfd`, with no setter for this field.
+        let flags = poll_driver(request.as_fd().as_raw_fd(), request.events())?;
+        // SAFETY: a `PollFd` is a transparent wrapper of a `pollfd`. nix has no setter for
+        // `revents`.
         unsafe { (*std::ptr::from_mut(request).cast::<libc::pollfd>()).revents = flags.bits() };
         count += i32::from(!flags.is_empty());
     }

@@ -24,7 +24,7 @@ pub(super) enum Class {
 impl Class {
     pub(super) fn of(fd: RawFd, file: &libc::stat, system: System) -> Class {
         const PIPEFS_MAGIC: u64 = 0x5049_5045;
-        // SAFETY: zeroes are a valid `statfs`, which is a valid place for the result.
+        // SAFETY: zeroes are a valid `statfs`, and `fstatfs` writes only to `volume`.
         let is_anonymous = || unsafe {
             let mut volume: libc::statfs = mem::zeroed();
             libc::fstatfs(fd, &mut volume) == 0 && volume.f_type as u64 == PIPEFS_MAGIC
@@ -35,7 +35,7 @@ impl Class {
             S_IFIFO if is_anonymous() => Class::Pipe,
             S_IFIFO => Class::NamedFifo,
             S_IFCHR => match (libc::major(file.st_rdev), libc::minor(file.st_rdev)) {
-                // The model takes /dev/zero and its like for devices without filters.
+                // The model treats /dev/zero and the other memory devices as having no filters.
                 (1, _) => Class::PlainDevice,
                 (5, 0) if system.dev_tty_is_plain() => Class::PlainDevice,
                 _ => Class::Other,
@@ -45,7 +45,7 @@ impl Class {
     }
 }
 
-/// A filter on a file. It knows the file by its inode, so that it does not keep it open.
+/// A filter on a file. The knote identifies the file by its inode, so as not to keep the file open.
 pub(super) struct Knote {
     fd: RawFd,
     filter: i32,
@@ -56,7 +56,7 @@ pub(super) struct Knote {
 }
 
 pub(super) fn status(fd: RawFd) -> Option<libc::stat> {
-    // SAFETY: zeroes are a valid `stat`, which is a valid place for the result.
+    // SAFETY: zeroes are a valid `stat`, and `fstat` writes only to `file`.
     unsafe {
         let mut file = mem::zeroed();
         (libc::fstat(fd, &mut file) == 0).then_some(file)
@@ -71,7 +71,7 @@ impl Knote {
         let knote = Knote { fd, filter, udata, identity, class, system };
         let has_no_reader = || {
             let mut request = knote.request();
-            // SAFETY: there is one valid entry.
+            // SAFETY: `request` is one valid `pollfd`.
             unsafe { libc::poll(&mut request, 1, 0) };
             request.revents & POLLERR != 0
         };
@@ -86,7 +86,7 @@ impl Knote {
         refusal.map_or(Ok(knote), Err)
     }
 
-    /// Whether the descriptor was closed, which takes its knotes with it.
+    /// Whether the descriptor was closed. A real kernel removes a descriptor's knotes on close.
     pub(super) fn is_closed(&self) -> bool {
         status(self.fd).map(|file| (file.st_dev, file.st_ino)) != Some(self.identity)
     }
@@ -107,7 +107,7 @@ impl Knote {
         unsafe { libc::fcntl(self.fd, libc::F_GETPIPE_SZ) }.into()
     }
 
-    /// What to ask Linux's `poll`, so that it returns when the filter may have become active.
+    /// The entry for Linux's `poll` that makes it return when the filter may have become active.
     pub(super) fn request(&self) -> pollfd {
         let events = if self.filter == EVFILT_READ { POLLIN | POLLRDHUP } else { POLLOUT };
         pollfd { fd: self.fd, events, revents: 0 }
@@ -116,24 +116,25 @@ impl Knote {
     /// The filter's event if it is active, given what `poll` said of [`request`](Self::request).
     pub(super) fn event(&self, revents: i16) -> Option<Kevent> {
         let reads = self.filter == EVFILT_READ;
-        let counts = self.class == Class::NamedFifo && self.system.only_counts_a_fifos_bytes();
+        let only_counts_bytes =
+            self.class == Class::NamedFifo && self.system.only_counts_a_fifos_bytes();
         let active = match self.class {
-            // A vnode is readable only before its end, where `poll` would always say so.
+            // kqueue calls a regular file readable only before its end, whereas `poll` always does.
             Class::Regular if reads => self.unread() != 0,
             Class::PlainDevice if self.system.plain_devices_always_fire() => true,
-            _ if counts && reads => self.unread() != 0,
-            _ if counts => self.unread() < self.capacity(),
+            _ if only_counts_bytes && reads => self.unread() != 0,
+            _ if only_counts_bytes => self.unread() < self.capacity(),
             _ => revents != 0,
         };
         if !active {
             return None;
         }
-        let ended = !counts && revents & (POLLERR | POLLHUP | POLLRDHUP) != 0;
-        let last = ended
+        let ended = !only_counts_bytes && revents & (POLLERR | POLLHUP | POLLRDHUP) != 0;
+        let is_last_event = ended
             && self.class == Class::Pipe
             && !reads
             && self.system.drops_the_filter_of_a_broken_pipe();
-        let flags = if ended { EV_EOF } else { 0 } | if last { EV_ONESHOT } else { 0 };
+        let flags = if ended { EV_EOF } else { 0 } | if is_last_event { EV_ONESHOT } else { 0 };
         let data = if reads { self.unread() } else { 0 };
         Some(Kevent { data, ..Kevent::new(self.fd, self.filter, flags, self.udata) })
     }

@@ -16,9 +16,9 @@ use super::sys::{
 pub(super) struct Queue {
     pub(super) fd: RawFd,
     pub(super) system: System,
-    /// In the order of delivery.
+    /// The registered filters, in the order in which their events are delivered.
     knotes: Vec<Knote>,
-    /// One for each knote, and then those that the caller of `sleep` waits for as well.
+    /// The entries for Linux's `poll`: one for each knote, and then the `others` given to `sleep`.
     requests: Vec<pollfd>,
     /// When the timer expires. The model has one timer, which is one-shot.
     timer: Option<Instant>,
@@ -79,7 +79,7 @@ impl Queue {
             let errno = self.apply(change).err().unwrap_or(0);
             if errno != 0 || change.flags & EV_RECEIPT != 0 {
                 let flags = self.system.error_flags(change.flags);
-                // With no room for the entry, the later changes are not looked at.
+                // If `events` has no room for the entry, the kernel skips the later changes.
                 match events.get_mut(entries) {
                     Some(entry) => *entry = Kevent { flags, data: errno.into(), ..*change },
                     None if errno == 0 => return Ok(entries),
@@ -105,7 +105,7 @@ impl Queue {
         files.filter_map(|(knote, request)| knote.event(request.revents)).chain(tick)
     }
 
-    /// Hands out what the last `sleep` found, and drops the filters that were one-shot.
+    /// Writes the events that the last `sleep` found, and drops the filters that were one-shot.
     fn deliver(&mut self, events: &mut [Kevent]) -> usize {
         let count = events.iter_mut().zip(self.active()).map(|(to, event)| *to = event).count();
         for last in events[..count].iter().filter(|event| event.flags & EV_ONESHOT != 0) {
@@ -115,7 +115,8 @@ impl Queue {
         count
     }
 
-    /// Waits for an event or for one of `others`, and returns whether there is an event.
+    /// Waits until the queue has an event or one of `others` is ready, and returns whether the
+    /// queue has an event.
     pub(super) fn sleep(
         &mut self,
         others: &mut [pollfd],
@@ -143,22 +144,24 @@ impl Queue {
             if has_event || !woken || others.iter().any(|other| other.revents != 0) {
                 return Ok(has_event);
             }
-            // Linux told of something that the filter does not see, such as a FIFO's end.
+            // Linux reported something that the filter does not see, such as a FIFO's end of file.
+            // Stop polling those descriptors, and sleep on.
             self.requests.iter_mut().filter(|r| r.revents != 0).for_each(|r| r.fd = -1);
             until = deadline.into_iter().chain(self.timer).min();
         }
     }
 }
 
-/// `kevent` sleeps until a deadline, so a stop of the process counts. On Linux that is true of `poll`
-/// and not of `ppoll`, which therefore gets only the last millisecond.
+/// Polls until a deadline. `kevent` counts the time for which the process is stopped. Linux's
+/// `poll` does too but its `ppoll` does not, so `ppoll` sleeps only the last fraction of a
+/// millisecond.
 fn ppoll(requests: &mut [pollfd], until: Option<Instant>) -> io::Result<bool> {
-    let whole =
+    let whole_millis =
         until.map_or(0, |until| until.saturating_duration_since(Instant::now()).as_millis());
-    if whole > 0 {
-        let whole = whole.try_into().unwrap_or(i32::MAX);
-        // SAFETY: the pointer and the count are the slice's.
-        match unsafe { libc::poll(requests.as_mut_ptr(), requests.len() as _, whole) } {
+    if whole_millis > 0 {
+        let whole_millis = whole_millis.try_into().unwrap_or(i32::MAX);
+        // SAFETY: the pointer and the count come from the same slice.
+        match unsafe { libc::poll(requests.as_mut_ptr(), requests.len() as _, whole_millis) } {
             ..0 => return Err(io::Error::last_os_error()),
             0 => {}
             _ => return Ok(true),
@@ -167,7 +170,8 @@ fn ppoll(requests: &mut [pollfd], until: Option<Instant>) -> io::Result<bool> {
     let spec = (until.map(|until| until.saturating_duration_since(Instant::now())))
         .map(|t| libc::timespec { tv_sec: t.as_secs() as _, tv_nsec: t.subsec_nanos() as _ });
     let spec = spec.as_ref().map_or(ptr::null(), ptr::from_ref);
-    // SAFETY: the pointer and the count are the slice's, and the timeout outlives the call.
+    // SAFETY: the pointer and the count come from the same slice, and the timeout outlives the
+    // call.
     match unsafe { libc::ppoll(requests.as_mut_ptr(), requests.len() as _, spec, ptr::null()) } {
         ..0 => Err(io::Error::last_os_error()),
         count => Ok(count > 0),

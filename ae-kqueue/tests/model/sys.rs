@@ -1,7 +1,9 @@
-//! The calls of the backend's `sys` module, on a model of the kernel with real descriptors under it.
+//! The functions of the backend's `sys` module, on a model of the kernel that uses real
+//! descriptors.
 //!
-//! A queue belongs to the thread that made it. That takes no lock, so the suite can fork freely.
-//! A close is noticed at the next call, by the number no longer leading to the same inode.
+//! A queue belongs to the thread that made it. The model therefore needs no lock, and the tests can
+//! fork freely. The model notices a close at the next call, when the descriptor number no longer
+//! leads to the same inode.
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -27,19 +29,20 @@ pub(crate) const EV_ERROR: u32 = 0x4000;
 pub(crate) const EV_EOF: u32 = 0x8000;
 pub(crate) const NOTE_LOWAT: u32 = 0x1;
 
-/// Hears of each step that can fail, and whether it is a wait. Returns an error to fail it with.
+/// A fault injector. It is called at each step that can fail, with whether the step is a wait, and
+/// returns the `errno` to fail the step with, if any.
 type Fault = Box<dyn Fn(bool) -> Option<i32>>;
 
 thread_local! {
     pub(crate) static FAULT: RefCell<Option<Fault>> = const { RefCell::new(None) };
     pub(crate) static SYSTEM: Cell<System> = const { Cell::new(System::FreeBsd) };
-    /// A filter that there is no memory to add.
+    /// Adding a filter of this type fails with `ENOMEM`.
     pub(crate) static NO_MEMORY_FOR: Cell<Option<i32>> = const { Cell::new(None) };
-    /// A descriptor that poses as a device whose driver has no filters. With a socket here, a test
-    /// has such a device that blocks, and decides when it is ready.
+    /// A descriptor that poses as a device whose driver has no filters. By naming a socket here, a
+    /// test gets such a device that can block, and controls when the device is ready.
     pub(crate) static PLAIN_DEVICE: Cell<Option<RawFd>> = const { Cell::new(None) };
     /// Lets the backend give out the queue's descriptor. Only the model's `poll` and `select` can
-    /// wait for that, so a test that sets this has to use them.
+    /// wait for that descriptor, so a test that sets this flag has to use them.
     pub(crate) static POLLABLE: Cell<bool> = const { Cell::new(false) };
     /// How often `kevent` was called.
     pub(crate) static CALLS: Cell<usize> = const { Cell::new(0) };
@@ -126,7 +129,8 @@ pub(crate) fn kqueue() -> io::Result<RawFd> {
         REGISTERED.store(true, SeqCst);
     }
     fault(false).map_err(io::Error::from_raw_os_error)?;
-    // This takes up a number. Like a queue, it does not start out close-on-exec.
+    // The eventfd only occupies a descriptor number. Like a real queue, it does not start out
+    // close-on-exec.
     // SAFETY: the call takes no pointer.
     let fd = unsafe { libc::eventfd(0, 0) };
     if fd < 0 {
@@ -156,7 +160,8 @@ fn wait(entries: &mut [pollfd], timeout: Option<Duration>, macos: bool) -> io::R
     QUEUES.with_borrow_mut(|queues| {
         let (first, others) = entries.split_first_mut().unwrap();
         let queue = queues.iter_mut().find(|queue| queue.fd == first.fd).expect("not a queue");
-        // The `poll` of macOS is built on the same filters as `kevent`, so it would be no help.
+        // macOS builds `poll` on the same filters as `kevent`, so the fallback must not use it
+        // there.
         assert_eq!(queue.system == System::MacOs, macos, "macOS needs select, and the rest poll");
         first.revents = if queue.sleep(others, timeout)? { POLLIN } else { 0 };
         Ok(())
@@ -167,7 +172,8 @@ pub(crate) fn poll(entries: &mut [pollfd], timeout: Option<Duration>) -> io::Res
     wait(entries, timeout, false)
 }
 
-/// It sees the end of a named FIFO, because `fifo_select` of macOS asks the sockets inside it.
+/// Models the `select` of macOS. Unlike the filters, it sees a named FIFO's end of file, because
+/// `fifo_select` asks the sockets inside the FIFO.
 pub(crate) fn select(sets: [&mut [u32]; 2], timeout: Option<Duration>) -> io::Result<()> {
     let mut entries = Vec::new();
     for (set, events) in sets.iter().zip([POLLIN, POLLOUT]) {
@@ -191,6 +197,6 @@ pub(crate) fn select(sets: [&mut [u32]; 2], timeout: Option<Duration>) -> io::Re
 /// `queue` came from [`kqueue`] in this process, and is not used again.
 pub(crate) unsafe fn close(queue: RawFd) {
     QUEUES.with_borrow_mut(|queues| queues.retain(|other| other.fd != queue));
-    // SAFETY: the caller owns it.
+    // SAFETY: the caller owns `queue`, and does not use it again.
     unsafe { libc::close(queue) };
 }

@@ -1,7 +1,7 @@
-//! The model's personalities: where the four kernels differ.
+//! The quirks in which the four modelled kernels differ.
 //!
-//! Each quirk names the function of that kernel's source that it was taken from. What is not here
-//! is the same on all four, and the model takes it from the Linux file under the descriptor.
+//! Each quirk names the kernel function that it was taken from. Any behaviour that is not listed
+//! here is the same on all four, and the model takes it from the underlying Linux file.
 
 use super::sys::{EV_ERROR, EVFILT_READ, EVFILT_WRITE};
 
@@ -60,20 +60,20 @@ impl System {
         }
     }
 
-    /// Whether the filters of such a device fire although it would block. NetBSD defines a driver's
-    /// `nokqfilter` as `seltrue_kqfilter`.
+    /// Whether the filters of a device whose driver has none fire even when the device would block.
+    /// NetBSD defines a driver's `nokqfilter` as `seltrue_kqfilter`.
     pub(super) fn plain_devices_always_fire(self) -> bool {
         self == NetBsd
     }
 
-    /// Whether `/dev/tty` is such a device. On macOS it has only `cttyselect`, so `spec_kqfilter`
-    /// hands it to `filt_specattach`.
+    /// Whether `/dev/tty` is a device without filters. On macOS its driver has only `cttyselect`,
+    /// so `spec_kqfilter` hands it to `filt_specattach`.
     pub(super) fn dev_tty_is_plain(self) -> bool {
         self == MacOs
     }
 
-    /// The flags of a receipt or an error entry. `kevent_register` of macOS keeps those of the
-    /// change. The others are not trusted to.
+    /// The flags of a receipt or an error entry. `kevent_register` of macOS keeps the flags of the
+    /// change. The model assumes that the other kernels overwrite them.
     pub(super) fn error_flags(self, change: u32) -> u32 {
         if self == MacOs { change | EV_ERROR } else { EV_ERROR }
     }
@@ -83,8 +83,9 @@ impl System {
         if self == MacOs { 100_000_000 } else { u64::MAX }
     }
 
-    /// The filter whose events are delivered first. This is no quirk: every kernel delivers in the
-    /// order of activation, so either can come first, and the personalities share out both orders.
+    /// The filter whose events are delivered first. Real kernels deliver in the order of
+    /// activation, so either filter can come first. The systems differ here only so that tests
+    /// cover both orders.
     pub(super) fn first_filter(self) -> i32 {
         if matches!(self, MacOs | OpenBsd) { EVFILT_WRITE } else { EVFILT_READ }
     }
