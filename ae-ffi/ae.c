@@ -27,7 +27,7 @@
 #error "This ae.h does not define AE_READABLE, AE_FILE_EVENTS and AE_NOMORE, so it is not Redis's."
 #else
 
-/* For C99 glibc defines a macro of this name, which drops the message. */
+/* In C99 mode glibc defines _Static_assert as a macro that drops the message. */
 #undef _Static_assert
 #define REQUIRE(condition, why) __extension__ _Static_assert(condition, why)
 #define SAME(a, b) __builtin_types_compatible_p(a, b)
@@ -96,7 +96,7 @@ int libae_wait(int fd, int mask, long long milliseconds);
 
 /* ---- What libae calls ---- */
 
-/* The program's struct comes first, so that a pointer to it is a pointer to this. */
+/* The program's struct comes first, so an aeEventLoop pointer is also a wrapper pointer. */
 typedef struct {
     aeEventLoop fields;
     libae_loop *inner;
@@ -104,7 +104,7 @@ typedef struct {
 
 static libae_loop *inner(aeEventLoop *el) { return el ? ((wrapper *)el)->inner : NULL; }
 
-/* Sets errno for a null loop, as libae does. */
+/* Returns whether el is not null. For a null loop it sets errno, as libae does. */
 static int is_loop(aeEventLoop *el) {
     if (!el) errno = EINVAL;
     return el != NULL;
@@ -138,7 +138,7 @@ static int call_custom_poll(aeEventLoop *el) {
 
 /* ---- The functions of ae.h ---- */
 
-/* Older headers lack the first three, and only libae has the last. */
+/* Older headers lack the first three of these declarations, and only libae has aeAfterFork. */
 int aeResizeSetSize(aeEventLoop *el, int setsize);
 void aeSetDontWait(aeEventLoop *el, int noWait);
 void *aeGetFileClientData(aeEventLoop *el, int fd);
@@ -146,7 +146,7 @@ int aeAfterFork(aeEventLoop *el);
 
 aeEventLoop *aeCreateEventLoop(int setsize) {
 #ifdef __MONOTONIC_H
-    /* redis-cli and redis-benchmark leave it to the loop to start their clock. */
+    /* redis-cli and redis-benchmark rely on this call to initialise their monotonic clock. */
     monotonicInit();
 #endif
     wrapper *whole = calloc(1, sizeof *whole);
@@ -164,7 +164,7 @@ aeEventLoop *aeCreateEventLoop(int setsize) {
     };
 #ifdef AE_PROTECT_POLL
     host.custom_poll = call_custom_poll;
-    /* Valkey takes an id of 0 to mean that there is no timer. */
+    /* Ids start at 1, because Valkey takes an id of 0 to mean that there is no timer. */
     el->timeEventNextId = 1;
 #endif
     el->setsize = setsize;

@@ -1,9 +1,10 @@
 //! Lets a thread be cancelled while it is inside libae, as Redis's crash handler does.
 //!
-//! glibc cancels a thread by unwinding its stack, and aborts the process when that meets a Rust frame
-//! with a landing pad. So libae registers a cleanup handler that runs before such a frame is reached.
-//! The handler marks the loop as abandoned, and resumes the unwinding from a fresh context that has no
-//! callers. The thread's own `pthread_cleanup_push` handlers and key destructors run as usual.
+//! glibc cancels a thread by unwinding its stack, and aborts the process when the unwinding meets a
+//! Rust frame with a landing pad. So libae registers a cleanup handler that runs before such a
+//! frame is reached. The handler marks the loop as abandoned, and resumes the unwinding from a
+//! fresh context that has no callers. The thread's own `pthread_cleanup_push` handlers and key
+//! destructors run as usual.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
@@ -18,7 +19,8 @@ type CleanupBuffer = MaybeUninit<[usize; 4]>;
 /// Room for a `__pthread_unwind_buf_t` of any architecture.
 type UnwindBuffer = MaybeUninit<[u128; 48]>;
 
-// Neither nix nor libc has the first four, and libc has the others only on some architectures.
+// Neither nix nor libc declares the four pthread functions, and libc declares the context functions
+// only on some architectures.
 unsafe extern "C" {
     fn _pthread_cleanup_push(
         buffer: *mut CleanupBuffer,
@@ -43,7 +45,7 @@ unsafe extern "C-unwind" {
 
 struct Handler<'a> {
     buffer: CleanupBuffer,
-    /// Leads to the caller's innermost `pthread_cleanup_push`, where the unwinding has to go on.
+    /// Links to the C caller's innermost `pthread_cleanup_push`, where the unwinding must resume.
     caller: UnwindBuffer,
     gate: Option<&'a Gate>,
 }
@@ -51,11 +53,12 @@ struct Handler<'a> {
 /// Runs Rust code during which the thread may be cancelled. `body` must not panic.
 #[inline]
 pub(crate) fn cancellable<T>(gate: Option<&Gate>, body: impl FnOnce() -> T) -> T {
-    // glibc runs a handler once the unwinder has passed its address. An address on the heap counts as
-    // passed from the start.
+    // Put the handler on the heap. glibc runs a handler once the unwinder has passed its address,
+    // and a heap address counts as passed from the start, before any Rust frame is unwound.
     let mut place = Box::<Handler<'_>>::new_uninit();
     let handler = place.as_mut_ptr();
-    // SAFETY: the handler stays in place until it is popped. Registering only notes the caller.
+    // SAFETY: the handler stays in place until it is popped. Registering and unregistering `caller`
+    // has no effect but to record the C caller's innermost cleanup handler in it.
     unsafe {
         (&raw mut (*handler).gate).write(gate);
         __pthread_register_cancel(&raw mut (*handler).caller);
@@ -63,16 +66,18 @@ pub(crate) fn cancellable<T>(gate: Option<&Gate>, body: impl FnOnce() -> T) -> T
         _pthread_cleanup_push(&raw mut (*handler).buffer, leave_libae, handler.cast());
     }
     let result = body();
-    // SAFETY: the handlers that were pushed since have been popped.
+    // SAFETY: `buffer` is the innermost cleanup handler again, because every handler that was
+    // pushed after it has been popped.
     unsafe { _pthread_cleanup_pop(&raw mut (*handler).buffer, 0) };
     result
 }
 
 /// Runs a callback from within [`cancellable`].
 ///
-/// A `longjmp` makes glibc forget handlers on the heap, unless one on the stack above the jump's target
-/// comes first. Lua jumps on every error, and glibc itself jumps to a callback's own cleanup handlers.
-/// The unwinder passes this frame before it runs the next handler, so nothing here may need dropping.
+/// A `longjmp` makes glibc forget handlers on the heap, unless it first finds a handler on the
+/// stack above the jump's target. This function pushes an empty handler for that purpose: Lua jumps
+/// on every error, and glibc itself jumps to a callback's own cleanup handlers. The unwinder passes
+/// this frame before it runs the next handler, so nothing in the frame may need dropping.
 #[inline(never)]
 pub(crate) fn cancellable_callback<T: Copy>(callback: impl FnOnce() -> T + Copy) -> T {
     extern "C" fn nothing(_: *mut c_void) {}
@@ -81,28 +86,31 @@ pub(crate) fn cancellable_callback<T: Copy>(callback: impl FnOnce() -> T + Copy)
     // SAFETY: the buffer stays in place until it is popped.
     unsafe { _pthread_cleanup_push(&raw mut buffer, nothing, ptr::null_mut()) };
     let result = callback();
-    // SAFETY: the handlers that were pushed since have been popped.
+    // SAFETY: `buffer` is the innermost cleanup handler again, because every handler that was
+    // pushed after it has been popped.
     unsafe { _pthread_cleanup_pop(&raw mut buffer, 0) };
     result
 }
 
 #[repr(C)]
 struct FreshContext {
-    /// The top of the context's stack. It grows on down into the rest of the thread's stack.
+    /// The top of the context's stack, which continues downwards into the thread's unused stack.
     stack: [usize; 128],
     context: ucontext_t,
-    /// glibc's `ucontext_t` has grown over the years.
+    /// Padding, because glibc's `ucontext_t` has grown over the years and may exceed the libc
+    /// crate's.
     room_to_grow: ucontext_t,
 }
 
-/// This may run in a signal handler, so it neither allocates nor frees.
+/// The cleanup handler: abandons the loop, and resumes the unwinding past libae's Rust frames. It
+/// may run in a signal handler, so it neither allocates nor frees.
 unsafe extern "C" fn leave_libae(handler: *mut c_void) {
     let handler = handler.cast::<Handler<'_>>();
     let mut fresh = MaybeUninit::<FreshContext>::zeroed();
     let fresh = fresh.as_mut_ptr();
-    // SAFETY: the handler and its gate are alive, because their call has not returned. `getcontext`
-    // returns only once, as the context is given another start. The frames that are left behind own
-    // only parts of the abandoned loop, which is never used or freed again.
+    // SAFETY: the handler and its gate are alive, because `cancellable` has not returned.
+    // `getcontext` returns only once, because `makecontext` gives the context another entry point.
+    // The skipped frames own only parts of the abandoned loop, which is never used or freed again.
     unsafe {
         _pthread_cleanup_pop(&raw mut (*handler).buffer, 0);
         if let Some(gate) = (*handler).gate {

@@ -1,12 +1,13 @@
-//! Who has the loop's `&mut`, while C and Rust call each other.
+//! Passing the loop's `&mut` back and forth while C and Rust call each other.
 //!
 //! C has one pointer to the loop and uses it from anywhere, callbacks included. Rust needs each
-//! `&mut` to derive from the one before. So the gate holds the innermost borrow: a call from C takes
-//! it out, and a callback into C lends its own borrow through the gate until it returns.
+//! `&mut` to derive from the one before. So the `Gate` is a lock that holds the innermost borrow: a
+//! call from C takes the borrow out, and a callback into C puts its own borrow in until it returns.
 //!
 //! The calls form a stack, and that stack may span threads. A Redis module's thread takes turns
-//! while the main thread is blocked in its after-sleep hook, and that can begin a moment before the
-//! main thread has got there. Whoever finds the gate empty, or holding a deeper borrow, waits.
+//! while the main thread is blocked in its after-sleep hook, and may start a moment before the main
+//! thread has reached the hook. So `enter` waits while the gate is empty, and `lend` waits until
+//! its own borrow is back in the gate.
 
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -23,22 +24,22 @@ pub(crate) struct Borrow {
 
 #[derive(Debug, Default)]
 pub(crate) struct Gate {
-    /// Null while Rust code is using the loop.
+    /// The innermost borrow, or null while Rust code is using the loop.
     borrow: AtomicPtr<Borrow>,
-    /// A thread was cancelled inside libae, so the loop may be in any state.
+    /// Whether a thread was cancelled inside libae, which may have left the loop in any state.
     abandoned: AtomicBool,
 }
 
 impl Gate {
     /// # Safety
     ///
-    /// `borrow` and what it points to must be valid, and used by nothing else, for as long as the
-    /// gate is.
+    /// `borrow` and what it points to must stay valid, and be used by nothing else, for as long as
+    /// the gate is in use.
     pub(crate) unsafe fn open(&self, borrow: *mut Borrow) {
         self.borrow.store(borrow, Release);
     }
 
-    /// Makes every later call fail.
+    /// Makes every later call on the loop fail with `ECANCELED`.
     #[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
     pub(crate) fn abandon(&self) {
         self.abandoned.store(true, Relaxed);
@@ -68,15 +69,16 @@ impl Gate {
             if !borrow.is_null() {
                 break borrow;
             }
-            pause();
+            back_off();
         };
         let _put_back = PutBack(self, borrow);
         // SAFETY: a borrow in the gate is valid and unused, by `open`'s contract or because `lend`
-        // is waiting for it. The swap made it ours alone.
+        // does not return until it has the borrow back. The swap gave this call exclusive use.
         unsafe { call(&mut *(*borrow).el, &mut *(*borrow).program) }
     }
 
-    /// Runs `callback`, which may enter. It is C code, so it does not unwind.
+    /// Runs `callback` with this borrow in the gate, so that the callback can call `enter`. The
+    /// callback is C code, so it does not unwind.
     #[inline]
     pub(crate) fn lend<T>(
         &self,
@@ -89,14 +91,15 @@ impl Gate {
         self.borrow.store(lent, Release);
         let result = callback();
         while self.borrow.compare_exchange(lent, ptr::null_mut(), Acquire, Relaxed).is_err() {
-            pause();
+            back_off();
         }
         result
     }
 }
 
-/// Threads meet here so rarely that a condition variable would only slow the usual case.
+/// Sleeps briefly before a retry. Threads contend for the gate so rarely that a condition variable
+/// would only slow the usual case.
 #[cold]
-fn pause() {
+fn back_off() {
     std::thread::sleep(Duration::from_micros(50));
 }

@@ -1,4 +1,4 @@
-//! What C's pointer points to, and the calls that concern the whole loop.
+//! The `libae_loop` struct, and the functions that concern the whole loop.
 
 use std::error::Error;
 use std::ffi::{CString, c_char, c_int, c_void};
@@ -23,7 +23,7 @@ pub struct libae_loop {
     /// The outermost borrow, which owns the loop and its state.
     owner: AtomicPtr<Borrow>,
     pub(crate) poller: Poller,
-    /// The thread that took the last turn, or else made the loop.
+    /// The thread that took the last turn or, before the first turn, created the loop.
     thread: AtomicUsize,
 }
 
@@ -37,12 +37,14 @@ impl libae_loop {
     }
 }
 
+/// Identifies the calling thread by the address of a thread-local variable.
 fn this_thread() -> usize {
     thread_local!(static MARK: u8 = const { 0 });
     MARK.with(|mark| ptr::from_ref(mark).addr())
 }
 
-/// The body of a C function that takes a loop. See [`boundary`].
+/// Runs the body of a C function with the loop borrowed from its gate. [`boundary`] handles errors
+/// and panics.
 ///
 /// # Safety
 ///
@@ -53,7 +55,8 @@ pub(crate) unsafe fn enter<T>(
     failure: T,
     body: impl FnOnce(&mut Loop, &mut Program) -> Result<T, Errno>,
 ) -> T {
-    // SAFETY: by the caller's promise. Whatever changes in a handle is atomic or locked.
+    // SAFETY: the caller promises that `handle` is null or a live loop. Every field that changes is
+    // atomic or behind a lock, so threads may share the reference.
     let handle = unsafe { handle.as_ref() };
     boundary(failure, || handle.ok_or(Errno(libc::EINVAL))?.gate.enter(body))
 }
@@ -68,19 +71,20 @@ pub(crate) unsafe fn enter_cancellable<T>(
     failure: T,
     body: impl FnOnce(&mut Loop, &mut Program) -> Result<T, Errno>,
 ) -> T {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     let gate = unsafe { handle.as_ref() }.map(|handle| &handle.gate);
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     cancellable(gate, || unsafe { enter(handle, failure, body) })
 }
 
 impl Program {
     pub(crate) fn handle(&self) -> &libae_loop {
-        // SAFETY: the handle is freed after the state that it owns.
+        // SAFETY: the handle owns this `Program`, and is freed after it.
         unsafe { &*self.handle }
     }
 
-    /// Calls C with the program's own loop, through which it may call libae again.
+    /// Runs a C callback, passing it the program's `aeEventLoop`. The loop's borrow is lent through
+    /// the gate meanwhile, so the callback may call libae again.
     #[inline]
     pub(crate) fn call_c<T: Copy>(
         &mut self,
@@ -107,13 +111,15 @@ fn make_backend() -> io::Result<Backend> {
     Ok(backend)
 }
 
-/// `errno` cannot list the known backends or name a seccomp filter, so such causes are printed.
-fn explain(error: io::Error) -> Errno {
+/// Converts an error from creating a backend to an `errno`. An error without an OS code is also
+/// printed, because `errno` cannot list the known backends or name a seccomp filter.
+fn report_backend_error(error: io::Error) -> Errno {
     Errno(error.raw_os_error().unwrap_or_else(|| {
         _ = writeln!(io::stderr(), "libae: {error}");
         let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
         match error.kind() {
-            // A limit on locked memory is a refusal, but C knows it as `ENOMEM`.
+            // ae-uring reports too little locked memory as `PermissionDenied`, but C expects
+            // `ENOMEM`.
             _ if cause.and_then(io::Error::raw_os_error) == Some(libc::ENOMEM) => libc::ENOMEM,
             io::ErrorKind::PermissionDenied => libc::EPERM,
             io::ErrorKind::Unsupported => libc::ENOSYS,
@@ -127,12 +133,12 @@ fn explain(error: io::Error) -> Errno {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_create(host: *const libae_host, set_size: c_int) -> *mut libae_loop {
     boundary(ptr::null_mut(), || {
-        // SAFETY: a host starts with its size, and has that many bytes.
+        // SAFETY: a non-null `host` starts with its `size` field, and is valid for that many bytes.
         let host =
             unsafe { (!host.is_null() && (*host).size >= size_of::<libae_host>()).then(|| *host) };
         let host = host.ok_or(Errno(libc::EINVAL))?;
         let size = usize::try_from(set_size).map_err(|_| Errno(libc::EINVAL))?;
-        let backend = make_backend().map_err(explain)?;
+        let backend = make_backend().map_err(report_backend_error)?;
         let poller = backend.poller.clone();
         let mut el = Loop::with_backend(backend);
         el.resize(size)?;
@@ -144,7 +150,8 @@ pub unsafe extern "C" fn libae_create(host: *const libae_host, set_size: c_int) 
         let (files, timers, call_before_sleep, depth) = Default::default();
         let program = Program { handle, host, files, timers, call_before_sleep, depth };
         let owner = into_raw(Borrow { el: into_raw(el), program: into_raw(program) });
-        // SAFETY: all of it was just allocated, and only `libae_delete` frees it.
+        // SAFETY: `handle`, `owner` and what `owner` points to were just allocated, and only
+        // `libae_delete` frees them.
         unsafe {
             (*handle).owner.store(owner, Relaxed);
             (*handle).gate.open(owner);
@@ -159,12 +166,13 @@ fn into_raw<T>(value: T) -> *mut T {
 
 /// Runs the finalizers of the remaining timers, and frees the loop.
 ///
-/// From a callback it only stops the loop, and fails with `EBUSY`. After any failure the host must
-/// stay valid.
+/// Called from a callback, this function only stops the loop, and fails with `EBUSY`. After any
+/// failure the loop still exists, so the pointers in its host must stay valid.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_delete(handle: *mut libae_loop) -> c_int {
-    let wind_up = |el: &mut Loop, program: &mut Program| {
-        // The callers of a callback are still using the loop. All that is safe is to stop it.
+    let end_timers = |el: &mut Loop, program: &mut Program| {
+        // The turn that called the callback is still using the loop, so the loop cannot be freed.
+        // Only stop it.
         if program.depth > 0 {
             program.host.stop().store(1, Relaxed);
             return Err(Errno(libc::EBUSY));
@@ -173,11 +181,11 @@ pub unsafe extern "C" fn libae_delete(handle: *mut libae_loop) -> c_int {
         timers::end_all(el, program);
         Ok(true)
     };
-    // SAFETY: by the caller's promise.
-    if !unsafe { enter_cancellable(handle, false, wind_up) } {
+    // SAFETY: the caller promises that `handle` is null or a live loop.
+    if !unsafe { enter_cancellable(handle, false, end_timers) } {
         return AE_ERR;
     }
-    // SAFETY: these are the boxes of `libae_create`, and no call is under way.
+    // SAFETY: `libae_create` allocated these boxes, and no other call on the loop is under way.
     let boxes = unsafe {
         let owner = Box::from_raw((*handle).owner.load(Relaxed));
         (Box::from_raw(owner.el), Box::from_raw(owner.program), Box::from_raw(handle))
@@ -191,18 +199,19 @@ pub unsafe extern "C" fn libae_delete(handle: *mut libae_loop) -> c_int {
     })
 }
 
-/// The name of the backend in use, or that a loop would get.
+/// The name of the backend in use, or of the backend that a new loop would get.
 #[unsafe(no_mangle)]
 pub extern "C" fn libae_backend_name() -> *const c_char {
     boundary(c"none".as_ptr(), || {
         if API_NAME.load(Relaxed).is_null() {
-            make_backend().map_err(explain)?;
+            make_backend().map_err(report_backend_error)?;
         }
         Ok(API_NAME.load(Relaxed).cast_const())
     })
 }
 
-/// Changes the bound on descriptor numbers. It fails with `ERANGE` if a registered one would not fit.
+/// Changes the set size, which every descriptor number must be below. Fails with `ERANGE` if a
+/// registered descriptor would not fit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_resize(handle: *mut libae_loop, set_size: c_int) -> c_int {
     let resize = |el: &mut Loop, program: &mut Program| {
@@ -212,13 +221,13 @@ pub unsafe extern "C" fn libae_resize(handle: *mut libae_loop, set_size: c_int) 
         el.resize(set_size as usize)?;
         Ok(AE_OK)
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, AE_ERR, resize) }
 }
 
 /// Gives a forked child a backend of its own, with everything that was registered.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_after_fork(handle: *mut libae_loop) -> c_int {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, AE_ERR, |el, _| Ok(el.after_fork().map(|()| AE_OK)?)) }
 }

@@ -1,4 +1,4 @@
-//! Takes the place of `cancel.rs` on systems where libae does nothing about a thread's cancellation.
+//! Takes the place of `cancel.rs` on systems where libae does not handle thread cancellation.
 
 use crate::gate::Gate;
 

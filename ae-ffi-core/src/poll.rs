@@ -12,11 +12,11 @@ use crate::{AE_ERR, Errno, Loop, Program, boundary};
 /// Waits for up to `microseconds`, or without limit if that is negative, and returns how many
 /// descriptors are ready. No handler runs until a turn's custom poll returns a positive number.
 ///
-/// Another thread may call this while the loop runs. On io_uring it then returns 0 at once, and the
-/// loop's next turn polls in its place.
+/// Another thread may call this function while the loop runs. On io_uring such a call returns 0 at
+/// once, and the loop's next turn does the poll instead.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_poll(handle: *mut libae_loop, microseconds: c_longlong) -> c_int {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     let handle = unsafe { handle.as_ref() };
     let timeout =
         u64::try_from(microseconds).ok().map(|us| Duration::from_micros(us).min(MAX_WAIT));
@@ -45,7 +45,7 @@ pub unsafe extern "C" fn libae_share_poll(handle: *mut libae_loop, shared: c_int
         flush_if_shared(el, program);
         Ok(())
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, (), body) }
 }
 

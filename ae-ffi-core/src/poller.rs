@@ -1,7 +1,7 @@
 //! The backend behind a lock, so that another thread can poll it while the loop serves events.
 //!
-//! Valkey does that: an I/O thread calls `aePoll`, and the main thread serves the result in a later
-//! turn, in place of a poll of its own.
+//! Valkey needs this: an I/O thread calls `aePoll`, and the main thread serves the result in a
+//! later turn, in place of a poll of its own.
 
 use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,11 +15,13 @@ use ae_core::{ApiState, Mask};
 #[derive(Debug)]
 struct State {
     backend: Auto,
-    /// What the last poll outside a turn found.
+    /// The ready descriptors that the last poll outside a turn found.
     found: Fired,
-    /// The descriptors that were deleted since that poll. Their numbers may be in use again.
+    /// The descriptors that were deleted since `found` was filled. Their events in `found` are
+    /// stale, because their numbers may be in use again.
     deleted: Vec<RawFd>,
-    /// Another thread asked for a poll, and the backend can be polled only by the loop's own.
+    /// Whether another thread asked for a poll that only the loop's thread can make, as on
+    /// io_uring.
     poll_requested: bool,
 }
 
@@ -65,12 +67,12 @@ impl Poller {
 /// Where a turn gets its ready descriptors.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Source {
-    /// From a poll of its own.
+    /// The turn polls the backend itself.
     #[default]
     Poll,
-    /// From the last [`Poller::poll`].
+    /// The turn serves what the last [`Poller::poll`] found.
     Found,
-    /// Nowhere, because the program's poll has found nothing or is still under way.
+    /// The turn serves nothing, because the program's poll has found nothing or is still under way.
     Nothing,
 }
 
@@ -78,10 +80,11 @@ pub(crate) enum Source {
 #[derive(Debug)]
 pub(crate) struct Backend {
     pub(crate) poller: Poller,
-    /// This holds for the next poll only.
+    /// Where the next poll gets its descriptors. That poll resets this to [`Source::Poll`].
     pub(crate) source: Cell<Source>,
-    /// Whether the watch that is about to start only swaps the direction of one that was just deleted.
-    pub(crate) is_swap: Cell<bool>,
+    /// Whether the descriptor that is about to be added was just deleted, and only changes
+    /// direction.
+    pub(crate) is_direction_swap: Cell<bool>,
     name: &'static str,
     capacity: usize,
 }
@@ -96,7 +99,7 @@ impl ApiState for Backend {
         Ok(Backend {
             poller: Poller(Arc::new(Mutex::new(state))),
             source: Cell::default(),
-            is_swap: Cell::default(),
+            is_direction_swap: Cell::default(),
             name,
             capacity,
         })
@@ -115,11 +118,12 @@ impl ApiState for Backend {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // io_uring starts a watch just as it changes one, but for a system call that looks at the
-        // descriptor. That call took a fifth of the time of a client that swaps after every event.
-        let is_known = self.is_swap.get() && self.name == "uring";
-        let old = if is_known { Mask::BOTH - new } else { old };
-        // SAFETY: the caller's promise is passed on.
+        // On io_uring, present a swap of direction as a change of an existing watch. A new watch
+        // differs only by a system call that checks for a listener, and that call took a fifth of
+        // the time of a client that swaps direction after every event.
+        let skip_listener_check = self.is_direction_swap.get() && self.name == "uring";
+        let old = if skip_listener_check { Mask::BOTH - new } else { old };
+        // SAFETY: the caller keeps `fd` open until `del_event` or the backend's drop.
         unsafe { self.poller.lock().backend.add_event(fd, old, new) }
     }
 
@@ -152,7 +156,7 @@ impl ApiState for Backend {
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller keeps each of `watched` open until `del_event` or the backend's drop.
         unsafe { self.poller.lock().backend.after_fork(watched) }
     }
 }

@@ -1,11 +1,11 @@
-//! The core's key for each timer id.
+//! A map from C's timer ids to `ae-core`'s timer keys.
 //!
-//! Ids come from a counter, so the recent ones index a queue. Among many timers that costs one cache
-//! miss for a deletion and none for an insertion, where a hash map costs two for each.
+//! Ids come from a counter, so recent ids can index a queue. With many timers the queue costs one
+//! cache miss for a deletion and none for an insertion, where a hash map costs two for each.
 
 use std::collections::{HashMap, VecDeque};
 
-/// The queue has at most three places for each timer, and this many more.
+/// An insertion trims the queue to three slots for each live timer, plus this many.
 const SLACK: usize = 64;
 
 #[derive(Debug)]

@@ -14,7 +14,8 @@ use crate::{AE_ERR, AE_OK, Errno, Loop, Program, libae_time_proc};
 
 const AE_NOMORE: c_longlong = -1;
 
-/// Runs once, after its timer has ended. It gets the program's loop and the client data.
+/// A finalizer, which runs once after its timer has ended. Its arguments are the program's loop and
+/// the client data.
 pub type libae_finalizer_proc = unsafe extern "C" fn(*mut c_void, *mut c_void);
 
 type Finalizers = Rc<RefCell<VecDeque<(libae_finalizer_proc, *mut c_void)>>>;
@@ -24,11 +25,11 @@ pub(crate) struct Timers {
     keys: TimerKeys<TimerId>,
     /// The finalizers of timers that have ended.
     finalizers: Finalizers,
-    /// The loop is being deleted, and takes no more timers.
-    ending: bool,
+    /// Whether the loop is being deleted, and so refuses new timers.
+    is_deleting_loop: bool,
 }
 
-/// What the core's closure holds. It is three words, which the core stores without an allocation.
+/// What a timer's closure captures. `ae-core` stores these three words without an allocation.
 struct Timer {
     id: c_longlong,
     handler: libae_time_proc,
@@ -38,7 +39,7 @@ struct Timer {
 impl Timer {
     fn call(&self, el: &mut Loop, program: &mut Program) -> Next {
         let call_timer = program.host.call_timer;
-        // SAFETY: the program registered this function with this data.
+        // SAFETY: the program registered this callback together with this client data.
         let call = |user| unsafe { call_timer(user, self.handler, self.id, self.client_data) };
         match program.call_c(el, call) {
             AE_NOMORE => {
@@ -50,8 +51,8 @@ impl Timer {
     }
 }
 
-/// A timer that has a finalizer. The core drops it once the timer has ended and is not running. A
-/// finalizer may call the loop, so dropping only queues it.
+/// A timer that has a finalizer. `ae-core` drops the timer once it has ended and is not running.
+/// The drop only queues the finalizer, because a finalizer may call the loop.
 struct TimerWithFinalizer {
     timer: Timer,
     finalizer: libae_finalizer_proc,
@@ -77,21 +78,22 @@ fn delay(milliseconds: c_longlong) -> Duration {
 pub(crate) fn run_finalizers(el: &mut Loop, program: &mut Program) {
     let next = |program: &Program| program.timers.finalizers.borrow_mut().pop_front();
     while let Some((finalizer, client_data)) = next(program) {
-        // SAFETY: the program registered this function with this data.
+        // SAFETY: the program registered this callback together with this client data.
         program.call_c(el, |el| unsafe { finalizer(el, client_data) });
     }
 }
 
 /// Ends every timer, oldest first, and runs the finalizers.
 pub(crate) fn end_all(el: &mut Loop, program: &mut Program) {
-    program.timers.ending = true;
+    program.timers.is_deleting_loop = true;
     for key in program.timers.keys.take_all() {
         _ = el.cancel_timer(key);
     }
     run_finalizers(el, program);
 }
 
-/// Sets a timer, and returns its id. The handler's result is the next delay, or -1 to end the timer.
+/// Sets a timer, and returns its id. The handler returns the next delay in milliseconds, or -1 to
+/// end the timer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_add_timer(
     handle: *mut libae_loop,
@@ -101,7 +103,8 @@ pub unsafe extern "C" fn libae_add_timer(
     finalizer: Option<libae_finalizer_proc>,
 ) -> c_longlong {
     let body = |el: &mut Loop, program: &mut Program| {
-        let handler = handler.filter(|_| !program.timers.ending).ok_or(Errno(libc::EINVAL))?;
+        let handler =
+            handler.filter(|_| !program.timers.is_deleting_loop).ok_or(Errno(libc::EINVAL))?;
         let id = program.host.take_timer_id();
         let (timer, delay) = (Timer { id, handler, client_data }, delay(milliseconds));
         let key = match finalizer {
@@ -115,7 +118,7 @@ pub unsafe extern "C" fn libae_add_timer(
         program.timers.keys.insert(id, key);
         Ok(id)
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, AE_ERR.into(), body) }
 }
 
@@ -126,6 +129,6 @@ pub unsafe extern "C" fn libae_delete_timer(handle: *mut libae_loop, id: c_longl
         Some(key) => Ok(el.cancel_timer(key).map(|()| AE_OK)?),
         None => Ok(AE_ERR),
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, AE_ERR, body) }
 }

@@ -1,4 +1,4 @@
-//! Turns, and the hooks round the sleep.
+//! Turns of the loop, and the before-sleep and after-sleep hooks.
 
 use std::ffi::c_int;
 use std::mem;
@@ -12,16 +12,17 @@ use crate::{AE_ERR, Errno, Loop, Program, files, timers};
 
 pub(crate) fn install_hooks(el: &mut Loop) {
     el.before_sleep(|el, program| {
-        // Finalizers go first as well, because Redis's hook ends by releasing its global lock.
+        // Run finalizers before the program's hook as well as after it. Redis's hook ends by
+        // releasing its global lock, and the finalizers that are due should run under that lock.
         timers::run_finalizers(el, program);
         let host = program.host;
         if program.call_before_sleep {
-            // SAFETY: the program registered this function.
+            // SAFETY: the program supplied this function in its `libae_host`, along with `user`.
             program.call_c(el, |user| unsafe { (host.before_sleep)(user) });
         }
         timers::run_finalizers(el, program);
         if let Some(custom_poll) = host.custom_poll {
-            // SAFETY: the program registered this function.
+            // SAFETY: the program supplied this function in its `libae_host`, along with `user`.
             let source = match program.call_c(el, |user| unsafe { custom_poll(user) }) {
                 ..0 => Source::Poll,
                 0 => Source::Nothing,
@@ -32,12 +33,12 @@ pub(crate) fn install_hooks(el: &mut Loop) {
     });
     el.after_sleep(|el, program| {
         let (after_sleep, ready) = (program.host.after_sleep, el.ready_count() as c_int);
-        // SAFETY: the program registered this function.
+        // SAFETY: the program supplied this function in its `libae_host`, along with `user`.
         program.call_c(el, |user| unsafe { after_sleep(user, ready) });
     });
 }
 
-fn process(el: &mut Loop, program: &mut Program, flags: Turn) -> Result<c_int, Errno> {
+fn take_turn(el: &mut Loop, program: &mut Program, flags: Turn) -> Result<c_int, Errno> {
     if !flags.intersects(Turn::ALL_EVENTS) {
         return Ok(0);
     }
@@ -49,16 +50,18 @@ fn process(el: &mut Loop, program: &mut Program, flags: Turn) -> Result<c_int, E
     }
     program.depth = depth + 1;
     let outer = mem::replace(&mut program.call_before_sleep, flags.contains(Turn::BEFORE_SLEEP));
-    // The core's hook always runs, for the finalizers and the custom poll.
-    let turned = el.turn(program, flags | Turn::BEFORE_SLEEP);
+    // Always run the hook that `install_hooks` set, because it also runs the finalizers and the
+    // custom poll. `call_before_sleep` tells it whether to call the program's hook.
+    let result = el.turn(program, flags | Turn::BEFORE_SLEEP);
     timers::run_finalizers(el, program);
     program.call_before_sleep = outer;
     program.depth = depth;
 
-    match turned {
+    match result {
         Ok(processed) => Ok(processed as c_int),
         Err(error) => match (error.fd(), error.raw_os_error()) {
-            // The program closed a descriptor without deleting it, which C ae puts up with.
+            // The program closed a descriptor without deleting it. Redis's `ae.c` tolerates that,
+            // so delete the descriptor's events and do not fail the turn.
             (Some(fd), Some(libc::EBADF | libc::EPERM)) => {
                 files::delete(el, program, fd, Mask::all()).map(|()| 0)
             }
@@ -74,8 +77,8 @@ fn process(el: &mut Loop, program: &mut Program, flags: Turn) -> Result<c_int, E
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_turn(handle: *mut libae_loop, flags: c_int) -> c_int {
     let flags = Turn::from_bits_truncate(flags as u8);
-    // SAFETY: by the caller's promise.
-    unsafe { enter_cancellable(handle, AE_ERR, |el, program| process(el, program, flags)) }
+    // SAFETY: the caller promises that `handle` is null or a live loop.
+    unsafe { enter_cancellable(handle, AE_ERR, |el, program| take_turn(el, program, flags)) }
 }
 
 /// Takes turns with both hooks until the host's `stop` is set, or until one fails.
@@ -84,11 +87,11 @@ pub unsafe extern "C" fn libae_run(handle: *mut libae_loop) {
     let body = |el: &mut Loop, program: &mut Program| {
         program.host.stop().store(0, Relaxed);
         while program.host.stop().load(Relaxed) == 0 {
-            process(el, program, Turn::FULL)?;
+            take_turn(el, program, Turn::FULL)?;
         }
         Ok(())
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter_cancellable(handle, (), body) }
 }
 
@@ -99,6 +102,6 @@ pub unsafe extern "C" fn libae_set_dont_wait(handle: *mut libae_loop, no_wait: c
         el.set_dont_wait(no_wait != 0);
         Ok(())
     };
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `handle` is null or a live loop.
     unsafe { enter(handle, (), body) }
 }

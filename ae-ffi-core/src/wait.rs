@@ -1,4 +1,4 @@
-//! The one function that takes no loop.
+//! Waiting for a single descriptor, without a loop.
 
 use std::ffi::{c_int, c_longlong};
 
@@ -10,14 +10,14 @@ use crate::files::to_mask;
 
 /// Waits for one descriptor, without a loop.
 ///
-/// This is not `ae_core::wait`, because C's results differ: a signal is an error, a hang-up counts
-/// as writable only, and the descriptor need not be open.
+/// This function does not use `ae_core::wait`, because `aeWait` behaves differently: a signal is an
+/// error, a hang-up counts as writable only, and the descriptor need not be open.
 #[unsafe(no_mangle)]
 pub extern "C" fn libae_wait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
     let mask = to_mask(mask);
     let events = if mask.is_readable() { libc::POLLIN } else { 0 }
         | if mask.is_writable() { libc::POLLOUT } else { 0 };
-    // This stays on libc, because nix's `PollFd` cannot hold a negative or closed descriptor.
+    // Call libc directly, because nix's `PollFd` cannot hold a negative or closed descriptor.
     let mut entry = libc::pollfd { fd, events, revents: 0 };
     let timeout = milliseconds.clamp(-1, c_int::MAX.into()) as c_int;
     // SAFETY: `entry` is one valid pollfd.

@@ -46,7 +46,7 @@ extern "C" {
 typedef struct aeEventLoop aeEventLoop;
 
 typedef void aeFileProc(aeEventLoop *loop, int fd, void *clientData, int mask);
-/* Returns the milliseconds until its next call, or AE_NOMORE. */
+/* A time handler returns the milliseconds until its next call, or AE_NOMORE. */
 typedef int aeTimeProc(aeEventLoop *loop, long long id, void *clientData);
 typedef void aeEventFinalizerProc(aeEventLoop *loop, void *clientData);
 typedef void aeBeforeSleepProc(aeEventLoop *loop);
@@ -61,7 +61,8 @@ aeEventLoop *aeCreateEventLoop(int setsize);
  * descriptors. From a callback it only stops the loop, which is not freed. */
 void aeDeleteEventLoop(aeEventLoop *loop);
 
-/* The name of the backend in use, or that a loop would get. Do not change it. */
+/* The name of the backend in use, or of the backend that a new loop would get.
+ * Do not modify the string. */
 char *aeGetApiName(void);
 
 int aeGetSetSize(aeEventLoop *loop);
@@ -76,15 +77,17 @@ int aeAfterFork(aeEventLoop *loop);
 
 /* Adds mask to the events of fd. A descriptor has one clientData, the last one
  * given. A function that serves both directions is called once per turn.
- * Fails with ERANGE if fd is negative, or beyond the set size or the backend. */
+ * Fails with ERANGE if fd is negative, or beyond the set size or the backend's
+ * capacity. */
 int aeCreateFileEvent(aeEventLoop *loop, int fd, int mask, aeFileProc *proc, void *clientData);
 
-/* Takes mask out; AE_WRITABLE takes AE_BARRIER with it. Call it before close. */
+/* Removes mask from the events of fd. Removing AE_WRITABLE also removes
+ * AE_BARRIER. Delete a descriptor's events before closing the descriptor. */
 void aeDeleteFileEvent(aeEventLoop *loop, int fd, int mask);
 
 int aeGetFileEvents(aeEventLoop *loop, int fd);
 
-/* NULL if fd has no events. */
+/* Returns the clientData of fd, or NULL if fd has no events. */
 void *aeGetFileClientData(aeEventLoop *loop, int fd);
 
 /* Waits for one descriptor without a loop, for ever if milliseconds is negative.
@@ -100,7 +103,8 @@ int aeWait(int fd, int mask, long long milliseconds);
 long long aeCreateTimeEvent(aeEventLoop *loop, long long milliseconds, aeTimeProc *proc,
                             void *clientData, aeEventFinalizerProc *finalizerProc);
 
-/* AE_ERR if there is no such timer. The finalizer never runs inside this call. */
+/* Ends a timer, or returns AE_ERR if there is no such timer. The finalizer never
+ * runs inside this call. */
 int aeDeleteTimeEvent(aeEventLoop *loop, long long id);
 
 /* ---- Turns ---- */
@@ -111,13 +115,14 @@ int aeDeleteTimeEvent(aeEventLoop *loop, long long id);
  * but no timer that is running. */
 int aeProcessEvents(aeEventLoop *loop, int flags);
 
-/* Takes turns with both hooks until aeStop, or until one fails and sets errno. */
+/* Takes turns with both hooks until aeStop, or until a turn fails and sets errno. */
 void aeMain(aeEventLoop *loop);
 
-/* Safe in a signal handler and on any thread. It does not end a sleep. */
+/* Makes aeMain return after the turn under way. This call is safe in a signal
+ * handler and on any thread, but does not wake a sleeping loop. */
 void aeStop(aeEventLoop *loop);
 
-/* Each replaces the hook before; NULL clears it. */
+/* Each call replaces the previous hook, and NULL clears the hook. */
 void aeSetBeforeSleepProc(aeEventLoop *loop, aeBeforeSleepProc *beforesleep);
 void aeSetAfterSleepProc(aeEventLoop *loop, aeBeforeSleepProc *aftersleep);
 

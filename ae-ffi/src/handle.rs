@@ -1,4 +1,4 @@
-//! The struct that C's pointer points to, and the calls that use its fields.
+//! The `aeEventLoop` struct, and the functions of `ae.h` that use its fields.
 
 use std::ffi::{c_int, c_longlong, c_void};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,13 +12,13 @@ use nix::errno::Errno;
 
 /// A time handler. It returns the milliseconds until its next call, or `AE_NOMORE`.
 pub type aeTimeProc = unsafe extern "C" fn(*mut aeEventLoop, c_longlong, *mut c_void) -> c_int;
-/// A hook on either side of the sleep.
+/// A before-sleep or after-sleep hook.
 pub type aeBeforeSleepProc = unsafe extern "C" fn(*mut aeEventLoop);
 
 /// The loop as C sees it.
 ///
-/// It starts like Redis 7.0's struct, because a program that keeps its own `ae.h` may read the first
-/// three fields and set `stop`.
+/// The struct starts like Redis 7.0's, because a program that keeps its own `ae.h` may read the
+/// first three fields and set `stop`.
 #[repr(C)]
 #[derive(Debug, Default)]
 pub struct aeEventLoop {
@@ -45,9 +45,9 @@ impl Hook {
 
     /// # Safety
     ///
-    /// `el` is the loop that this is a hook of.
+    /// `el` is the live loop that owns this hook.
     unsafe fn call(&self, el: *mut aeEventLoop) {
-        // SAFETY: `set` stored null or such a function.
+        // SAFETY: `set` stores only null or an `aeBeforeSleepProc`.
         let hook: Option<aeBeforeSleepProc> = unsafe { mem::transmute(self.0.load(Acquire)) };
         if let Some(hook) = hook {
             // SAFETY: the program registered this function for this loop.
@@ -56,7 +56,7 @@ impl Hook {
     }
 }
 
-/// Sets `errno` if the loop is null.
+/// Borrows the loop's fields. For a null loop, sets `errno` and returns `None`.
 ///
 /// # Safety
 ///
@@ -65,17 +65,18 @@ unsafe fn fields<'a>(el: *mut aeEventLoop) -> Option<&'a aeEventLoop> {
     if el.is_null() {
         Errno::EINVAL.set();
     }
-    // SAFETY: by the caller's promise. Every field is atomic.
+    // SAFETY: the caller promises that `el` is null or a live loop. Every field is atomic, so other
+    // threads may use the struct meanwhile.
     unsafe { el.as_ref() }
 }
 
-/// The loop inside, or null, which `ae-ffi-core` refuses.
+/// Returns the `libae_loop` that `el` wraps. A null `el` gives null, which `ae-ffi-core` refuses.
 ///
 /// # Safety
 ///
 /// `el` is null or a live loop.
 pub(crate) unsafe fn inner(el: *mut aeEventLoop) -> *mut libae_loop {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `el` is null or a live loop.
     unsafe { el.as_ref() }.map_or(ptr::null_mut(), |el| el.inner.load(Relaxed))
 }
 
@@ -85,7 +86,8 @@ unsafe extern "C-unwind" fn call_timer(
     id: c_longlong,
     client_data: *mut c_void,
 ) -> c_longlong {
-    // SAFETY: `aeCreateTimeEvent` was given this function, with this type and this data.
+    // SAFETY: the program passed `handler` to `aeCreateTimeEvent` as an `aeTimeProc`, together with
+    // `client_data`.
     unsafe {
         mem::transmute::<libae_time_proc, aeTimeProc>(handler)(el.cast(), id, client_data).into()
     }
@@ -107,7 +109,7 @@ unsafe extern "C-unwind" fn call_after_sleep(el: *mut c_void, _ready: c_int) {
 #[unsafe(no_mangle)]
 pub extern "C" fn aeCreateEventLoop(setsize: c_int) -> *mut aeEventLoop {
     let el = Box::into_raw(Box::new(aeEventLoop { setsize: setsize.into(), ..Default::default() }));
-    // SAFETY: the struct was just allocated, and outlives the loop that points into it.
+    // SAFETY: `el` was just allocated, and outlives the `libae_loop` whose host points into it.
     unsafe {
         let host = libae_host {
             size: size_of::<libae_host>(),
@@ -135,7 +137,8 @@ pub extern "C" fn aeCreateEventLoop(setsize: c_int) -> *mut aeEventLoop {
 /// Runs the finalizers of the remaining timers, and frees the loop.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn aeDeleteEventLoop(el: *mut aeEventLoop) {
-    // SAFETY: by the caller's promise. Once the loop inside is gone, nothing points to the box.
+    // SAFETY: the caller promises that `el` is null or a live loop. Once `libae_delete` has
+    // succeeded, nothing in libae points to `el`.
     unsafe {
         if libae_delete(inner(el)) == 0 {
             drop(Box::from_raw(el));
@@ -143,17 +146,18 @@ pub unsafe extern "C" fn aeDeleteEventLoop(el: *mut aeEventLoop) {
     }
 }
 
-/// The bound on descriptor numbers.
+/// Returns the set size, which every descriptor number must be below.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn aeGetSetSize(el: *mut aeEventLoop) -> c_int {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `el` is null or a live loop.
     unsafe { fields(el) }.map_or(-1, |el| el.setsize.load(Relaxed))
 }
 
-/// Changes the bound on descriptor numbers, unless a registered one would not fit.
+/// Changes the set size, unless a registered descriptor would not fit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn aeResizeSetSize(el: *mut aeEventLoop, setsize: c_int) -> c_int {
-    // SAFETY: by the caller's promise. A null loop is refused.
+    // SAFETY: the caller promises that `el` is null or a live loop. `libae_resize` fails for a null
+    // loop, so `el` is not dereferenced then.
     unsafe {
         let result = libae_resize(inner(el), setsize);
         if result == 0 {
@@ -166,7 +170,7 @@ pub unsafe extern "C" fn aeResizeSetSize(el: *mut aeEventLoop, setsize: c_int) -
 /// Makes `aeMain` return after the turn under way. Safe in a signal handler and on any thread.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn aeStop(el: *mut aeEventLoop) {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `el` is null or a live loop.
     if let Some(el) = unsafe { el.as_ref() } {
         el.stop.store(1, Relaxed);
     }
@@ -178,7 +182,7 @@ pub unsafe extern "C" fn aeSetBeforeSleepProc(
     el: *mut aeEventLoop,
     hook: Option<aeBeforeSleepProc>,
 ) {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `el` is null or a live loop.
     if let Some(el) = unsafe { fields(el) } {
         el.before_sleep.set(hook);
     }
@@ -190,7 +194,7 @@ pub unsafe extern "C" fn aeSetAfterSleepProc(
     el: *mut aeEventLoop,
     hook: Option<aeBeforeSleepProc>,
 ) {
-    // SAFETY: by the caller's promise.
+    // SAFETY: the caller promises that `el` is null or a live loop.
     if let Some(el) = unsafe { fields(el) } {
         el.after_sleep.set(hook);
     }

@@ -1,6 +1,7 @@
 //! libae: the functions of Redis 7.0's `ae.h`, which `include/ae.h` describes.
 //!
-//! They forward to `ae-ffi-core`, as `ae.c` does for a program that compiles it against its own header.
+//! The functions forward to `ae-ffi-core`, as `ae.c` does for a program that compiles `ae.c`
+//! against its own header.
 //!
 //! # Safety
 //!
