@@ -24,20 +24,21 @@ struct Room {
 }
 
 impl Room {
-    fn hear(&mut self, el: &mut EventLoop<Room>, conn: Conn, line: &str) {
+    fn handle_line(&mut self, el: &mut EventLoop<Room>, conn: Conn, line: &str) {
         if let Some(name) = self.names.get(&conn) {
-            self.tell(el, format!("{name}: {line}\n"), Some(conn));
+            self.broadcast(el, format!("{name}: {line}\n"), Some(conn));
         } else {
             self.names.insert(conn, line.to_owned());
-            self.tell(el, format!("* {line} joined\n"), None);
+            self.broadcast(el, format!("* {line} joined\n"), None);
         }
     }
 
-    fn tell(&self, el: &mut EventLoop<Room>, message: String, except: Option<Conn>) {
+    fn broadcast(&self, el: &mut EventLoop<Room>, message: String, except: Option<Conn>) {
         // The members' queues share the message, so a large room does not multiply its memory.
         let message = Bytes::from(message);
         for &member in self.names.keys().filter(|&&member| Some(member) != except) {
-            // This fails for a member who has left or is too far behind. `on_close` hears of both.
+            // The write fails for a member who has left or is too far behind. `on_close` runs in
+            // both cases.
             _ = el.write_shared(member, message.clone());
         }
     }
@@ -54,13 +55,13 @@ fn main() -> anyhow::Result<()> {
         .on_open(|el, _, conn| _ = el.write(conn, "Your name?\n"))
         .on_data(|el, room, conn, data| {
             let Some(end) = data.iter().position(|&byte| byte == b'\n') else { return 0 };
-            room.hear(el, conn, String::from_utf8_lossy(&data[..end]).trim());
+            room.handle_line(el, conn, String::from_utf8_lossy(&data[..end]).trim());
             end + 1
         })
         .on_shutdown(|el, _, conn| _ = el.write(conn, "* closing\n").and_then(|_| el.close(conn)))
         .on_close(|el, room, conn, _| {
             if let Some(name) = room.names.remove(&conn) {
-                room.tell(el, format!("* {name} left\n"), None);
+                room.broadcast(el, format!("* {name} left\n"), None);
             }
         });
     let listener = el.listen(listen, chat)?;

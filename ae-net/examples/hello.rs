@@ -20,7 +20,7 @@ const HELLO: &str =
     "HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nContent-Length: 6\r\n\r\nhello\n";
 const ONLY_GET: &str = "HTTP/1.1 405 Method Not Allowed\r\nAllow: GET\r\nContent-Length: 0\r\n\r\n";
 
-/// These systems allow one listener per port.
+/// Whether several listeners can share a port. illumos and Solaris allow only one.
 const SHARES_PORT: bool = !cfg!(any(target_os = "illumos", target_os = "solaris"));
 
 /// Says hello over HTTP. AE_BACKEND picks the multiplexer.
@@ -31,7 +31,7 @@ struct Options {
     listen: std::net::SocketAddr,
 }
 
-/// Takes one request, if all of its head has come.
+/// Answers one request if its whole head has arrived, and returns how many bytes it consumed.
 fn answer(el: &mut EventLoop, _: &mut (), conn: Conn, data: &[u8]) -> usize {
     let Some(len) = data.windows(4).position(|end| end == b"\r\n\r\n") else { return 0 };
     let head = String::from_utf8_lossy(&data[..len]);
@@ -59,7 +59,7 @@ fn start(address: &Address) -> io::Result<(EventLoop, Listener)> {
 }
 
 fn main() -> anyhow::Result<()> {
-    // The first loop settles the port, in case it was given as 0.
+    // Start one loop first to learn the port, in case it was given as 0.
     let (mut el, listener) = start(&Options::parse().listen.into())?;
     let address = el.listener_address(listener)?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
@@ -67,7 +67,7 @@ fn main() -> anyhow::Result<()> {
     let (started, all_started) = mpsc::channel();
     for _ in 1..cores {
         let (address, started) = (address.clone(), started.clone());
-        // A loop stays on the thread that made it.
+        // Each thread makes its own loop, because a loop cannot move between threads.
         thread::spawn(move || match start(&address) {
             Ok((mut el, _)) => {
                 _ = started.send(Ok(()));

@@ -1,5 +1,5 @@
-//! A TCP proxy. `relay` passes on the bytes and the half-closes, and a slow reader holds back a fast
-//! sender, so memory stays bounded.
+//! A TCP proxy. `relay` passes on the bytes and the half-closes, and a slow reader holds back a
+//! fast sender, so memory stays bounded.
 //!
 //! ```text
 //! cargo run --release --example proxy -- 127.0.0.1:8080 127.0.0.1:7379
@@ -24,20 +24,21 @@ struct Options {
     target: Address,
 }
 
-/// How long connections may go on after a signal. Those that are left then are reset.
+/// How long connections may go on after a signal. Any that remain after that are reset.
 const GRACE: Duration = Duration::from_secs(10);
 
 /// One connection of a pair.
 struct Half {
     other: Conn,
     is_client: bool,
-    /// Once the other half has closed: why, and how many bytes it had passed on.
+    /// Once the other half has closed: its reason, and how many bytes it had passed on.
     other_closed: Option<(Reason, u64)>,
 }
 
 type Halves = HashMap<Conn, Half>;
 
-/// Connects to the target on behalf of a client, whose input waits until that has succeeded.
+/// Connects to the target on behalf of a client. The client's input waits until the connect
+/// succeeds.
 fn pair(
     el: &mut EventLoop<Halves>,
     halves: &mut Halves,
@@ -68,7 +69,7 @@ fn closed(el: &mut EventLoop<Halves>, halves: &mut Halves, conn: Conn, reason: R
 
 fn main() -> anyhow::Result<()> {
     let Options { listen, target } = Options::parse();
-    // Each connection looks the name up again. This reports a mistyped one at once.
+    // Look the name up once now, to report a typo at once. Each connection looks it up again.
     if let Address::Name(name) = &target {
         name.to_socket_addrs().with_context(|| format!("cannot find the target {name}"))?;
     }

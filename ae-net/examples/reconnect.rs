@@ -1,4 +1,5 @@
-//! A client that prints a server's lines, and connects again with back-off when it loses the server.
+//! A client that prints a server's lines, and connects again with back-off when it loses the
+//! server.
 //!
 //! ```text
 //! cargo run --example reconnect -- 127.0.0.1:7000    # then start and stop the chat example
@@ -34,12 +35,14 @@ fn connect(el: &mut EventLoop<Client>, client: &mut Client) {
         .on_data(|_, client, _, data| {
             let Some(end) = data.iter().position(|&byte| byte == b'\n') else { return 0 };
             println!("> {}", String::from_utf8_lossy(&data[..end]));
-            // Here and not in `on_open`, so as to back off from a server that accepts and hangs up.
+            // Reset the delay here and not in `on_open`, so as to back off from a server that
+            // accepts and hangs up.
             client.delay = FIRST_DELAY;
             end + 1
         })
         .on_close(|el, client, _, reason| retry(el, client, reason));
-    // A refusal comes to `on_close`. These errors are a malformed address and a lack of sockets.
+    // A refusal goes to `on_close`. `connect` itself fails only for a malformed address or a lack
+    // of sockets.
     match el.connect(&client.server, service) {
         Ok(_) => {}
         Err(error) if error.kind() == ErrorKind::InvalidInput => {

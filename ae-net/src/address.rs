@@ -15,8 +15,8 @@ const MAX_HOST: usize = 254;
 /// A TCP address, v4 or v6, a host name with a port, or the path of a Unix socket.
 ///
 /// Any text converts with [`From`], so [`listen`](crate::Net::listen) and
-/// [`connect`](crate::Net::connect) take a plain string, and report one that is malformed. `parse` accepts
-/// only the forms that need no lookup.
+/// [`connect`](crate::Net::connect) take a plain string, and return an error if it is malformed.
+/// `parse` accepts only the forms that need no lookup.
 ///
 /// ```
 /// use ae_net::Address;
@@ -31,10 +31,10 @@ const MAX_HOST: usize = 254;
 pub enum Address {
     /// An IP address and a port.
     Tcp(SocketAddr),
-    /// A path. It is empty for a socket that has none, as most clients' do not. On Linux, one that
-    /// starts with a zero byte is an abstract name.
+    /// The path of a Unix socket. It is empty for an unnamed socket, which is what most clients
+    /// have. On Linux, a path that starts with a zero byte is an abstract name.
     Unix(PathBuf),
-    /// `HOST:PORT`, which is looked up when it is used. The address of a socket is never this.
+    /// `HOST:PORT`, which is looked up when it is used. A socket never reports such an address.
     Name(String),
 }
 
@@ -47,7 +47,7 @@ impl Address {
         }
     }
 
-    /// The host and the port, if this is a name.
+    /// Returns the host and the port of a `Name`, or an error if the name is malformed.
     pub(crate) fn name(&self) -> io::Result<Option<(&str, u16)>> {
         let Address::Name(text) = self else { return Ok(None) };
         let is_host = |host: &str| {
@@ -69,10 +69,10 @@ impl Address {
             Address::Name(_) => return Err(invalid("the name has not been looked up")),
         };
         match path.as_os_str().as_bytes() {
-            // Linux would make up a name.
+            // Given an empty path, Linux would bind the socket to a name that it makes up.
             [] => Err(invalid("the path is empty")),
             [0, ..] if cfg!(target_os = "linux") => SockAddr::unix(path),
-            // The kernel would stop at the zero, and so reach another file.
+            // The kernel would end the path at the zero byte, and so reach another file.
             bytes if bytes.contains(&0) => Err(invalid("a path cannot hold a zero byte")),
             _ => SockAddr::unix(path),
         }
@@ -93,7 +93,7 @@ impl Address {
         Address::Unix(OsString::from_vec(bytes).into())
     }
 
-    /// Says what could not be done here. `action` completes "cannot ...".
+    /// Adds this address to the message of `error`. `action` completes "cannot ...".
     pub(crate) fn explain(&self, action: &str, error: io::Error) -> io::Error {
         io::Error::new(error.kind(), format!("cannot {action} {self}: {error}"))
     }
@@ -129,7 +129,8 @@ impl fmt::Display for Address {
     }
 }
 
-/// Text that [parses](Address::from_str) becomes that address, and any other a [`Name`](Address::Name).
+/// Text that [parses](Address::from_str) becomes that address, and any other a
+/// [`Name`](Address::Name).
 impl From<&str> for Address {
     fn from(text: &str) -> Address {
         text.parse().unwrap_or_else(|_| Address::Name(text.into()))

@@ -1,13 +1,14 @@
-//! What users hold of a connection, and what a write tells them.
+//! The key of a connection, and the result of a write.
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// The key of a connection. Once that has closed the key is stale, and never reaches another one.
+/// The key of a connection. Once the connection has closed the key is stale, and never refers to
+/// another connection.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Conn {
-    /// Unique in the process, so that a key reaches nothing in another loop either. As bytes it needs
-    /// no padding, so the key fits beside the flags of the connection that holds it.
+    /// The serial is unique in the process, so that a key finds nothing in another loop either. It
+    /// is stored as bytes to need no padding, so the key fits beside its connection's flags.
     serial: [u8; 8],
     slot: u32,
 }
@@ -18,7 +19,7 @@ impl Conn {
         Conn { serial: SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes(), slot }
     }
 
-    /// Its place in the loop's table of connections.
+    /// The connection's index in the loop's table of connections.
     #[inline]
     pub(crate) fn slot(self) -> usize {
         self.slot as usize
@@ -35,7 +36,7 @@ impl fmt::Debug for Conn {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Flow {
-    /// Yes.
+    /// The output is below the high mark, so more may be written.
     Open,
     /// The write was queued, but the output has reached the high mark. Hold back its source until
     /// [`on_drained`](crate::Service::on_drained).

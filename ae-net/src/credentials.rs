@@ -1,6 +1,6 @@
 //! Who is at the other end of a Unix socket.
 
-/// The process at the other end of a Unix socket, as it was when it connected or began to listen.
+/// The process at the other end of a Unix socket, as of when it connected or began to listen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Credentials {
     pub(crate) uid: u32,
@@ -9,17 +9,17 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Its effective user id.
+    /// The peer's effective user id.
     pub fn uid(&self) -> u32 {
         self.uid
     }
 
-    /// Its effective group id.
+    /// The peer's effective group id.
     pub fn gid(&self) -> u32 {
         self.gid
     }
 
-    /// Its process id, which Linux and illumos tell.
+    /// The peer's process id, which only Linux and illumos report.
     pub fn pid(&self) -> Option<u32> {
         self.pid
     }

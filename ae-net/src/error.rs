@@ -1,4 +1,4 @@
-//! The errors that calls on a connection give, and the system's errors that are no failure.
+//! The errors that calls on a connection return, and tests that classify the system's errors.
 
 use std::fs::Metadata;
 use std::io::{Error, ErrorKind};
@@ -49,20 +49,21 @@ pub(crate) fn cannot_relay() -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
-/// For a call that also involves a file or a pipe, and that the system may not support.
-pub(crate) fn is_about_the_socket(error: &Error) -> bool {
+/// Whether an error of `sendfile` or `splice` comes from the socket, and not from the file, the
+/// pipe or a lack of support for the call.
+pub(crate) fn is_socket_error(error: &Error) -> bool {
     use ErrorKind::*;
     let broke =
         matches!(error.kind(), BrokenPipe | ConnectionReset | ConnectionAborted | NotConnected);
     let lost = matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable);
-    broke || lost || try_later(error) || is_shortage(error)
+    broke || lost || is_retryable(error) || is_out_of_memory(error)
 }
 
-pub(crate) fn try_later(error: &Error) -> bool {
+pub(crate) fn is_retryable(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
 /// Whether the kernel had no memory for the call.
-pub(crate) fn is_shortage(error: &Error) -> bool {
+pub(crate) fn is_out_of_memory(error: &Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::ENOMEM))
 }

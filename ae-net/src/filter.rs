@@ -5,12 +5,14 @@ use std::io::{self, IoSlice, Read, Write};
 
 /// Turns a connection's bytes into those on its socket and back, as TLS does.
 ///
-/// [`Service::filter`](crate::Service::filter) gives each connection one. The callbacks and calls then
-/// carry the plain bytes, and keep every rule of connections. `ae-tls` is built on this.
+/// [`Service::filter`](crate::Service::filter) gives each connection its own filter. The callbacks
+/// and calls then carry the plain bytes, and keep every rule of connections. `ae-tls` is built on
+/// this trait.
 ///
-/// `socket` is non-blocking. A method passes its errors on, [`WouldBlock`](io::ErrorKind::WouldBlock)
-/// included, and is called again when there is news. Any other error ends the connection. Output is
-/// written only in [`flush`](Self::flush), so that none overtakes the before-sleep hooks.
+/// `socket` is non-blocking. A method returns the socket's errors, including
+/// [`WouldBlock`](io::ErrorKind::WouldBlock), after which it is called again when the socket is
+/// ready. Any other error ends the connection. Output is written only in [`flush`](Self::flush), so
+/// that none overtakes the before-sleep hooks.
 ///
 /// ```
 /// use std::collections::VecDeque;
@@ -51,25 +53,27 @@ use std::io::{self, IoSlice, Read, Write};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub trait Filter: Any {
-    /// Goes on with the handshake, and succeeds once it is complete. It is called when the socket
-    /// has connected and whenever it has input. `on_open` follows. By default there is no handshake.
+    /// Continues the handshake, and succeeds once the handshake is complete. It is called when the
+    /// socket has connected and whenever the socket has input. `on_open` follows its success. By
+    /// default there is no handshake.
     fn handshake(&mut self, socket: &mut dyn Read) -> io::Result<()> {
         let _ = socket;
         Ok(())
     }
 
-    /// Puts the next input in `plain`, and returns how much that is, or 0 at a clean end.
+    /// Puts the next input in `plain`, and returns the number of bytes, or 0 at a clean end.
     ///
     /// It fails with `WouldBlock` only if `socket` did, and with
     /// [`UnexpectedEof`](io::ErrorKind::UnexpectedEof) if the stream was cut short.
     fn read(&mut self, socket: &mut dyn Read, plain: &mut [u8]) -> io::Result<usize>;
 
-    /// Takes at least one byte from the front of `plain`, and returns how many. No slice is empty, and
-    /// together they have at most 64 KiB. No more is offered until a flush has succeeded.
+    /// Takes at least one byte from the front of `plain`, and returns how many. No slice is empty,
+    /// and together they have at most 64 KiB. No more is offered until a flush has succeeded.
     fn write(&mut self, plain: &[IoSlice<'_>]) -> io::Result<usize>;
 
-    /// Hears that the output is whole, and that no more follows. A flush comes next. This is not called
-    /// if output was dropped, but it can be called during the handshake. By default it does nothing.
+    /// Called when the output is complete and no more follows. A flush comes next. It is not called
+    /// if output was dropped, but it can be called during the handshake. By default it does
+    /// nothing.
     fn end(&mut self) {}
 
     /// Whether [`flush`](Self::flush) has anything to write.

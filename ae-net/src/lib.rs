@@ -1,7 +1,7 @@
 //! Listeners and buffered connections for the ae event loop, over TCP and Unix sockets.
 //!
-//! Import [`Net`], and any loop gains `listen`, `connect`, `write` and the rest. A [`Service`] holds
-//! the callbacks and the limits.
+//! Import [`Net`], and any loop gains `listen`, `connect`, `write` and the rest. A [`Service`]
+//! holds the callbacks and the limits.
 //!
 //! ```
 //! use ae_auto::EventLoop;
@@ -35,7 +35,7 @@
 //! log has done so before any reply of that turn is sent. Callbacks are only ever called by the
 //! loop, and never from inside a call such as `write` or `close`.
 //!
-//! A turn that skips the hooks sends nothing, and one that skips timers puts off some callbacks.
+//! A turn that skips the hooks sends nothing, and a turn that skips timers defers some callbacks.
 //!
 //! Where the backend offers [completion I/O](ae_core::backend::Completions), as io_uring does, the
 //! same calls use it.
@@ -56,7 +56,7 @@ pub mod sim;
 mod transport;
 mod writer;
 
-// After `service`, so that the reference lists the callbacks first.
+// This module comes after `service`, so that rustdoc lists the callbacks before the limits.
 mod limits;
 
 pub use address::Address;

@@ -14,9 +14,9 @@ const MAX_KEEPALIVE: u64 = 32_767;
 pub(crate) struct Limits {
     pub(crate) low_mark: usize,
     pub(crate) high_mark: usize,
-    /// Unless it is set, this depends on how the connection began.
+    /// If this is `None`, the choice depends on how the connection began.
     pub(crate) pause_when_full: Option<bool>,
-    /// Unless it is set, this depends on whether there is an `on_end`.
+    /// If this is `None`, the choice depends on whether the service has an `on_end`.
     pub(crate) close_on_end: Option<bool>,
     pub(crate) max_input: usize,
     pub(crate) max_output: usize,
@@ -87,12 +87,12 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// Whether a full connection's own input waits. That holds back a client that asks without
-    /// reading, but two ends that both do it can wait for each other for ever.
+    /// Whether a connection stops reading while its output is full. That holds back a client that
+    /// sends requests without reading the replies, but two ends that both pause can deadlock.
     ///
-    /// So by default an accepted connection pauses, and an outgoing one does not. An adopted one
-    /// could be either: it pauses, but once its output has stalled for a quarter of a second it reads
-    /// on, until `on_data` has added as much as the high mark to that output.
+    /// So by default an accepted connection pauses, and an outgoing one does not. An adopted
+    /// connection could be either end: it pauses, but once its output has stalled for a quarter of
+    /// a second it reads on, until `on_data` has added as much as the high mark to that output.
     ///
     /// Switch it off where output does not come from the connection's own input, as in a proxy.
     pub fn pause_when_full(mut self, pause: bool) -> Self {
@@ -100,8 +100,8 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// Whether a connection closes, after its replies, when the peer has finished sending. By default
-    /// it does unless there is an [`on_end`](Self::on_end).
+    /// Whether a connection closes, after its replies, when the peer has finished sending. By
+    /// default it does unless there is an [`on_end`](Self::on_end).
     ///
     /// Switch it off if replies come later than `on_data`, from a timer or a thread. The connection
     /// then stays open until you close it, a timeout passes or the peer is found dead.
@@ -110,10 +110,10 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// Closes a connection with [`Reason::InputLimit`] when `on_data` will consume nothing of more
-    /// than this many bytes. The default is 16 MiB.
+    /// Closes a connection with [`Reason::InputLimit`] when more than this many bytes of input are
+    /// kept and `on_data` consumes none of them. The default is 16 MiB.
     ///
-    /// This bounds memory, and not the length of a message: a longer one that arrives whole is
+    /// This bounds memory, and not the length of a message: a longer message that arrives whole is
     /// offered whole.
     pub fn max_input(mut self, bytes: usize) -> Self {
         self.limits.max_input = bytes;
@@ -129,16 +129,16 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// A listener with this many connections closes further ones at once. By default only the
-    /// process's descriptors limit them.
+    /// A listener that has this many connections closes each further client at once. By default
+    /// only the process's descriptors limit the connections.
     pub fn max_connections(mut self, count: usize) -> Self {
         self.limits.max_connections = count;
         self
     }
 
     /// Closes a connection with [`Reason::IdleTimeout`] when no byte has moved either way for this
-    /// long, so your own writes keep it alive, and so does a peer that is still taking them from the
-    /// kernel. By default there is no limit.
+    /// long. Your own writes keep the connection alive, and so does a peer that is still taking
+    /// them from the kernel. By default there is no limit.
     pub fn idle_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.limits.idle_timeout = timeout.into();
         self
@@ -147,14 +147,15 @@ impl<S, B> Service<S, B> {
     /// Closes a connection with [`Reason::ReadTimeout`] when nothing has been received for this
     /// long, whatever was sent. By default there is no limit.
     ///
-    /// It does not run while the connection is paused or once its input has ended. While the
-    /// connection is [full](Self::pause_when_full), output that the peer takes counts as input.
+    /// The timeout does not run while the connection is paused or once its input has ended. While
+    /// the connection is [full](Self::pause_when_full), output that the peer takes counts as input.
     pub fn read_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.limits.read_timeout = timeout.into();
         self
     }
 
-    /// How long connecting may take, with the lookup of a name and all its addresses. The default is 10 seconds.
+    /// How long connecting may take, including the lookup of a name and the attempts on all its
+    /// addresses. The default is 10 seconds.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.limits.connect_timeout = timeout;
         self
@@ -168,7 +169,8 @@ impl<S, B> Service<S, B> {
     }
 
     /// How long a closing connection waits for a peer that takes none of its output, queued
-    /// here or in the kernel, before it ends with [`Reason::CloseTimeout`]. The default is 30 seconds.
+    /// here or in the kernel, before it ends with [`Reason::CloseTimeout`]. The default is 30
+    /// seconds.
     pub fn close_timeout(mut self, timeout: Duration) -> Self {
         self.limits.close_timeout = timeout;
         self
@@ -190,15 +192,15 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// Whether TCP sends small writes at once (`TCP_NODELAY`). That is the default, since a turn's
-    /// output is gathered already.
+    /// Whether TCP sends small writes at once (`TCP_NODELAY`). It does by default, since a turn's
+    /// output is already gathered into one send.
     pub fn nodelay(mut self, nodelay: bool) -> Self {
         self.limits.nodelay = nodelay;
         self
     }
 
     /// Has TCP probe a peer that has been silent for `idle`, from 1 to 32,767 whole seconds. Three
-    /// probes follow, each a third of that apart, so a peer that has vanished is noticed after about
+    /// probes are sent, a third of `idle` apart, so a peer that has vanished is noticed after about
     /// twice `idle`, as [`Reason::Error`]. By default there are no probes.
     ///
     /// ```
@@ -212,8 +214,8 @@ impl<S, B> Service<S, B> {
         self
     }
 
-    /// The permissions of the file that [`listen`](crate::Net::listen) makes for a Unix socket. They
-    /// hold before any client can connect. By default the umask decides.
+    /// The permissions of the file that [`listen`](crate::Net::listen) makes for a Unix socket.
+    /// They hold before any client can connect. By default the umask decides.
     ///
     /// ```
     /// # use ae_net::Net;

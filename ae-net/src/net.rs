@@ -1,4 +1,4 @@
-//! The calls that users make.
+//! The [`Net`] trait, which has the calls that users make.
 
 use std::any::Any;
 use std::fs::File;
@@ -14,7 +14,7 @@ use socket2::Socket;
 
 #[cfg(doc)]
 use crate::Reason;
-use crate::driver::{Hub, listener, open, relay, shutdown};
+use crate::driver::{Registry, listener, open, relay, shutdown};
 use crate::machine::Machine;
 use crate::memory::Segment;
 use crate::transport::peer_credentials;
@@ -25,11 +25,11 @@ mod sealed {
     impl<S, B> Sealed for ae_core::EventLoop<S, B> {}
 }
 
-/// Listeners and connections, as methods of every [`EventLoop`]. Any handler, timer or hook can call
-/// them, on any connection.
+/// Listeners and connections, as methods of every [`EventLoop`]. Any handler, timer or hook can
+/// call them, on any connection.
 ///
-/// A call on a connection that has closed fails with [`io::ErrorKind::NotConnected`]. That can
-/// happen a little before `on_close` hears of it, so such an error is safe to ignore.
+/// A call on a connection that has closed fails with [`io::ErrorKind::NotConnected`]. Such an error
+/// is safe to ignore: `on_close` has already run for the connection, or is about to.
 ///
 /// The trait is sealed, so later versions may add methods.
 pub trait Net<S, B>: sealed::Sealed {
@@ -43,8 +43,8 @@ pub trait Net<S, B>: sealed::Sealed {
     /// file of a Unix socket that no process has bound is replaced. An IPv6 address takes only IPv6
     /// clients, so listen on `0.0.0.0` as well as on `[::]`.
     ///
-    /// The address may be text, such as `"127.0.0.1:8080"`. A host name is looked up here and now,
-    /// which blocks, and the first of its addresses that this machine has is used.
+    /// The address may be text, such as `"127.0.0.1:8080"`. A host name is looked up during the
+    /// call, which blocks, and the first of its addresses that this machine has is used.
     ///
     /// # Errors
     ///
@@ -69,7 +69,8 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If it is not a listening stream socket, or as for [`listen`](Self::listen). It is closed then.
+    /// If `socket` is not a listening stream socket, or as for [`listen`](Self::listen). The socket
+    /// is then closed.
     fn adopt_listener(
         &mut self,
         socket: impl Into<OwnedFd>,
@@ -93,27 +94,27 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the address is malformed, no socket can be made, the service's limits contradict each other, or a
-    /// [shutdown](Self::shutdown) is under way. No callback follows.
+    /// If the address is malformed, no socket can be made, the service's limits contradict each
+    /// other, or a [shutdown](Self::shutdown) is under way. No callback follows.
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn>;
 
-    /// Makes a connection of a connected stream socket, such as a `TcpStream` or a `UnixStream`.
+    /// Makes a connection from a connected stream socket, such as a `TcpStream` or a `UnixStream`.
     /// `on_open` follows.
     ///
     /// # Errors
     ///
-    /// If it is something else, the loop refuses it, or as for [`connect`](Self::connect). It is
-    /// closed then.
+    /// If `socket` is not a connected stream socket, if the loop refuses it, or as for
+    /// [`connect`](Self::connect). The socket is then closed.
     fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn>;
 
     /// Queues all of `data`. It is sent before the loop next sleeps, after the before-sleep hooks.
     ///
     /// # Errors
     ///
-    /// If the connection is closed or closing, or would pass
-    /// [`max_output`](Service::max_output), which closes it. One that has failed counts as closed,
-    /// except while its `on_data` gets the last input: what is written then is
-    /// [unsent](Self::unsent).
+    /// If the connection is closed or closing, or if the write would exceed
+    /// [`max_output`](Service::max_output), which closes the connection. A connection that has
+    /// failed counts as closed, except while its `on_data` gets the last input: what is written
+    /// then is [unsent](Self::unsent).
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow>;
 
     /// The connection as an [`io::Write`], for `write!` and for serialisers.
@@ -145,12 +146,13 @@ pub trait Net<S, B>: sealed::Sealed {
     /// As for [`write`](Self::write).
     fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow>;
 
-    /// Queues a range of a regular file, in order with other writes. Linux sends it with `sendfile`.
+    /// Queues a range of a regular file, in order with other writes. Linux sends it with
+    /// `sendfile`.
     ///
     /// The range counts towards the [marks](Service::marks) in full, and towards
-    /// [`max_output`](Service::max_output) as 4 KiB. The file's own position is not used. It is read
-    /// as it is sent, which blocks the loop if it is not in the cache. If it shrinks or cannot be
-    /// read, the connection is reset with [`Reason::Error`].
+    /// [`max_output`](Service::max_output) as 4 KiB. The file's own position is not used. The file
+    /// is read as it is sent, which blocks the loop if it is not in the page cache. If the file
+    /// shrinks or cannot be read, the connection is reset with [`Reason::Error`].
     ///
     /// ```
     /// # use ae_net::{Conn, Net};
@@ -176,12 +178,12 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// Makes each connection's input the other's output, starting with what `on_data` has not
     /// consumed. From now on `on_data` and `on_end` are not called for them. Either may still be
-    /// connecting. Linux moves bulk with `splice`.
+    /// connecting. Linux moves large transfers with `splice`.
     ///
-    /// A half-close is passed on, and each side closes when both directions have ended. If one fails
-    /// or times out, the other delivers what it has and is then reset. [`close`](Self::close) and
-    /// [`abort`](Self::abort) on one side end both. A relay goes on during the grace period of a
-    /// [shutdown](Self::shutdown).
+    /// A half-close is passed on, and each side closes when both directions have ended. If one
+    /// fails or times out, the other delivers what it has and is then reset. [`close`](Self::close)
+    /// and [`abort`](Self::abort) on one side end both. A relay goes on during the grace period of
+    /// a [shutdown](Self::shutdown).
     ///
     /// ```
     /// # use ae_net::Net;
@@ -197,7 +199,7 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If either has closed, is closing or is relayed already, or if they are the same.
+    /// If either connection has closed, is closing or is relayed already, or if `a` equals `b`.
     fn relay(&mut self, a: Conn, b: Conn) -> io::Result<()>;
 
     /// How many bytes a [relay](Self::relay) has read from this connection and passed to the other.
@@ -208,7 +210,7 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If `on_close` has returned.
     fn relayed(&self, conn: Conn) -> io::Result<u64>;
 
-    /// Stops reading, and calling `on_data`. The peer is held back once the kernel's buffers fill.
+    /// Stops reading and calling `on_data`. The peer is held back once the kernel's buffers fill.
     ///
     /// If a paused connection fails, it keeps the input that has arrived until it is resumed, is
     /// closed or reaches its idle timeout. Without such input it closes, within about a second.
@@ -242,19 +244,19 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If the connection has closed.
     fn close(&mut self, conn: Conn) -> io::Result<()>;
 
-    /// Closes now, and drops the queued output. A TCP peer sees a reset, so that it cannot take what
-    /// it has for the whole.
+    /// Closes now, and drops the queued output. A TCP peer sees a reset, so that it cannot mistake
+    /// a truncated stream for a complete one.
     ///
     /// # Errors
     ///
     /// If the connection has closed.
     fn abort(&mut self, conn: Conn) -> io::Result<()>;
 
-    /// Stops listening. Its connections go on, and a Unix socket's file stays.
+    /// Stops listening. The listener's connections go on, and a Unix socket's file stays.
     ///
     /// # Errors
     ///
-    /// If it has been closed already.
+    /// If the listener has been closed already.
     fn close_listener(&mut self, listener: Listener) -> io::Result<()>;
 
     /// Closes every listener and every connection, and cuts off those that are left after `grace`.
@@ -264,8 +266,8 @@ pub trait Net<S, B>: sealed::Sealed {
     /// A service with an [`on_shutdown`](Service::on_shutdown) closes its connections itself. Any
     /// other connection is [closed](Self::close) now, or once `on_drained` has finished its reply.
     ///
-    /// A peer that does not close keeps this waiting for the service's [`linger`](Service::linger).
-    /// The files of Unix sockets stay.
+    /// A peer that does not close delays `done` by the service's [`linger`](Service::linger). The
+    /// files of Unix sockets stay.
     fn shutdown(
         &mut self,
         grace: Duration,
@@ -281,7 +283,8 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// How many of the written bytes have not reached the peer's system. These are the queued ones,
     /// those that were dropped, and those that a TCP peer has not acknowledged. It is zero after a
-    /// clean close. Behind a [filter](Service::filter), a batch that has only partly arrived counts in full.
+    /// clean close. Behind a [filter](Service::filter), a batch that has only partly arrived counts
+    /// in full.
     ///
     /// It works in `on_close` too.
     ///
@@ -301,7 +304,7 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If `on_close` has returned.
     fn unsent(&mut self, conn: Conn) -> io::Result<u64>;
 
-    /// How many connections there are, with those that are opening or closing.
+    /// How many connections there are, including those that are opening or closing.
     fn connection_count(&self) -> usize;
 
     /// The address that a listener is bound to, with the port that it got.
@@ -327,7 +330,7 @@ pub trait Net<S, B>: sealed::Sealed {
     fn peer_address(&self, conn: Conn) -> io::Result<Address>;
 
     /// Lends the socket, for options such as keep-alive. Do not read or write through it, and do
-    /// not give it an `SO_LINGER` time, for which the close would block the loop.
+    /// not give it an `SO_LINGER` time, because closing it would then block the loop.
     ///
     /// # Errors
     ///
@@ -383,7 +386,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         service: Service<S, B>,
     ) -> io::Result<Listener> {
         let address = address.into();
-        let service = Hub::admit(self, service)?;
+        let service = Registry::bind_service(self, service)?;
         listener::listen(self, &address, service).map_err(|e| address.explain("listen on", e))
     }
 
@@ -392,24 +395,24 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         socket: impl Into<OwnedFd>,
         service: Service<S, B>,
     ) -> io::Result<Listener> {
-        let service = Hub::admit(self, service)?;
+        let service = Registry::bind_service(self, service)?;
         listener::adopt(self, socket.into(), service)
     }
 
     fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
         let address = address.into();
-        let service = Hub::admit(self, service)?;
+        let service = Registry::bind_service(self, service)?;
         open::connect(self, &address, service).map_err(|e| address.explain("connect to", e))
     }
 
     fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn> {
-        let service = Hub::admit(self, service)?;
+        let service = Registry::bind_service(self, service)?;
         open::adopt(self, socket.into(), service)
     }
 
     #[inline]
     fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow> {
-        Hub::find(self, conn)?.write(self, data.as_ref())
+        Registry::find(self, conn)?.write(self, data.as_ref())
     }
 
     fn writer(&mut self, conn: Conn) -> Writer<'_, S, B> {
@@ -417,7 +420,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow> {
-        Hub::find(self, conn)?.write_shared(self, data)
+        Registry::find(self, conn)?.write_shared(self, data)
     }
 
     fn send_file(
@@ -426,7 +429,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         file: impl Into<Rc<File>>,
         range: Range<u64>,
     ) -> io::Result<Flow> {
-        let (connection, file) = (Hub::find(self, conn)?, file.into());
+        let (connection, file) = (Registry::find(self, conn)?, file.into());
         let metadata = file.metadata()?;
         if !metadata.is_file() || range.start > range.end || range.end > metadata.len() {
             return Err(error::bad_range(&metadata, range));
@@ -439,7 +442,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn relayed(&self, conn: Conn) -> io::Result<u64> {
-        Ok(Hub::find_until_reported(self, conn)?.relayed())
+        Ok(Registry::find_until_reported(self, conn)?.relayed())
     }
 
     fn pause(&mut self, conn: Conn) -> io::Result<()> {
@@ -471,15 +474,15 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn queued(&self, conn: Conn) -> io::Result<usize> {
-        Ok(Hub::find(self, conn)?.machine().queue().len().try_into().unwrap_or(usize::MAX))
+        Ok(Registry::find(self, conn)?.machine().queue().len().try_into().unwrap_or(usize::MAX))
     }
 
     fn unsent(&mut self, conn: Conn) -> io::Result<u64> {
-        Ok(Hub::find_until_reported(self, conn)?.unsent(self))
+        Ok(Registry::find_until_reported(self, conn)?.unsent(self))
     }
 
     fn connection_count(&self) -> usize {
-        Hub::count(self)
+        Registry::count(self)
     }
 
     fn listener_address(&self, listener: Listener) -> io::Result<Address> {
@@ -487,14 +490,14 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn local_address(&self, conn: Conn) -> io::Result<Address> {
-        if Hub::find(self, conn)?.is_simulated() {
+        if Registry::find(self, conn)?.is_simulated() {
             return Ok(sim::LOCAL_ADDRESS.into());
         }
         socket_of(self, conn)?.local_addr().map(Address::from_system)
     }
 
     fn peer_address(&self, conn: Conn) -> io::Result<Address> {
-        if Hub::find(self, conn)?.is_simulated() {
+        if Registry::find(self, conn)?.is_simulated() {
             return Ok(sim::PEER_ADDRESS.into());
         }
         socket_of(self, conn)?.peer_addr().map(Address::from_system)
@@ -510,7 +513,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
 
     fn peer_credentials(&self, conn: Conn) -> io::Result<Credentials> {
         let socket = socket_of(self, conn)?;
-        // Linux answers for any other socket too, with made-up ids.
+        // Refuse a TCP socket here, because Linux would answer for it with made-up ids.
         if socket.peer_addr()?.as_socket().is_some() {
             let message = "only the peer of a Unix socket has credentials";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
@@ -519,7 +522,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn with_filter<F: Filter, T>(&self, conn: Conn, look: impl FnOnce(&F) -> T) -> io::Result<T> {
-        let connection = Hub::find(self, conn)?;
+        let connection = Registry::find(self, conn)?;
         let transport = connection.transport_ref().ok_or_else(error::no_socket)?;
         let filter = transport.filter().and_then(|filter| (filter as &dyn Any).downcast_ref());
         let none =
@@ -533,12 +536,12 @@ fn update<S: 'static, B: ApiState>(
     conn: Conn,
     event: impl FnOnce(&mut Machine),
 ) -> io::Result<()> {
-    Hub::find(el, conn)?.update(el, event);
+    Registry::find(el, conn)?.update(el, event);
     Ok(())
 }
 
 fn socket_of<S: 'static, B: ApiState>(el: &EventLoop<S, B>, conn: Conn) -> io::Result<&Socket> {
-    let connection = Hub::find(el, conn)?;
+    let connection = Registry::find(el, conn)?;
     let socket =
         connection.transport_ref().and_then(|transport| Some(transport.socket_wire()?.socket(el)));
     socket.ok_or_else(error::no_socket)

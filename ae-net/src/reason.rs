@@ -1,4 +1,4 @@
-//! What `on_close` is told.
+//! The reason that `on_close` is given.
 
 use std::{fmt, io};
 
@@ -14,7 +14,7 @@ pub enum Reason {
     Shutdown,
     /// [`abort`](crate::Net::abort) was called.
     Aborted,
-    /// It was closing, and the peer did not take its output in time.
+    /// The connection was closing, and the peer did not take the output in time.
     CloseTimeout,
     /// See [`Service::idle_timeout`](crate::Service::idle_timeout).
     IdleTimeout,
@@ -24,18 +24,18 @@ pub enum Reason {
     InputLimit,
     /// See [`Service::max_output`](crate::Service::max_output).
     OutputLimit,
-    /// It never opened. A timeout has the kind [`io::ErrorKind::TimedOut`].
+    /// The connection never opened. A timeout has the kind [`io::ErrorKind::TimedOut`].
     ConnectFailed(io::Error),
     /// A read or a write failed, most often because the peer reset the connection.
     Error(io::Error),
-    /// It never opened, because the handshake of its [filter](crate::Service::filter), such as TLS,
-    /// failed. A timeout has the kind [`io::ErrorKind::TimedOut`].
+    /// The connection never opened, because the handshake of its [filter](crate::Service::filter),
+    /// such as TLS, failed. A timeout has the kind [`io::ErrorKind::TimedOut`].
     HandshakeFailed(io::Error),
 }
 
 impl Reason {
     /// Whether all output reached the peer's system before the close, so that the peer could read
-    /// it. Only a reply can show that it did.
+    /// it. Only a reply can show that the peer did read it.
     pub fn is_clean(&self) -> bool {
         matches!(self, Reason::Closed | Reason::PeerClosed | Reason::Shutdown)
     }
@@ -60,5 +60,5 @@ impl fmt::Display for Reason {
     }
 }
 
-/// So that a client can return the reason from `main`. The message includes any I/O error's.
+/// A client can return the reason from `main`. The message includes that of any I/O error.
 impl std::error::Error for Reason {}

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 pub(crate) type Resolver = Arc<dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
 
-pub(crate) fn ask_the_system(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+pub(crate) fn system_resolver(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     match (host, port).to_socket_addrs() {
         Ok(addresses) => Ok(addresses.collect()),
         // The errors of `getaddrinfo` have no kind that a program could match.
@@ -18,8 +18,9 @@ pub(crate) fn ask_the_system(host: &str, port: u16) -> io::Result<Vec<SocketAddr
     }
 }
 
-/// Blocks until it has at least one address. They alternate between the families, starting with the
-/// resolver's first choice, so that one broken family delays only every other attempt (RFC 8305).
+/// Looks up `host`, which blocks, and returns at least one address or an error. The addresses
+/// alternate between the families, starting with the resolver's first choice, so that one broken
+/// family delays only every other attempt (RFC 8305).
 pub(crate) fn look_up(
     resolver: &Resolver,
     host: &str,

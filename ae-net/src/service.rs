@@ -20,7 +20,7 @@ type OnReason<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn, Reaso
 type OnError<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Listener, io::Error)>>;
 type NewFilter = Rc<dyn Fn(Option<&str>) -> io::Result<Box<dyn Filter>>>;
 
-/// What to do with connections, and within which limits. Start from [`Net::service`](crate::Net::service).
+/// The callbacks and the limits of connections. Start from [`Net::service`](crate::Net::service).
 ///
 /// Every callback is optional. They are `Fn`, because all connections share them: keep what changes
 /// in the loop's state, such as a `HashMap<Conn, Client>`. A clone is cheap, and connections that
@@ -59,13 +59,14 @@ impl<S, B> Default for Service<S, B> {
 }
 
 impl<S, B> Service<S, B> {
-    /// A service with no callbacks and the default limits, for where no loop is at hand. Name the
-    /// types, as in `Service::<State, Auto>::new()`, so that the callbacks need not.
+    /// A service with no callbacks and the default limits, for code that has no loop at hand. Name
+    /// the types, as in `Service::<State, Auto>::new()`, so that the callbacks need no annotations.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Called first, when a connection has been accepted, made or adopted, and any handshake is over.
+    /// Called first, when a connection has been accepted, made or adopted, and any handshake is
+    /// over.
     pub fn on_open(self, callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn) + 'static) -> Self {
         Service { on_open: Some(Rc::new(callback)), ..self }
     }
@@ -75,8 +76,8 @@ impl<S, B> Service<S, B> {
     ///
     /// It is called again with the rest for as long as it consumes something, so it may take one
     /// message at a time. After it returns 0, the rest is kept until more arrives or the connection
-    /// is resumed. If it panics, the same bytes are offered in the next turn. Without this callback,
-    /// input is discarded.
+    /// is resumed. If it panics, the same bytes are offered in the next turn. Without this
+    /// callback, input is discarded.
     pub fn on_data(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) -> usize + 'static,
@@ -87,10 +88,11 @@ impl<S, B> Service<S, B> {
     /// Called when the peer has finished sending, and all its input has been offered. It gets what
     /// `on_data` did not consume, such as a last line without its end.
     ///
-    /// With this callback the connection stays open for writing until you close it. Without, it is
-    /// closed once its replies are complete. [`close_on_end`](Self::close_on_end) changes either.
+    /// With this callback the connection stays open for writing until you close it. Without it, the
+    /// connection closes once its replies are complete. [`close_on_end`](Self::close_on_end)
+    /// overrides both defaults.
     ///
-    /// It is not called for a connection that has failed, whose input may have been cut.
+    /// The callback is not called for a connection that has failed, whose input may be truncated.
     pub fn on_end(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, &[u8]) + 'static,
@@ -128,11 +130,10 @@ impl<S, B> Service<S, B> {
         Service { on_shutdown: Some(Rc::new(callback)), ..self }
     }
 
-    /// Called last, once for every connection, also for one that never opened. The socket is closed
-    /// and the key is stale by then, so note its address in `on_open` if you want to log it here.
-    /// Only [`unsent`](crate::Net::unsent) and [`relayed`](crate::Net::relayed) still work.
-    /// Dropping the loop closes connections without
-    /// this call.
+    /// Called last, once for every connection, even one that never opened. The socket is closed and
+    /// the key is stale by then, so note the peer's address in `on_open` if you want to log it
+    /// here. Only [`unsent`](crate::Net::unsent) and [`relayed`](crate::Net::relayed) still work.
+    /// Dropping the loop closes connections without this call.
     pub fn on_close(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, Reason) + 'static,
@@ -143,8 +144,8 @@ impl<S, B> Service<S, B> {
     /// Called in place of the close when the [idle](Self::idle_timeout) or the
     /// [read](Self::read_timeout) timeout has passed, with the reason that says which.
     ///
-    /// The connection is still open, and that timeout starts anew. Send a heartbeat, or a last word
-    /// and [`close`](crate::Net::close).
+    /// The connection is still open, and the timeout restarts. Send a heartbeat, or send a last
+    /// message and [`close`](crate::Net::close).
     pub fn on_timeout(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Conn, Reason) + 'static,
@@ -152,8 +153,9 @@ impl<S, B> Service<S, B> {
         Service { on_timeout: Some(Rc::new(callback)), ..self }
     }
 
-    /// Called when a listener turns a client away, or starts to rest because the process is out of
-    /// descriptors or memory. The listener carries on by itself, so this is for logging.
+    /// Called when a listener turns a client away, or stops accepting for a while because the
+    /// process is out of descriptors or memory. The listener carries on by itself, so this callback
+    /// is for logging.
     pub fn on_accept_error(
         self,
         callback: impl Fn(&mut EventLoop<S, B>, &mut S, Listener, io::Error) + 'static,
@@ -161,18 +163,18 @@ impl<S, B> Service<S, B> {
         Service { on_accept_error: Some(Rc::new(callback)), ..self }
     }
 
-    /// Puts a [`Filter`] between each connection and its socket, in place of any that was set before.
-    /// `ae-tls` has one for TLS.
+    /// Puts a [`Filter`] between each connection and its socket, in place of any that was set
+    /// before. `ae-tls` has one for TLS.
     ///
     /// `new` is given the host name or the IP address that [`connect`](crate::Net::connect) was
-    /// given, and `None` for a Unix socket or a connection that began otherwise. Its error is that of
-    /// `connect` or `adopt`, or goes to `on_accept_error`.
+    /// given, and `None` for a Unix socket or an accepted or adopted connection. An error from
+    /// `new` is returned by `connect` or `adopt`, or goes to `on_accept_error`.
     pub fn filter<F: Filter>(self, new: impl Fn(Option<&str>) -> io::Result<F> + 'static) -> Self {
         Service { new_filter: Some(Rc::new(move |host| Ok(Box::new(new(host)?)))), ..self }
     }
 
-    /// Looks up a host and a port with this function in place of the system's resolver. It may block:
-    /// for [`connect`](crate::Net::connect) it runs on the pool of `ae-task`.
+    /// Looks up a host and a port with this function in place of the system's resolver. It may
+    /// block: for [`connect`](crate::Net::connect) it runs on the pool of `ae-task`.
     ///
     /// ```
     /// # use ae_net::Net;
@@ -188,7 +190,7 @@ impl<S, B> Service<S, B> {
     }
 
     pub(crate) fn chosen_resolver(&self) -> Resolver {
-        self.resolver.clone().unwrap_or_else(|| Arc::new(resolve::ask_the_system))
+        self.resolver.clone().unwrap_or_else(|| Arc::new(resolve::system_resolver))
     }
 
     pub(crate) fn policy(&self, pool: Rc<Pool>) -> Policy {

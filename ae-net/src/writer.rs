@@ -6,7 +6,7 @@ use ae_core::{ApiState, EventLoop};
 
 use crate::{Conn, Net};
 
-/// Queues what is written to it on a connection. [`Net::writer`] makes one.
+/// An [`io::Write`] that queues its bytes on a connection. [`Net::writer`] makes one.
 ///
 /// A write takes everything or fails, as [`Net::write`] does. `flush` does nothing, since output
 /// leaves before the loop next sleeps.

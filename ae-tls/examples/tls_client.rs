@@ -1,4 +1,5 @@
-//! Sends a line over TLS and prints the answer: `cargo run --example tls_client -- localhost:8443 ca.pem`
+//! Sends a line over TLS and prints the answer. Run it with
+//! `cargo run --example tls_client -- localhost:8443 ca.pem`.
 
 use ae_net::{Net, Reason};
 use ae_tls::TlsService;

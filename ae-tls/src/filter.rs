@@ -7,26 +7,29 @@ use rustls::Connection;
 
 pub(crate) struct TlsFilter {
     pub(crate) connection: Connection,
-    /// The name that a client expects of the server. rustls tells only a server which one was asked for.
+    /// The name that a client expects of the server. It is kept here because rustls reports the
+    /// name only on the server's side.
     pub(crate) expected_name: Option<String>,
-    /// rustls has failed. The records before the bad one are still handed out first.
+    /// The error with which rustls has failed. It is reported only after the plain text of the
+    /// records before the bad one has been read.
     error: Option<rustls::Error>,
 }
 
 impl TlsFilter {
     pub(crate) fn new(mut connection: Connection, expected_name: Option<String>) -> TlsFilter {
-        // ae-net writes one batch at a time, which bounds this buffer.
+        // rustls needs no limit of its own, because ae-net gives it one batch at a time.
         connection.set_buffer_limit(None);
         TlsFilter { connection, expected_name, error: None }
     }
 
-    /// Reads once and processes the records that are whole. `cut_short` describes an end of the stream.
-    fn take_records(&mut self, socket: &mut dyn Read, cut_short: &str) -> io::Result<()> {
+    /// Reads the socket once, and processes the complete records. `eof_message` is the message of
+    /// the error if the stream has ended.
+    fn take_records(&mut self, socket: &mut dyn Read, eof_message: &str) -> io::Result<()> {
         if let Some(error) = &self.error {
             return Err(io::Error::new(ErrorKind::InvalidData, error.clone()));
         }
         if self.connection.read_tls(socket)? == 0 {
-            return Err(io::Error::new(ErrorKind::UnexpectedEof, cut_short));
+            return Err(io::Error::new(ErrorKind::UnexpectedEof, eof_message));
         }
         self.error = self.connection.process_new_packets().err();
         Ok(())
@@ -42,7 +45,8 @@ impl Filter for TlsFilter {
     }
 
     fn read(&mut self, socket: &mut dyn Read, plain: &mut [u8]) -> io::Result<usize> {
-        // rustls keeps 0-RTT data apart. It comes first, and only now that a replay is ruled out.
+        // rustls keeps 0-RTT data in a separate buffer. That data comes first in the stream, and is
+        // read only after the handshake, which rules out a replay.
         if let Connection::Server(server) = &mut self.connection
             && let Some(Ok(count @ 1..)) = server.early_data().map(|mut early| early.read(plain))
         {

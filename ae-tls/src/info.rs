@@ -12,7 +12,8 @@ use crate::sealed::Sealed;
 
 /// Asks any [`EventLoop`] about the TLS of a connection.
 pub trait Tls: Sealed {
-    /// A copy of what the handshake agreed on. It is there from `on_open` until the connection closes.
+    /// Returns a copy of what the handshake agreed on. It is available from `on_open` until the
+    /// connection closes.
     ///
     /// ```
     /// # use ae_net::Net;
@@ -73,7 +74,8 @@ impl TlsInfo {
         self.server_name.as_deref()
     }
 
-    /// The peer's chain of certificates, its own first. A client that was asked for none has none.
+    /// The peer's chain of certificates, with the peer's own first. The chain is empty for a client
+    /// that was not asked for a certificate.
     pub fn peer_certificates(&self) -> &[CertificateDer<'static>] {
         &self.peer_certificates
     }

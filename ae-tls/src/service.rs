@@ -1,4 +1,4 @@
-//! Giving a service TLS.
+//! Adding TLS to a service.
 
 use std::io;
 use std::sync::Arc;
@@ -12,19 +12,19 @@ use crate::sealed::Sealed;
 
 /// Makes a [`Service`] a TLS server or client.
 pub trait TlsService: Sealed + Sized {
-    /// Every connection of the service takes the server's part in TLS.
+    /// Makes every connection of the service a TLS server.
     ///
     /// ```
     /// # use ae_net::Net;
     /// # use ae_tls::TlsService;
-    /// fn listen(el: &mut ae_auto::EventLoop, config: rustls::ServerConfig) -> std::io::Result<()> {
+    /// fn serve(el: &mut ae_auto::EventLoop, config: rustls::ServerConfig) -> std::io::Result<()> {
     ///     el.listen("127.0.0.1:8443", el.service().tls_server(config)).map(drop)
     /// }
     /// ```
     fn tls_server(self, config: impl Into<Arc<ServerConfig>>) -> Self;
 
-    /// Every connection takes the client's part. The server's certificate must be for the host name
-    /// or the IP address that `connect` was given.
+    /// Makes every connection of the service a TLS client. The server's certificate must be for the
+    /// host name or the IP address that `connect` was given.
     ///
     /// ```
     /// # use ae_net::Net;
@@ -37,14 +37,15 @@ pub trait TlsService: Sealed + Sized {
     fn tls_client(self, config: impl Into<Arc<ClientConfig>>) -> Self;
 
     /// Like [`tls_client`](Self::tls_client), but the certificate must be for `name`, whatever the
-    /// address. A Unix socket and an adopted one need this. If `name` is neither a DNS name nor an IP
-    /// address, `connect` and `adopt` fail.
+    /// address. Unix sockets and adopted sockets need this method, because they have no host name.
+    /// If `name` is neither a DNS name nor an IP address, `connect` and `adopt` fail.
     ///
     /// ```
     /// # use ae_net::Net;
     /// # use ae_tls::TlsService;
-    /// fn connect(el: &mut ae_auto::EventLoop, config: rustls::ClientConfig) -> std::io::Result<()> {
-    ///     el.connect("127.0.0.1:8443", el.service().tls_client_for(config, "db.example")).map(drop)
+    /// fn dial(el: &mut ae_auto::EventLoop, config: rustls::ClientConfig) -> std::io::Result<()> {
+    ///     let service = el.service().tls_client_for(config, "db.example");
+    ///     el.connect("127.0.0.1:8443", service).map(drop)
     /// }
     /// ```
     fn tls_client_for(self, config: impl Into<Arc<ClientConfig>>, name: impl Into<String>) -> Self;

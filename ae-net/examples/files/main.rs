@@ -10,8 +10,9 @@
 //! This file has the loop and the connections. `request.rs` reads a request's head, `root.rs` opens
 //! the file that it names, and `response.rs` writes the head of the answer.
 //!
-//! It answers `GET` and `HEAD`, and follows no symbolic link. It has no ranges, conditional requests
-//! or listings. Files are opened and read on the loop's thread, so a slow disk holds every client.
+//! It answers `GET` and `HEAD`, and follows no symbolic link. It has no ranges, conditional
+//! requests or listings. Files are opened and read on the loop's thread, so a slow disk holds every
+//! client.
 
 #![forbid(unsafe_code)]
 
@@ -55,10 +56,10 @@ struct Options {
     key: Option<PathBuf>,
 }
 
-/// How long downloads may go on after a signal. Those that are left then are reset.
+/// How long downloads may go on after a signal. Any that remain after that are reset.
 const GRACE: Duration = Duration::from_secs(600);
 
-/// A file up to this size is copied, and leaves in one send with its head. A larger one stays open
+/// A file up to this size is copied, and leaves in one send with its head. A larger file stays open
 /// while it is queued, so the high mark of 256 KiB lets a client hold about 16 descriptors.
 const SMALL: u64 = 16 << 10;
 
@@ -67,10 +68,10 @@ type Loop = EventLoop<Server>;
 struct Server {
     root: Root,
     timeout: Duration,
-    /// A timer for each client that has sent part of a head. The idle timeout is not enough, because
-    /// every byte restarts it.
+    /// A timer for each client that has sent part of a head. The idle timeout is not enough,
+    /// because every byte restarts it.
     deadlines: HashMap<Conn, TimerId>,
-    /// The response that is being put together. It is kept for its allocation.
+    /// The response that is being built. The buffer is kept here to reuse its allocation.
     buffer: Vec<u8>,
 }
 
@@ -99,8 +100,8 @@ fn main() -> anyhow::Result<()> {
 }
 
 impl Server {
-    /// Answers one request, and returns its length. ae-net offers the rest of a pipeline again, and
-    /// holds it back while the connection is full.
+    /// Answers one request, and returns the request's length. ae-net offers any pipelined requests
+    /// again, and holds them back while the connection is full.
     fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
         let Some(parsed) = Request::parse(input).transpose() else {
             self.start_deadline(el, conn);
@@ -124,7 +125,8 @@ impl Server {
     }
 
     /// Queues the response. It fails if the client is gone, or if the file has shrunk since it was
-    /// opened. A close then leaves the body short of its `Content-Length`, which the client can tell.
+    /// opened. A close then leaves the body short of its `Content-Length`, which the client can
+    /// tell.
     fn answer(&mut self, el: &mut Loop, conn: Conn, request: &Request<'_>) -> io::Result<()> {
         let location;
         let response = match self.root.open(request.path) {

@@ -8,18 +8,19 @@ const MAX_HEADERS: usize = 64;
 
 /// A `GET` or a `HEAD` that has no body.
 pub(crate) struct Request<'a> {
-    /// How many bytes of the input it took.
+    /// How many bytes of the input the request took.
     pub(crate) length: usize,
-    /// It begins with a slash, and is still percent-encoded.
+    /// The path, which begins with a slash and is still percent-encoded.
     pub(crate) path: &'a str,
-    /// It begins with a question mark, or is empty.
+    /// The query, which begins with a question mark or is empty.
     pub(crate) query: &'a str,
     pub(crate) wants_body: bool,
     pub(crate) persistence: Persistence,
 }
 
 impl<'a> Request<'a> {
-    /// Returns the first request of `input`, `None` if its head is incomplete, or why it is refused.
+    /// Returns the first request of `input`, `None` if its head is incomplete, or why it is
+    /// refused.
     pub(crate) fn parse(input: &'a [u8]) -> Result<Option<Request<'a>>, Status> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Request::new(&mut headers);
@@ -41,7 +42,8 @@ impl<'a> Request<'a> {
             let named = head.headers.iter().filter(|header| header.name.eq_ignore_ascii_case(name));
             named.map(|header| header.value)
         };
-        // A body that was left unread would be taken for the next request.
+        // Refuse a request with a body, because the unread body would be parsed as the next
+        // request.
         let has_body = values("transfer-encoding").next().is_some()
             || values("content-length").any(|length| length != b"0");
         let (is_http_1_0, hosts) = (head.version == Some(0), values("host").count());

@@ -27,7 +27,7 @@ pub(crate) enum Persistence {
     Close,
 }
 
-/// Only `Content` has a body.
+/// The kinds of response. Only `Content` has a body.
 pub(crate) enum Response<'a> {
     Content { length: u64, media_type: &'static str },
     Redirect(&'a str),

@@ -1,7 +1,7 @@
 //! Opening the file that a URL's path names, and nothing outside the root.
 //!
-//! To check a path and then open it would leave time to swap a part of it for a symbolic link. So
-//! each segment is opened relative to the directory before it, and the kernel refuses every link.
+//! Checking a path and then opening it would leave time to swap a part of it for a symbolic link.
+//! So each segment is opened relative to the directory before it, with `O_NOFOLLOW`.
 
 use std::fs::File;
 use std::io;
@@ -38,7 +38,8 @@ impl Root {
         Ok(Root(fcntl::open(path, flags, Mode::empty())?))
     }
 
-    /// Opens what `path` names. If it ends with a slash, that is the directory's `index.html`.
+    /// Opens the file that `path` names. A path that ends with a slash names the directory's
+    /// `index.html`.
     pub(crate) fn open(&self, path: &str) -> Result<Found, Status> {
         let (parents, last) = path.rsplit_once('/').ok_or(Status::BAD_REQUEST)?;
         let mut parent = None;
@@ -47,8 +48,8 @@ impl Root {
             parent = Some(open_in(directory, &file_name(segment)?, OFlag::O_DIRECTORY)?);
         }
         let name = if last.is_empty() { INDEX.to_vec() } else { file_name(last)? };
-        // The type is known only once it is open. Until then a FIFO or a device must not block, and
-        // a terminal must not become this process's own.
+        // The file's type is known only once it is open. So opening a FIFO or a device must not
+        // block, and a terminal must not become the controlling terminal.
         let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
         let file = File::from(open_in(parent.as_ref().unwrap_or(&self.0), &name, flags)?);
         let metadata = file.metadata().map_err(|_| Status::INTERNAL_ERROR)?;

@@ -28,7 +28,8 @@ pub(crate) struct Activity {
 #[derive(Default)]
 pub(crate) struct Replies {
     pub(crate) encoded: Vec<u8>,
-    /// A large value ends the batch. It follows `encoded`, which has its header but not its line ending.
+    /// A large value, which ends the batch. It is sent after `encoded`, which has the value's
+    /// header but not its line ending.
     pub(crate) large: Option<Bytes>,
 }
 
@@ -36,7 +37,7 @@ pub(crate) struct Replies {
 #[derive(Default)]
 pub(crate) struct Session {
     parser: Parser,
-    /// Set by `QUIT` and by a protocol error. Send the replies, then close.
+    /// Set by `QUIT` and by a protocol error. The server then sends the replies and closes.
     pub(crate) ended: bool,
 }
 
@@ -69,16 +70,16 @@ impl Session {
 /// Applies a record of the log.
 pub(crate) fn replay(db: &mut Database, record: &[Word<'_>]) -> Result<(), String> {
     let is = |at: usize, word: &str| record[at].eq_ignore_ascii_case(word.as_bytes());
-    let timeless = match record.len() {
+    let is_replayable = match record.len() {
         0 => false,
         5 if is(0, "set") => is(3, "pxat"),
         3 if is(0, "set") => true,
         _ => is(0, "del") || is(0, "incr") || is(0, "pexpireat"),
     };
-    if !timeless {
+    if !is_replayable {
         return Err("not a command that belongs in a log".into());
     }
-    // At time 0 nothing has expired, for a later record may yet put a deadline off.
+    // Replay at time 0, when nothing has expired, because a later record may postpone a deadline.
     execute(db, &Activity::default, record, 0, &mut Replies::default()).map(drop)
 }
 
@@ -142,7 +143,7 @@ fn execute(
             None => resp::integer(out, -2),
         },
         ("info", sections) => resp::bulk(out, info(db, &activity(), sections).as_bytes()),
-        // redis-cli asks for the commands' docs, and manages without.
+        // redis-cli asks for the commands' documentation, and accepts an empty answer.
         ("command", _) => resp::array(out, &[]),
         ("config", [verb, names @ ..]) => config(store, verb, names, out)?,
         ("quit", _) => resp::status(out, "OK"),
@@ -234,7 +235,7 @@ fn loop_info(stats: &Stats) -> String {
     fields.map(|(name, value)| format!("loop_{name}:{value}")).join("\r\n")
 }
 
-/// Like Redis, this takes a number only as it would print it: not `+1`, `01` or `-0`.
+/// Parses an integer. Like Redis, it accepts only the canonical form: not `+1`, `01` or `-0`.
 fn integer(text: &[u8]) -> Result<i64, &'static str> {
     let exact = matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
     let number = excerpt(text).parse().ok().filter(|_| exact);

@@ -18,7 +18,7 @@ const CHUNK: usize = 256 << 10;
 pub(crate) struct Log {
     file: Flock<File>,
     path: PathBuf,
-    /// How much of the file is on disk.
+    /// How many bytes of the file are known to be on disk.
     synced: u64,
 }
 
@@ -41,7 +41,8 @@ impl Log {
             .and_then(|directory| directory.sync_all())
             .context("cannot sync its directory")?;
 
-        // Past a limit on file size, a write should fail with a message and not kill us silently.
+        // Block `SIGXFSZ`, so that a write past the limit on file size fails with a message and
+        // does not kill the server silently.
         SigSet::from(Signal::SIGXFSZ).thread_block().context("cannot block SIGXFSZ")?;
 
         let whole = replay(&*file, apply)?;
@@ -53,17 +54,19 @@ impl Log {
                 "{path}: dropped a torn last record ({torn} bytes at offset {whole})"
             ));
         }
-        // A server that was killed may have left records unsynced, and clients are about to see them.
+        // Sync now: a server that was killed may have left records unsynced, and clients are about
+        // to see them.
         file.sync_all()?;
         Ok(Log { file, path: path.into(), synced: whole })
     }
 
-    /// Empties `journal` into the file, and returns once it is on disk.
+    /// Moves the contents of `journal` to the file, and returns once they are on disk.
     pub(crate) fn commit(&mut self, journal: &mut Vec<u8>) -> Result<()> {
         if !journal.is_empty() {
             let synced = self.file.write_all(journal).and_then(|()| self.file.sync_data());
             if synced.is_err() {
-                // After a failed sync the cache may show records that will never reach the disk.
+                // Truncate, because after a failed sync the page cache may show records that will
+                // never reach the disk.
                 _ = self.file.set_len(self.synced);
             }
             synced.with_context(|| format!("cannot write the log {}", self.path.display()))?;
@@ -75,7 +78,7 @@ impl Log {
     }
 }
 
-/// Returns the offset at which the last whole record ends.
+/// Passes each record to `apply`, and returns the offset at which the last whole record ends.
 pub(crate) fn replay(
     mut file: impl Read,
     mut apply: impl FnMut(&[Word<'_>]) -> Result<(), String>,
@@ -99,7 +102,8 @@ pub(crate) fn replay(
         }
         buffer.drain(..buffer.len() - rest.len());
     }
-    // A damaged length also runs past the end, and truncating would lose the records behind it.
+    // A record with a damaged length runs past the end of the file, just as a torn record does.
+    // Truncating it would lose the records that follow it.
     if ends_with_record(&buffer[parser.checked()..]) {
         return Err(corrupt(whole, "its length runs over the records that follow"));
     }

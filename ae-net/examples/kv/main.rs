@@ -5,7 +5,8 @@
 //! ```
 //!
 //! Read `server.rs` first: it is the only file that uses the loop or a connection. `resp.rs` is the
-//! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes them last.
+//! protocol, `commands.rs` runs requests on the keys of `store.rs`, and `log.rs` makes the changes
+//! durable.
 
 #![forbid(unsafe_code)]
 
@@ -30,13 +31,14 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// Tells the operator. Unlike `eprintln!`, it does not panic if nobody is listening any more.
+/// Prints a message to standard error. Unlike `eprintln!`, it does not panic if that is closed.
 fn report(message: std::fmt::Arguments<'_>) {
     use std::io::Write;
     let _ = writeln!(std::io::stderr(), "kv: {message}");
 }
 
-/// The usual soft limit of 1024 is too few. If this fails, fewer clients are served at a time.
+/// Raises the soft limit on descriptors, which is usually only 1024. If that fails, fewer clients
+/// are served at a time.
 fn raise_descriptor_limit() {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);

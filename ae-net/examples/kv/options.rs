@@ -15,7 +15,8 @@ pub(crate) struct Options {
     /// The port to listen on, or 0 for any free one
     #[arg(long, default_value_t = 7379)]
     pub(crate) port: u16,
-    /// The multiplexer: epoll, uring, kqueue, evport, select or auto [default: $AE_BACKEND, or auto]
+    /// The multiplexer: epoll, uring, kqueue, evport, select or auto [default: $AE_BACKEND, or
+    /// auto]
     #[arg(long, value_name = "NAME")]
     pub(crate) backend: Option<String>,
     /// Log every write to this file before it is acknowledged, and replay the file at start

@@ -11,14 +11,16 @@ use smallvec::SmallVec;
 pub(crate) const MAX_ARGUMENT: usize = 64 << 20;
 /// The most arguments in a request.
 const MAX_ARGUMENTS: usize = 1 << 20;
-/// The most bytes in all of them: room for the longest key, the longest value and options.
+/// The most bytes in all the arguments of a request: room for the longest key, the longest value
+/// and options.
 const MAX_REQUEST: usize = 129 << 20;
 /// The longest request as it is sent, with the header and the line ending of each argument.
 pub(crate) const MAX_ENCODED: usize = MAX_REQUEST + (MAX_ARGUMENTS + 1) * "$67108864\r\n\r\n".len();
 /// The longest inline request, with its line ending.
 const MAX_INLINE: usize = 64 << 10;
 
-/// A word of a request. It borrows from the input, unless it was inline and so may have had quotes.
+/// A word of a request. It borrows from the input, unless the request was inline, where quotes and
+/// escapes may have to be removed.
 pub(crate) type Word<'a> = Cow<'a, [u8]>;
 
 /// A command's name and its arguments. It is empty for a blank line. Up to five words, as in
@@ -28,11 +30,13 @@ pub(crate) type Request<'a> = SmallVec<[Word<'a>; 5]>;
 /// A value, `None` if more input is needed, or why the input is refused.
 type Parsed<T> = Result<Option<T>, &'static str>;
 
-/// Parses requests that arrive in pieces. A request stays in the input until it is whole, so nothing
-/// is copied or allocated meanwhile. The parser keeps its place, so that the work is linear.
+/// Parses requests that arrive in pieces. A request stays in the input until it is whole, so
+/// nothing is copied or allocated meanwhile. The parser keeps its place, so that the work is
+/// linear.
 #[derive(Default)]
 pub(crate) struct Parser {
-    /// How much of the request has been checked: whole arguments, or inline bytes with no line ending.
+    /// How much of the request has been checked: whole arguments, or inline bytes with no line
+    /// ending.
     checked: usize,
     /// How many arguments have been checked, and their size.
     arguments: usize,
@@ -40,8 +44,8 @@ pub(crate) struct Parser {
 }
 
 impl Parser {
-    /// Takes the first request out of `input` if it is whole. If it is not, the next call must begin
-    /// with the same bytes.
+    /// Takes the first request out of `input` if the request is whole. Otherwise the input of the
+    /// next call must begin with the same bytes.
     pub(crate) fn parse<'a>(&mut self, input: &mut &'a [u8]) -> Parsed<Request<'a>> {
         if input.first() != Some(&b'*') {
             return self.inline(input);
@@ -176,7 +180,7 @@ pub(crate) fn status(out: &mut Vec<u8>, text: &str) {
     ["+", text, "\r\n"].iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
 }
 
-/// The message may quote the client, whose line endings must not end the reply.
+/// Writes an error reply. Line endings become spaces, because the message may quote the client.
 pub(crate) fn error(out: &mut Vec<u8>, message: &str) {
     line(out, '-', format_args!("ERR {}", message.replace(['\r', '\n'], " ")));
 }
@@ -189,7 +193,7 @@ pub(crate) fn null(out: &mut Vec<u8>) {
     line(out, '$', -1);
 }
 
-/// That many bytes and a line ending have to follow.
+/// Writes the header of a bulk string. `length` bytes and a line ending have to follow.
 pub(crate) fn bulk_header(out: &mut Vec<u8>, length: usize) {
     line(out, '$', length);
 }

@@ -18,8 +18,8 @@ use crate::options::Options;
 use crate::resp::{MAX_ARGUMENT, MAX_ENCODED};
 use crate::{report, store};
 
-/// A client's requests wait once this much of its replies is unsent. So it can send a pipeline with
-/// that much in replies before it reads the first.
+/// A client's requests wait once this many bytes of its replies are unsent. So a client can send a
+/// pipeline whose replies are this large before it reads the first reply.
 const HIGH_MARK: usize = 64 << 20;
 /// Replies are gathered up to this size before they are queued.
 const BATCH: usize = 64 << 10;
@@ -89,13 +89,15 @@ pub(crate) fn service<B: ApiState>(options: &Options) -> Service<Server, B> {
         .on_accept_error(|_, _, _, error| report(format_args!("cannot accept for now: {error}")))
         .idle_timeout((options.timeout > 0).then(|| Duration::from_secs(options.timeout)))
         .marks(HIGH_MARK / 2, HIGH_MARK)
-        // These leave room for the longest request and reply, so no valid request runs into them.
+        // These two limits leave room for the longest request and reply, so no valid request hits
+        // them.
         .max_input(MAX_ENCODED)
         .max_output(HIGH_MARK + MAX_ARGUMENT + 2 * BATCH)
 }
 
 impl Server {
-    /// Runs a batch of requests, and returns how many bytes they took. ae-net offers the rest again.
+    /// Runs a batch of requests, and returns how many bytes they took. ae-net offers the rest
+    /// again.
     fn serve(
         &mut self,
         el: &mut EventLoop<Server, impl ApiState>,
@@ -115,7 +117,8 @@ impl Server {
         if let Some(value) = replies.large.take() {
             written = el.write_shared(conn, value).and_then(|_| el.write(conn, "\r\n"));
         }
-        // A write fails only if the client is gone, and then its other requests are not worth running.
+        // A write fails only if the client is gone, and its other requests are then not worth
+        // running.
         if written.is_err() || session.ended {
             _ = el.close(conn);
         }
@@ -128,7 +131,7 @@ impl Server {
         if let (Some(log), Some(journal)) = (&mut self.log, &mut self.db.store.journal)
             && let Err(error) = log.commit(journal)
         {
-            // `el.stop()` would finish the turn, and so acknowledge the writes that were lost.
+            // Exit at once: `el.stop()` would finish the turn, and so acknowledge the lost writes.
             report(format_args!("{error:#}; exiting without acknowledging"));
             std::process::exit(1);
         }

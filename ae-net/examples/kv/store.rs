@@ -17,7 +17,7 @@ pub(crate) fn now() -> Millis {
 }
 
 pub(crate) struct Entry {
-    /// Replies that are still queued may share it.
+    /// The value, which replies that are still queued may share.
     pub(crate) value: Bytes,
     pub(crate) deadline: Option<Millis>,
 }
@@ -26,8 +26,9 @@ pub(crate) struct Entry {
 pub(crate) struct Store {
     entries: HashMap<Rc<[u8]>, Entry>,
     deadlines: BTreeSet<(Millis, Rc<[u8]>)>,
-    /// With a log, the records that it has yet to write. They give outcomes and absolute times
-    /// (`INCR` becomes `SET key 8 PXAT …`), so it does not matter when they are replayed.
+    /// The records that have yet to be written to the log, if there is a log. They give outcomes
+    /// and absolute times (`INCR` becomes `SET key 8 PXAT …`), so it does not matter when they are
+    /// replayed.
     pub(crate) journal: Option<Vec<u8>>,
 }
 
@@ -39,7 +40,8 @@ impl Store {
 
     /// Looks a key up, and deletes it if it has expired.
     pub(crate) fn get(&mut self, key: &[u8], now: Millis) -> Option<&Entry> {
-        // Usually no key is due, and then this one is hashed only once.
+        // Check the earliest deadline first. Usually no key has expired, and `key` is then hashed
+        // only once.
         let any_due = self.deadlines.first().is_some_and(|&(deadline, _)| deadline <= now);
         if any_due && self.entries.get(key)?.deadline.is_some_and(|deadline| deadline <= now) {
             self.delete(key);
@@ -111,8 +113,9 @@ impl Store {
     }
 }
 
-/// Copies `new` into the allocation of `old`, if no reply shares that and at most a fifth of it would
-/// be wasted. An allocator gives large blocks back to the system, so a fresh one costs a fault per page.
+/// Copies `new` into the allocation of `old`, if no reply shares that allocation and at most a
+/// fifth of it would be wasted. An allocator gives large blocks back to the system, so a fresh
+/// block costs a page fault per page.
 fn overwrite(old: Bytes, new: &[u8]) -> Bytes {
     let fitting = new.len()..=new.len() + new.len() / 4;
     let Some(mut buffer) = old.try_into_mut().ok().filter(|old| fitting.contains(&old.capacity()))

@@ -1,4 +1,4 @@
-//! Taking clients from a listener.
+//! Accepting clients from a listener.
 
 use std::io;
 use std::rc::Rc;
@@ -7,16 +7,16 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, Mask, Next};
 use socket2::{Domain, Socket, Type};
 
-use super::hub::BoundService;
 use super::open;
+use super::registry::BoundService;
 use crate::Listener;
-use crate::error::try_later;
+use crate::error::is_retryable;
 use crate::machine::{Notice, Origin};
 use crate::transport::set_options;
 
 const ACCEPTS_PER_EVENT: usize = 64;
-/// How long a listener rests when the process is out of descriptors.
-const REST: Duration = Duration::from_millis(25);
+/// How long a listener stops accepting when the process is out of descriptors or memory.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(25);
 
 pub(super) struct Acceptor<S, B> {
     listener: Listener,
@@ -42,17 +42,17 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         for _ in 0..ACCEPTS_PER_EVENT {
             // A callback may have closed the listener.
             let Ok(socket) = el.get(self.listener.0) else { return };
-            match find_descriptor(socket).and_then(|()| accept_nonblocking(socket)) {
+            match check_free_descriptor(socket).and_then(|()| accept_nonblocking(socket)) {
                 Ok(socket) => {
                     self.failing = false;
-                    if let Err(error) = self.admit(el, state, socket) {
+                    if let Err(error) = self.serve_client(el, state, socket) {
                         self.report(el, state, error);
                     }
                 }
-                Err(error) if try_later(&error) => return,
+                Err(error) if is_retryable(&error) => return,
                 Err(error) if concerns_one_client(&error) => {}
                 Err(error) => {
-                    self.rest(el);
+                    self.back_off(el);
                     if !std::mem::replace(&mut self.failing, true) {
                         self.report(el, state, error);
                     }
@@ -62,16 +62,22 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         }
     }
 
-    fn admit(&self, el: &mut EventLoop<S, B>, state: &mut S, socket: Socket) -> io::Result<()> {
+    fn serve_client(
+        &self,
+        el: &mut EventLoop<S, B>,
+        state: &mut S,
+        socket: Socket,
+    ) -> io::Result<()> {
         let most = self.service.policy.limits.max_connections;
         if self.service.connections.get() >= most {
             let message = format!("turned a client away: `max_connections` is {most}");
             return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
         }
         if !self.inherits_options {
-            // A Unix socket has none of TCP's options, and macOS refuses them once the client has gone.
+            // Ignore failures: a Unix socket has none of TCP's options, and macOS refuses them once
+            // the client has gone.
             _ = set_options(&socket, &self.service.policy.limits);
-            _ = open::forgo_linger(&socket);
+            _ = open::clear_linger(&socket);
         }
         let service = Rc::clone(&self.service);
         let connection = open::register(el, service, socket, self.is_unix, Origin::Accepted)?;
@@ -79,16 +85,17 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         Ok(())
     }
 
-    /// Out of descriptors the listener stays readable, and the loop would spin on it. Clients wait
-    /// in the backlog meanwhile.
-    fn rest(&self, el: &mut EventLoop<S, B>) {
+    /// Stops watching the listener for a while. Without a free descriptor the listener stays
+    /// readable, and the loop would spin on it. Clients wait in the backlog meanwhile.
+    fn back_off(&self, el: &mut EventLoop<S, B>) {
         let io = self.listener.0;
         _ = el.disable(io, Mask::READABLE);
-        let timer = el.add_timer(REST, move |el, _, _| match el.enable(io, Mask::READABLE) {
-            Ok(()) => Next::Stop,
-            Err(_) => Next::After(REST),
-        });
-        self.service.hub.listeners.borrow_mut().insert(self.listener, Some(timer));
+        let timer =
+            el.add_timer(ACCEPT_BACKOFF, move |el, _, _| match el.enable(io, Mask::READABLE) {
+                Ok(()) => Next::Stop,
+                Err(_) => Next::After(ACCEPT_BACKOFF),
+            });
+        self.service.registry.listeners.borrow_mut().insert(self.listener, Some(timer));
     }
 
     fn report(&self, el: &mut EventLoop<S, B>, state: &mut S, error: io::Error) {
@@ -98,8 +105,8 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
     }
 }
 
-/// Whether a client has gone and the listener is well. Linux's accept also passes on a network
-/// error that was pending on the new socket.
+/// Whether an accept failed because of one client, so that the listener can go on. Linux's accept
+/// also passes on a network error that was pending on the new socket.
 fn concerns_one_client(error: &io::Error) -> bool {
     match error.raw_os_error() {
         Some(libc::ECONNABORTED | libc::EPROTO) => true,
@@ -117,10 +124,10 @@ fn concerns_one_client(error: &io::Error) -> bool {
     }
 }
 
-/// Fails if there is no descriptor for a client. macOS's accept takes the client from the backlog
-/// before it looks for one, and closes the client if there is none.
-fn find_descriptor(listener: &Socket) -> io::Result<()> {
-    // A duplicate costs less, but only a new socket also meets the whole system's limit on files.
+/// Fails if no descriptor is free for a client. macOS's accept takes the client from the backlog
+/// before it allocates a descriptor, and closes the client if that fails.
+fn check_free_descriptor(listener: &Socket) -> io::Result<()> {
+    // A duplicate costs less, but only a new socket also tests the system-wide limit on files.
     let trial = match cfg!(target_vendor = "apple") {
         true => Socket::new_raw(Domain::UNIX, Type::DGRAM, None),
         false => listener.try_clone(),
@@ -138,7 +145,7 @@ fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
     Ok(listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?.0)
 }
 
-/// This also sets close-on-exec.
+/// macOS has no `accept4`. socket2's `accept` sets close-on-exec.
 #[cfg(target_vendor = "apple")]
 fn accept_nonblocking(listener: &Socket) -> io::Result<Socket> {
     let (socket, _) = listener.accept()?;

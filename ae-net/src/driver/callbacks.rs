@@ -1,17 +1,17 @@
-//! Calling the user. A callback may panic, take a nested turn or replace the loop, so the machine is
-//! in order before each call, and a guard puts it in order afterwards.
+//! Calling the user's callbacks. A callback may panic, take a nested turn or replace the loop, so
+//! the machine is consistent before each call, and a drop guard updates it afterwards.
 
 use std::mem;
 use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::connection::{Connection, LEND_FROM};
+use super::connection::{Connection, MIN_LEND_LEN};
 use crate::machine::Notice;
 use crate::memory::Buffer;
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
-    /// Calls back for each of `notices` that is due, once, and applies the effects.
+    /// Runs the callback of each of `notices` that is due, once, and applies the effects.
     pub(super) fn deliver(
         self: &Rc<Self>,
         el: &mut EventLoop<S, B>,
@@ -21,7 +21,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         for &notice in notices {
             if self.machine().is_due(notice) {
                 self.call(el, state, notice);
-                if !self.hub().is_in(el) {
+                if !self.registry().belongs_to(el) {
                     return;
                 }
             }
@@ -39,7 +39,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Notice::Shutdown => self.machine_mut().begin_shutdown(),
             Notice::Drained => self.machine_mut().begin_drained(),
             Notice::End => rest = self.machine_mut().begin_end(),
-            Notice::Close => reason = Some(self.machine_mut().report()),
+            Notice::Close => reason = Some(self.machine_mut().take_close_reason()),
         }
         self.apply(el);
         let call = Call { el, connection: self, notice };
@@ -52,17 +52,18 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             _ => callbacks.on_close.as_ref().zip(reason).map(|(f, why)| f(el, state, key, why)),
         };
         if !rest.is_empty() && self.machine().is_relayed() {
-            self.pass_on_rest(call.el, mem::take(&mut rest));
+            self.relay_unconsumed(call.el, mem::take(&mut rest));
         }
-        rest.clear(&self.hub().pool);
+        rest.clear(&self.registry().pool);
     }
 
-    /// Offers the input, for as long as `on_data` consumes something.
+    /// Calls `on_data` with the input, and again with the rest for as long as it consumes
+    /// something.
     #[inline]
     pub(super) fn offer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
         let input = self.machine_mut().begin_offer();
-        if input.len() >= LEND_FROM {
-            self.hub().on_offer.replace(input.block().cloned());
+        if input.len() >= MIN_LEND_LEN {
+            self.registry().offered_block.replace(input.block().cloned());
         }
         let mut offer = Offer { el, connection: self, input, used: 0, declined: false };
         while !offer.declined {
@@ -70,7 +71,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             if rest.is_empty() || !self.machine().offers_input() {
                 break;
             }
-            if offer.used > 0 && !self.hub().is_in(offer.el) {
+            if offer.used > 0 && !self.registry().belongs_to(offer.el) {
                 break;
             }
             let used = (self.service.callbacks.on_data)(offer.el, state, self.key, rest);
@@ -79,7 +80,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     }
 }
 
-/// A callback that is running. Dropping this, on return or on unwind, tells the machine.
+/// The guard of a running callback. Dropping it, on return or on unwind, records that the callback
+/// has ended.
 struct Call<'a, S: 'static, B: ApiState> {
     el: &'a mut EventLoop<S, B>,
     connection: &'a Rc<Connection<S, B>>,
@@ -89,9 +91,11 @@ struct Call<'a, S: 'static, B: ApiState> {
 impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
     fn drop(&mut self) {
         match self.notice {
-            Notice::Drained | Notice::End => self.connection.machine_mut().writer_returned(),
+            Notice::Drained | Notice::End => {
+                self.connection.machine_mut().reply_callback_returned()
+            }
             Notice::Close => {
-                return self.connection.hub().table.borrow_mut().remove(self.connection.key);
+                return self.connection.registry().table.borrow_mut().remove(self.connection.key);
             }
             _ => {}
         }
@@ -99,7 +103,7 @@ impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
     }
 }
 
-/// Input that is out of the machine while `on_data` looks at it. Dropping this, on return or on
+/// The guard of input that is out of the machine while `on_data` runs. Dropping it, on return or on
 /// unwind, puts back what was not consumed. Input that is consumed as it comes is never copied.
 struct Offer<'a, S: 'static, B: ApiState> {
     el: &'a mut EventLoop<S, B>,
@@ -112,13 +116,13 @@ struct Offer<'a, S: 'static, B: ApiState> {
 impl<S: 'static, B: ApiState> Drop for Offer<'_, S, B> {
     #[inline]
     fn drop(&mut self) {
-        let hub = self.connection.hub();
-        if self.input.len() >= LEND_FROM {
-            hub.on_offer.take();
+        let registry = self.connection.registry();
+        if self.input.len() >= MIN_LEND_LEN {
+            registry.offered_block.take();
         }
-        self.input.consume(self.used, &hub.pool);
+        self.input.consume(self.used, &registry.pool);
         if !self.input.is_empty() {
-            self.input.shrink(&hub.pool);
+            self.input.shrink(&registry.pool);
         }
         self.connection.machine_mut().end_offer(mem::take(&mut self.input), self.declined);
         self.connection.apply(self.el);

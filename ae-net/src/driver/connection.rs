@@ -8,31 +8,33 @@ use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
 use bytes::Bytes;
 
 use super::endpoint::Endpoint;
-use super::hub::{BoundService, Hub};
+use super::registry::{BoundService, Registry};
 use crate::machine::{Close, Machine, Wake};
 use crate::memory::Segment;
 use crate::transport::Transport;
 use crate::{Conn, Flow};
 
-/// A write of at least this much of the input that is on offer shares its block, and is not copied.
-/// That is the whole cost of an echo or a proxy outside the kernel.
-pub(super) const LEND_FROM: usize = 16 << 10;
-/// Such a block can be four times as large as the bytes, so a long queue takes copies.
-const LEND_UNTIL: u64 = 1 << 20;
-/// A shared buffer that is shorter than this is copied, which costs less than a segment.
-const SHARE_FROM: usize = 1 << 10;
+/// A write of at least this many bytes of the input that `on_data` was given shares the input's
+/// block instead of copying. That copy would be the whole user-space cost of an echo or a proxy.
+pub(super) const MIN_LEND_LEN: usize = 16 << 10;
+/// Once this many bytes are queued, writes are copied again, because a shared block can be four
+/// times as large as the bytes that are used of it.
+const MAX_QUEUED_FOR_LENDING: u64 = 1 << 20;
+/// `write_shared` copies a buffer that is shorter than this, which costs less than a segment.
+const MIN_SHARE_LEN: usize = 1 << 10;
 
 pub(crate) struct Connection<S, B> {
     pub(super) key: Conn,
     pub(super) service: Rc<BoundService<S, B>>,
-    /// Neither of these two is ever borrowed across a callback.
+    /// Neither `machine` nor `transport` is ever borrowed across a callback.
     machine: RefCell<Machine>,
     transport: RefCell<Option<Transport<Endpoint<S, B>>>>,
     timer: Cell<Option<Timer>>,
     /// Whether the effects that were applied last are those of a steady machine.
     steady: Cell<bool>,
-    /// Whether it is on the hub's list for the next flush, and on that for the next notices.
+    /// Whether the connection is in the registry's `to_flush` queue.
     pub(super) awaits_flush: Cell<bool>,
+    /// Whether the connection is in the registry's `to_notify` queue.
     pub(super) awaits_notices: Cell<bool>,
 }
 
@@ -44,8 +46,8 @@ struct Timer {
 
 impl<S, B> Connection<S, B> {
     #[inline]
-    pub(super) fn hub(&self) -> &Rc<Hub<S, B>> {
-        &self.service.hub
+    pub(super) fn registry(&self) -> &Rc<Registry<S, B>> {
+        &self.service.registry
     }
 
     #[inline]
@@ -53,7 +55,8 @@ impl<S, B> Connection<S, B> {
         self.machine.borrow()
     }
 
-    /// For an event. [`apply`](Self::apply) has to follow before the loop goes on.
+    /// Borrows the machine to give it an event. [`apply`](Self::apply) has to follow before the
+    /// loop goes on.
     #[inline]
     pub(super) fn machine_mut(&self) -> RefMut<'_, Machine> {
         self.machine.borrow_mut()
@@ -63,7 +66,7 @@ impl<S, B> Connection<S, B> {
         Ref::filter_map(self.transport.borrow(), Option::as_ref).ok()
     }
 
-    /// A connection has its transport from when it has an address until its machine has finished.
+    /// Returns `None` while a host name is being dialled, and after the transport has been closed.
     #[inline]
     pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport<Endpoint<S, B>>>> {
         RefMut::filter_map(self.transport.borrow_mut(), Option::as_mut).ok()
@@ -92,7 +95,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self.transport.replace(Some(transport));
     }
 
-    /// Gives the machine an event, and applies what follows.
+    /// Gives the machine an event, and applies the resulting effects.
     pub(crate) fn update(
         self: &Rc<Self>,
         el: &mut EventLoop<S, B>,
@@ -108,10 +111,14 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         el: &mut EventLoop<S, B>,
         data: &[u8],
     ) -> io::Result<Flow> {
-        if data.len() >= LEND_FROM
-            && self.machine().queue().len() < LEND_UNTIL
+        if data.len() >= MIN_LEND_LEN
+            && self.machine().queue().len() < MAX_QUEUED_FOR_LENDING
             && let Some(lent) = {
-                self.hub().on_offer.borrow().as_ref().and_then(|block| Segment::lent(block, data))
+                self.registry()
+                    .offered_block
+                    .borrow()
+                    .as_ref()
+                    .and_then(|block| Segment::lent(block, data))
             }
         {
             return self.write_segment(el, lent);
@@ -125,7 +132,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         el: &mut EventLoop<S, B>,
         data: Bytes,
     ) -> io::Result<Flow> {
-        match data.len() < SHARE_FROM {
+        match data.len() < MIN_SHARE_LEN {
             true => self.write(el, &data),
             false => self.write_segment(el, Segment::Shared(data)),
         }
@@ -147,8 +154,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         flow: io::Result<Flow>,
     ) -> io::Result<Flow> {
         match flow {
-            // A write below the high mark has no other effect, and is by far the commonest event.
-            Ok(Flow::Open) => self.hub().flush_later(self),
+            // A write below the high mark needs only a flush. It is by far the commonest event, so
+            // it skips `apply`.
+            Ok(Flow::Open) => self.registry().flush_later(self),
             _ => self.apply(el),
         }
         flow
@@ -160,14 +168,16 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self.machine().unsent() + undelivered as u64
     }
 
-    /// Makes the loop match the machine. This is the only place that does, and it calls no callback.
+    /// Applies the machine's effects to the loop. This is the only place that does so, and it calls
+    /// no callback.
     #[inline]
     pub(super) fn apply(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        // Working the effects out twice for each message cost 3% of the time of a small echo.
+        // A machine that stays steady takes a fast path: computing all the effects twice for each
+        // message cost 3% of the time of a small echo.
         let steady = self.machine().is_steady();
         if self.steady.replace(steady) && steady {
             if !self.machine().queue().is_empty() {
-                self.hub().flush_later(self);
+                self.registry().flush_later(self);
             }
             if self.machine().has_timeouts() {
                 self.apply_effects(el, true);
@@ -185,11 +195,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[inline(never)]
     fn apply_effects(self: &Rc<Self>, el: &mut EventLoop<S, B>, only_the_timer: bool) {
-        // A callback may have put another loop in the place of this one, which may yet run again.
-        if !self.hub().is_in(el) {
+        // A callback may have swapped `el` for another loop. The connection's own loop may run
+        // again, so leave the effects to its next flush.
+        if !self.registry().belongs_to(el) {
             self.steady.set(false);
             if !self.machine().has_finished() {
-                self.hub().flush_later(self);
+                self.registry().flush_later(self);
             }
             return;
         }
@@ -203,10 +214,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return self.close(el, close);
         }
         if effects.flush {
-            self.hub().flush_later(self);
+            self.registry().flush_later(self);
         }
         if effects.notify {
-            self.hub().notify_later(el, self);
+            self.registry().notify_later(el, self);
         }
         let mut interest = Mask::NONE;
         interest.set(Mask::READABLE, effects.watch_readable);
@@ -215,11 +226,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if let Some(Err(error)) = watched {
             self.update(el, |machine| machine.cannot_watch(error));
         } else if !self.machine().has_finished() && self.machine().is_relayed() {
-            self.tell_partner(el);
+            self.update_partner(el);
         }
     }
 
-    /// A timer that is set too early is left alone, so activity does not touch it.
+    /// Makes the timer fire no later than `wake`. A timer that is due too early is left alone and
+    /// set again when it fires, so traffic does not touch the timer.
     #[inline]
     fn set_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, wake: Option<Wake>) {
         let serves = |timer: Timer, wake: Wake| {
@@ -239,7 +251,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
         let Some(wake) = wake else { return };
         let connection = Rc::clone(self);
-        // The handler sets a new timer before it calls anyone, so that a nested turn has one too.
+        // `on_timer` sets a new timer before it calls `on_timeout`, so that a nested turn has one
+        // too.
         let fire = move |el: &mut EventLoop<S, B>, state: &mut S| connection.on_timer(el, state);
         let id = match wake.background {
             true => el.call_in_background(wake.at, fire),
@@ -251,7 +264,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self.timer.set(Some(Timer { id, background: wake.background }));
     }
 
-    /// Ends the timer that has fired, and returns the present time.
+    /// Cancels the timer that has fired, and returns the present time.
     pub(super) fn take_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>) -> Time {
         self.replace_timer(el, None);
         el.now()
@@ -259,16 +272,16 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[cold]
     fn close(self: &Rc<Self>, el: &mut EventLoop<S, B>, close: Close) {
-        let is_heard = self.service.callbacks.on_close.is_some();
+        let has_on_close = self.service.callbacks.on_close.is_some();
         let mut undelivered = 0;
         match self.transport.take() {
             Some(mut transport) => {
-                if is_heard && close != Close::Clean && self.machine().was_connected() {
+                if has_on_close && close != Close::Clean && self.machine().was_connected() {
                     undelivered = transport.undelivered(el);
                 }
-                if self.hub().was_inherited() {
+                if self.registry().was_inherited() {
                     // The parent may have asked for a reset when it dropped its copy of the loop.
-                    transport.forgo_reset(el);
+                    transport.cancel_reset(el);
                 }
                 transport.close(el, close);
             }
@@ -276,12 +289,13 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
         self.service.connections.update(|count| count - 1);
         self.machine_mut().closed(undelivered);
-        self.tell_partner(el);
-        self.hub().count_out(el);
-        // The key of a failed connect stays good for a turn, for the sake of `relay`.
-        match is_heard || !self.machine().was_connected() {
-            true => self.hub().notify_later(el, self),
-            false => self.hub().table.borrow_mut().remove(self.key),
+        self.update_partner(el);
+        self.registry().note_closed(el);
+        // A failed connect keeps its key for a turn even without `on_close`, so that `relay` can
+        // still find it.
+        match has_on_close || !self.machine().was_connected() {
+            true => self.registry().notify_later(el, self),
+            false => self.registry().table.borrow_mut().remove(self.key),
         }
     }
 }

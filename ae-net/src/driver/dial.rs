@@ -1,7 +1,8 @@
-//! Connecting to a host name: the lookup, and staggered attempts on its addresses (RFC 8305).
+//! Connecting to a host name: the lookup, and staggered attempts on its addresses ("Happy
+//! Eyeballs", RFC 8305).
 //!
-//! The connection exists from the start, so its key, its queue and its timeout cover all of this. It
-//! gets the socket of the first attempt that succeeds.
+//! The connection exists from the start, so its key, its output queue and its timeout cover the
+//! lookup and all attempts. It gets the socket of the first attempt that succeeds.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,17 +15,18 @@ use ae_task::{TaskId, Tasks};
 use socket2::Socket;
 
 use super::connection::Connection;
-use super::hub::BoundService;
 use super::open;
+use super::registry::BoundService;
 use crate::machine::Origin;
 use crate::transport::{
     Filtered, Progress, connect_outcome, discard, new_socket, set_options, start_connect,
 };
 use crate::{Conn, resolve};
 
-/// How long an attempt has to itself before the next one starts beside it.
-const STAGGER: Duration = Duration::from_millis(250);
+/// How long an attempt runs before the next one starts in parallel.
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
+/// The state of a connection to a host name that has no socket yet.
 pub(super) struct Dialer {
     lookup: TaskId,
     filter: Option<Box<Filtered>>,
@@ -32,12 +34,14 @@ pub(super) struct Dialer {
     attempts: Vec<Io<Socket>>,
     /// The timer that starts the next attempt.
     timer: Option<TimerId>,
+    /// The error to report if every attempt fails.
     error: Option<io::Error>,
 }
 
 impl Dialer {
-    /// A refusal says more than the failure of a family that this machine has no route for.
-    fn note(&mut self, error: io::Error) {
+    /// Keeps the latest error, but never replaces a refusal: a refusal says more than the failure
+    /// of an address family that this machine has no route for.
+    fn record_error(&mut self, error: io::Error) {
         if self.error.as_ref().is_none_or(|first| first.kind() != io::ErrorKind::ConnectionRefused)
         {
             self.error = Some(error);
@@ -63,26 +67,28 @@ pub(super) fn start<S: 'static, B: ApiState>(
     let waiting = Rc::clone(&connection);
     let lookup = el.spawn_blocking(
         move || resolve::look_up(&resolver, &host, port),
-        move |el, _, found| waiting.looked_up(el, found.unwrap_or_else(|error| Err(error.into()))),
+        move |el, _, found| {
+            waiting.on_lookup_done(el, found.unwrap_or_else(|error| Err(error.into())))
+        },
     )?;
     let (untried, attempts, timer, error) = Default::default();
     let dialer = Dialer { lookup, filter, untried, attempts, timer, error };
-    connection.hub().dialers.borrow_mut().insert(connection.key, dialer);
-    connection.hub().insert(&connection);
+    connection.registry().dialers.borrow_mut().insert(connection.key, dialer);
+    connection.registry().insert(&connection);
     connection.apply(el);
     Ok(connection.key)
 }
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
     fn take_dialer(&self) -> Option<Dialer> {
-        self.hub().dialers.borrow_mut().remove(&self.key)
+        self.registry().dialers.borrow_mut().remove(&self.key)
     }
 
     fn keep_dialer(&self, dialer: Dialer) {
-        self.hub().dialers.borrow_mut().insert(self.key, dialer);
+        self.registry().dialers.borrow_mut().insert(self.key, dialer);
     }
 
-    fn looked_up(
+    fn on_lookup_done(
         self: &Rc<Self>,
         el: &mut EventLoop<S, B>,
         found: io::Result<VecDeque<SocketAddr>>,
@@ -90,12 +96,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let Some(mut dialer) = self.take_dialer() else { return };
         match found {
             Ok(addresses) => dialer.untried = addresses,
-            Err(error) => dialer.note(error),
+            Err(error) => dialer.record_error(error),
         }
         self.try_next(el, dialer);
     }
 
-    /// Starts the next attempt, or fails the connection if nothing is left to wait for.
+    /// Starts the next attempt, or fails the connection if no address and no attempt is left.
     fn try_next(self: &Rc<Self>, el: &mut EventLoop<S, B>, mut dialer: Dialer) {
         dialer.cancel_timer(el);
         while let Some(address) = dialer.untried.pop_front() {
@@ -104,12 +110,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                     dialer.attempts.push(attempt);
                     break;
                 }
-                Err(error) => dialer.note(error),
+                Err(error) => dialer.record_error(error),
             }
         }
         if !dialer.untried.is_empty() {
             let connection = Rc::clone(self);
-            dialer.timer = Some(el.call_after(STAGGER, move |el, _| {
+            dialer.timer = Some(el.call_after(ATTEMPT_DELAY, move |el, _| {
                 connection
                     .take_dialer()
                     .into_iter()
@@ -153,7 +159,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         match outcome {
             Err(error) => {
                 discard(el, attempt);
-                dialer.note(error);
+                dialer.record_error(error);
                 self.try_next(el, dialer);
             }
             Ok((socket, connected)) => {
@@ -169,7 +175,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
     }
 
-    /// Ends the lookup and every attempt.
+    /// Cancels the lookup and the timer, and closes every attempt.
     pub(super) fn stop_dialing(&self, el: &mut EventLoop<S, B>) {
         let Some(mut dialer) = self.take_dialer() else { return };
         _ = el.cancel_task(dialer.lookup);

@@ -1,4 +1,4 @@
-//! What the loop owns of a connection.
+//! The object that the loop owns for a connection: its socket, and a reference to the rest.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
@@ -26,16 +26,17 @@ impl<S, B> AsFd for Endpoint<S, B> {
     }
 }
 
-/// When the loop is dropped with the connection open, this decides what the peer sees.
+/// Chooses between a reset and a normal end if the loop is dropped while the connection is open
+/// (rule 3).
 impl<S, B> Drop for Endpoint<S, B> {
     fn drop(&mut self) {
-        let (hub, mut machine) = (self.connection.hub(), self.connection.machine_mut());
+        let (registry, mut machine) = (self.connection.registry(), self.connection.machine_mut());
         // A forked child that only drops the loop must leave its parent's sockets as they are.
         if !machine.has_finished()
-            && hub.runs_here()
-            && (machine.would_cut() || hub.was_inherited())
+            && registry.ran_in_this_process()
+            && (machine.would_truncate() || registry.was_inherited())
         {
-            set_reset(&self.socket, machine.would_cut());
+            set_reset(&self.socket, machine.would_truncate());
         }
         machine.abort();
     }

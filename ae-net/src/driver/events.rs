@@ -1,4 +1,5 @@
-//! What the loop calls a connection for: readiness, its timer, and the flush of each turn.
+//! The handlers through which the loop drives a connection: readiness, the timer, and the flush of
+//! each turn.
 
 use std::rc::Rc;
 
@@ -8,12 +9,13 @@ use super::connection::Connection;
 use crate::machine::{Notice, Sent, Step};
 use crate::transport::{Progress, SigpipeGuard};
 
-/// The most that one connection reads in a turn. The loop is level-triggered, so it comes back for the
-/// rest once the others have had their go.
+/// The most that one connection reads in a turn. The loop is level-triggered, so it reports the
+/// socket again after the other connections have been served.
 const READ_PER_TURN: usize = 256 << 10;
-/// The same while the bytes only add to one long message, which costs `on_data` nothing yet.
+/// The limit that replaces `READ_PER_TURN` while the bytes only add to one long message, which
+/// costs `on_data` nothing yet.
 const MESSAGE_PER_TURN: usize = 1 << 20;
-/// The most that one connection sends in a turn.
+/// The most that one connection sends in a turn. One chunk of a file or one pipe may go past it.
 const SEND_PER_TURN: usize = 1 << 20;
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
@@ -25,7 +27,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         if self.machine().is_relayed() && !self.machine().is_closing() {
             return self.relay_later(el);
         }
-        // With a filter this can run twice in a turn: for the socket, and for what the filter holds.
+        // Halve the limits with a filter, because this function can then run twice in a turn: once
+        // for the socket, and once for the input that the filter holds.
         let calls = if self.machine().has_filter() { 2 } else { 1 };
         let (mut total, mut most) = (0, READ_PER_TURN / calls);
         while self.machine().is_steady() || self.machine().wants_input() {
@@ -38,17 +41,17 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 return;
             }
             total += len;
-            let is_one_message = self.machine().kept() >= total;
+            let is_one_message = self.machine().kept_len() >= total;
             most = if is_one_message { MESSAGE_PER_TURN } else { READ_PER_TURN } / calls;
-            if total >= most || !self.hub().is_in(el) {
+            if total >= most || !self.registry().belongs_to(el) {
                 return;
             }
         }
         self.deliver(el, state, &[Notice::Input, Notice::End]);
     }
 
-    /// Reads up to `most` bytes into the machine's input. Returns how many that added, and whether
-    /// they filled the space, so that there may be more.
+    /// Reads up to `most` bytes into the machine's input. Returns how many bytes were added, and
+    /// whether they filled the space, in which case the socket may have more.
     #[inline]
     pub(super) fn read(&self, el: &mut EventLoop<S, B>, most: usize) -> (usize, bool) {
         let (Some(mut transport), mut machine) = (self.transport(), self.machine_mut()) else {
@@ -59,11 +62,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let tried = space.len().min(most);
         let result = transport.receive(el, &mut space[..tried], discarding);
         let len = machine.received(result);
-        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
+        transport.filter_state().inspect(|&filter| machine.set_filter_state(filter));
         (len, len == tried)
     }
 
-    /// The socket has room. Its output may hold replies of this very turn, so it waits for the flush.
+    /// Completes a connect, or records that the socket has room. Nothing is sent here: the queue
+    /// may hold replies from this turn, which have to wait for the before-sleep hooks.
     pub(super) fn on_writable(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         let transport = self.transport_ref().filter(|_| self.machine().is_connecting());
         match transport.and_then(|transport| Some(transport.socket_wire()?.connect_outcome(el))) {
@@ -80,7 +84,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Progress::Connected(error) => {
                 self.machine_mut().connected();
                 self.handshake(el);
-                error.into_iter().for_each(|error| self.machine_mut().failed_on_arrival(error));
+                error.into_iter().for_each(|error| self.machine_mut().failed_after_connect(error));
             }
             Progress::Failed(error) => self.machine_mut().connect_failed(error),
         }
@@ -94,8 +98,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return;
         };
         let (result, mut machine) = (transport.handshake(el), self.machine_mut());
-        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
-        machine.handshake_went(result);
+        transport.filter_state().inspect(|&filter| machine.set_filter_state(filter));
+        machine.handshake_stepped(result);
     }
 
     pub(super) fn on_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
@@ -103,7 +107,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         let step = self.machine().step_on_wake(now);
         if let Some(step) = step {
             self.take_step(el, step);
-            self.check_on_partner(el);
+            self.probe_partner(el);
         }
         let timeout = self.machine_mut().time_passed(now);
         self.apply(el);
@@ -114,27 +118,28 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
 
     #[inline]
     pub(super) fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
-        // A steady connection has no step but sending, and one send nearly always takes everything.
+        // Fast path: a steady connection has no step but sending, and one send nearly always takes
+        // everything.
         let is_small =
             (1..SEND_PER_TURN).contains(&self.machine().queue().as_slice().map_or(0, <[u8]>::len));
         if self.is_steady() && is_small {
             self.send_once(el, SEND_PER_TURN, guard);
         } else {
             self.send(el, guard);
-            self.pass_on(el, guard);
+            self.relay_input(el, guard);
         }
         self.apply(el);
     }
 
-    /// Returns how many bytes were sent.
+    /// Makes one send, and returns how many bytes to take off the turn's budget.
     #[inline]
     fn send_once(&self, el: &mut EventLoop<S, B>, most: usize, guard: &mut SigpipeGuard) -> usize {
         let Some(mut transport) = self.transport() else { return most };
-        let sent = transport.send(el, (self.machine().queue(), &self.hub().pool), most, guard);
+        let sent = transport.send(el, (self.machine().queue(), &self.registry().pool), most, guard);
         let count = if let Sent::Took { count, .. } = sent { count } else { 0 };
         let mut machine = self.machine_mut();
         machine.sent(sent);
-        transport.filter_state().inspect(|&filter| machine.filter_is(filter));
+        transport.filter_state().inspect(|&filter| machine.set_filter_state(filter));
         count
     }
 
@@ -164,10 +169,10 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 self.machine_mut().filter_ended();
             }
             Step::End => {
-                if self.hub().was_inherited() {
+                if self.registry().was_inherited() {
                     // The parent may have asked for a reset when it dropped its copy of the loop.
                     // macOS and illumos may not let that be taken back after the shutdown.
-                    transport.forgo_reset(el);
+                    transport.cancel_reset(el);
                 }
                 transport.send_end(el);
                 self.machine_mut().end_sent();
@@ -178,6 +183,6 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 return progress.map_or((), |progress| self.note_connect(el, progress));
             }
         }
-        transport.filter_state().inspect(|&filter| self.machine_mut().filter_is(filter));
+        transport.filter_state().inspect(|&filter| self.machine_mut().set_filter_state(filter));
     }
 }

@@ -13,12 +13,12 @@ use ae_core::{ApiState, EventLoop, Io};
 use socket2::{SockAddr, Socket, Type};
 
 use super::accept::Acceptor;
-use super::hub::{BoundService, Hub};
+use super::registry::{BoundService, Registry};
 use crate::limits::Limits;
 use crate::transport::{discard, is_abandoned, is_listening, new_socket};
 use crate::{Address, resolve};
 
-/// The kernel lowers this to the most that it allows.
+/// The backlog that `listen` asks for. The kernel lowers it to the most that it allows.
 const BACKLOG: i32 = 65_535;
 
 /// The key of a listening socket.
@@ -47,7 +47,7 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     socket: OwnedFd,
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Listener> {
-    // inetd passes the socket as standard input.
+    // Move the socket off descriptors 0 to 2, because inetd passes it as standard input.
     let socket = Socket::from(above_stdio(socket)?);
     if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) || !is_listening(&socket) {
         let message = "only a stream socket that is listening can be adopted as a listener";
@@ -55,7 +55,8 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
     }
     socket.set_nonblocking(true)?;
     socket.set_cloexec(true)?;
-    // Clients that are in the backlog already would not inherit any option that was set now.
+    // Set the options on each accepted socket: clients that are in the backlog already would not
+    // inherit an option that was set on the listener now.
     serve(el, socket, &service, false)
 }
 
@@ -72,7 +73,7 @@ fn serve<S: 'static, B: ApiState>(
         discard(el, listener.0);
         return Err(error.into());
     }
-    service.hub.listeners.borrow_mut().insert(listener, None);
+    service.registry.listeners.borrow_mut().insert(listener, None);
     Ok(listener)
 }
 
@@ -82,20 +83,20 @@ fn bind(address: &Address, limits: &Limits) -> io::Result<Socket> {
         let message = "an abstract name has no file for `unix_mode` to protect";
         return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
-    let socket = unbound(&target, limits)?;
+    let socket = new_unbound_socket(&target, limits)?;
     if let Address::Unix(path) = address {
         remove_if_abandoned(path, &target)?;
     }
     socket.bind(&target)?;
-    // No client can connect until the socket listens.
+    // Setting the mode after the bind is safe, because no client can connect before `listen`.
     if let (Address::Unix(path), Some(mode)) = (address, limits.unix_mode) {
         std::fs::set_permissions(path, Permissions::from_mode(mode))?;
     }
     Ok(socket)
 }
 
-/// Only an address that this machine lacks is passed over. One that is in use must not be, or a second
-/// server would start beside the first on the other family.
+/// Binds the first of `addresses` that this machine has. An address that is in use is an error and
+/// is not skipped, or a second server would start beside the first on the other family.
 fn bind_any(
     addresses: impl IntoIterator<Item = SocketAddr>,
     limits: &Limits,
@@ -111,18 +112,18 @@ fn bind_any(
     bound
 }
 
-fn unbound(address: &SockAddr, limits: &Limits) -> io::Result<Socket> {
+fn new_unbound_socket(address: &SockAddr, limits: &Limits) -> io::Result<Socket> {
     let socket = new_socket(address)?;
     if !address.is_unix() {
         socket.set_reuse_address(true)?;
         if limits.reuse_port {
             share_port(&socket)?;
         }
-        // Accepted sockets inherit this.
+        // Accepted sockets inherit `TCP_NODELAY` from the listener.
         socket.set_tcp_nodelay(limits.nodelay)?;
     }
     if address.is_ipv6() {
-        // The default differs from system to system, and OpenBSD has only this.
+        // The default of `IPV6_V6ONLY` differs between systems, and OpenBSD cannot switch it off.
         socket.set_only_v6(true)?;
     }
     Ok(socket)
@@ -139,13 +140,14 @@ fn share_port(_: &Socket) -> io::Result<()> {
     Err(io::Error::new(io::ErrorKind::Unsupported, message))
 }
 
-/// A Unix socket's file outlives its server, and would keep the next one from starting.
+/// Removes a Unix socket's file if no socket is bound to it. The file outlives its server, and
+/// would keep the next server from binding.
 fn remove_if_abandoned(path: &Path, address: &SockAddr) -> io::Result<()> {
     if !path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket()) {
         return Ok(());
     }
     if is_abandoned(address)? {
-        // Another server that is starting may have been faster.
+        // Another server that is starting may have removed the file first.
         let gone = |e: io::Error| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) };
         std::fs::remove_file(path).or_else(gone)?;
     }
@@ -157,8 +159,9 @@ pub(crate) fn close<S: 'static, B: ApiState>(
     listener: Listener,
 ) -> io::Result<()> {
     el.get(listener.0)?;
-    let rest = Hub::of(el).and_then(|hub| hub.listeners.borrow_mut().remove(&listener));
-    if let Some(timer) = rest.flatten() {
+    let backoff_timer =
+        Registry::of(el).and_then(|registry| registry.listeners.borrow_mut().remove(&listener));
+    if let Some(timer) = backoff_timer.flatten() {
         _ = el.cancel_timer(timer);
     }
     discard(el, listener.0);

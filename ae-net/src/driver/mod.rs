@@ -1,5 +1,5 @@
-//! The one layer that knows the loop. It turns what happens there into events for a connection's
-//! machine, and applies the effects that come out.
+//! The layer between the loop and the machines. It turns readiness, timers and the user's calls
+//! into events for a connection's machine, and applies the machine's effects to the loop.
 
 mod accept;
 mod callbacks;
@@ -7,12 +7,12 @@ mod connection;
 mod dial;
 mod endpoint;
 mod events;
-mod hub;
 pub(crate) mod listener;
 pub(crate) mod open;
+mod registry;
 pub(crate) mod relay;
 pub(crate) mod shutdown;
 pub(crate) mod simulated;
 mod table;
 
-pub(crate) use hub::Hub;
+pub(crate) use registry::Registry;

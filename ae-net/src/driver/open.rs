@@ -9,7 +9,7 @@ use socket2::{Socket, Type};
 
 use super::connection::Connection;
 use super::endpoint::Endpoint;
-use super::hub::BoundService;
+use super::registry::BoundService;
 use crate::machine::{Machine, Origin};
 use crate::transport::{
     Filtered, SocketWire, Transport, Wire, discard, has_stream, new_socket, set_options,
@@ -17,18 +17,18 @@ use crate::transport::{
 };
 use crate::{Address, Conn};
 
-/// A connection that has no transport yet, and is not in the hub's table.
+/// Makes a connection that has no transport yet, and is not in the registry's table.
 pub(super) fn create<S: 'static, B: ApiState>(
     service: Rc<BoundService<S, B>>,
     origin: Origin,
     is_unix: bool,
 ) -> Rc<Connection<S, B>> {
     let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
-    let key = service.hub.table.borrow().next_key();
+    let key = service.registry.table.borrow().next_key();
     Rc::new(Connection::new(key, service, machine))
 }
 
-/// Gives a connection its non-blocking socket, and starts to watch that.
+/// Gives a connection its non-blocking socket, and starts to watch the socket.
 pub(super) fn give_socket<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
     connection: &Rc<Connection<S, B>>,
@@ -39,7 +39,8 @@ pub(super) fn give_socket<S: 'static, B: ApiState>(
     let wire = SocketWire::new(el, endpoint, is_unix)?;
     let io = wire.io();
 
-    // The first handler starts the watch, so it is that of the direction that will stay on.
+    // Setting the first handler registers the socket with the backend at once, so begin with the
+    // direction that will stay enabled.
     let mut directions = [Mask::READABLE, Mask::WRITABLE];
     directions.rotate_left(usize::from(connection.machine().is_connecting()));
     let watched = directions.into_iter().try_for_each(|direction| match direction.is_readable() {
@@ -58,7 +59,7 @@ pub(super) fn give_socket<S: 'static, B: ApiState>(
     Ok(())
 }
 
-/// Makes a connection of a socket that is connected. The caller has to apply its effects.
+/// Makes a connection from a connected socket. The caller has to apply the connection's effects.
 pub(super) fn register<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
     service: Rc<BoundService<S, B>>,
@@ -69,7 +70,7 @@ pub(super) fn register<S: 'static, B: ApiState>(
     let filter = service.new_filter(None)?;
     let connection = create(service, origin, is_unix);
     give_socket(el, &connection, (socket, is_unix), filter)?;
-    connection.hub().insert(&connection);
+    connection.registry().insert(&connection);
     connection.handshake(el);
     Ok(connection)
 }
@@ -92,11 +93,11 @@ pub(crate) fn connect<S: 'static, B: ApiState>(
     let progress = start_connect(&socket, &target);
     let connection = create(service, Origin::Outgoing, target.is_unix());
     give_socket(el, &connection, (socket, target.is_unix()), filter)?;
-    connection.hub().insert(&connection);
+    connection.registry().insert(&connection);
     if let Some(wire) = connection.transport().as_deref_mut().and_then(Transport::socket_wire_mut) {
         wire.keep_target(&progress, target);
     }
-    // A refusal that comes at once reaches the user in the same way as one that comes later.
+    // An immediate refusal reaches the user through `on_close`, just as a later one does.
     connection.note_connect(el, progress);
     connection.apply(el);
     Ok(connection.key)
@@ -118,18 +119,20 @@ pub(crate) fn adopt<S: 'static, B: ApiState>(
         return Err(io::Error::new(io::ErrorKind::NotConnected, message));
     }
     socket.set_nonblocking(true)?;
-    // macOS and illumos refuse options after a shutdown, and a Unix socket has no `TCP_NODELAY`.
+    // Ignore failures: macOS and illumos refuse options after a shutdown, and a Unix socket has no
+    // `TCP_NODELAY`.
     #[cfg(target_vendor = "apple")]
     let _ = socket.set_nosigpipe(true);
     _ = set_options(&socket, &service.policy.limits);
-    forgo_linger(&socket)?;
+    clear_linger(&socket)?;
     let connection = register(el, service, socket, is_unix, Origin::Adopted)?;
     connection.apply(el);
     Ok(connection.key)
 }
 
-/// With a linger time a close would block the loop, even on a non-blocking socket.
-pub(super) fn forgo_linger(socket: &Socket) -> io::Result<()> {
+/// Clears a non-zero `SO_LINGER`, with which a close would block the loop even on a non-blocking
+/// socket.
+pub(super) fn clear_linger(socket: &Socket) -> io::Result<()> {
     if socket.linger()?.is_some_and(|time| !time.is_zero()) {
         _ = socket.set_linger(None);
     }

@@ -1,34 +1,38 @@
 //! Passing the input of two connections to each other.
 //!
-//! A relayed connection is read in the flush, and not when it is reported readable. Its bytes then go
-//! straight on to the other side, through a block or a pipe that is free again for the next connection.
+//! A relayed connection is read in the flush, and not when it is reported readable. Its bytes are
+//! then sent to the partner at once, so the block or the pipe that carried them is free again for
+//! the next connection.
 
 use std::io;
 use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::Hub;
+use super::Registry;
 use super::connection::Connection;
 use crate::machine::{Notice, Step};
 use crate::memory::{Buffer, Segment};
 use crate::transport::SigpipeGuard;
 use crate::{Conn, error};
 
-/// Below this a copy is cheaper than a splice.
-const SPLICE_FROM: u64 = 16 << 10;
-/// This many short reads in a row end the splicing. One alone is often the tail of a long message.
+/// For a read that is shorter than this, a copy is cheaper than a splice.
+const MIN_SPLICE_LEN: u64 = 16 << 10;
+/// This many short reads in a row end the splicing. A single one is often only the tail of a long
+/// message.
 const SHORT_READS: u8 = 4;
 
-/// What the hub keeps for each side of a relay.
+/// What the connection table keeps for each side of a relay.
 #[derive(Clone, Copy)]
-pub(super) struct Link {
+pub(super) struct RelayState {
     partner: Conn,
     /// How many bytes have been read from this side and passed on.
     relayed: u64,
+    /// Whether the socket was reported readable, and is to be read in the next flush.
     readable: bool,
-    /// While this is above zero, reads are spliced. Each short one takes one off.
-    bulk: u8,
+    /// Reads are spliced while this is above zero. A short read decrements it, and a long read
+    /// resets it to `SHORT_READS`.
+    splices_left: u8,
 }
 
 pub(crate) fn relay<S: 'static, B: ApiState>(
@@ -36,20 +40,23 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
     a: Conn,
     b: Conn,
 ) -> io::Result<()> {
-    // A connect can fail before it returns, and has to have the same effect as one that fails later.
+    // Accept a connection whose connect has already failed. That can happen before `connect`
+    // returns, and has to have the same effect on the relay as a later failure.
     let find = |key| {
-        let unconnected =
-            Hub::find_until_reported(el, key).ok().filter(|side| !side.machine().was_connected());
-        unconnected.map_or_else(|| Hub::find(el, key), Ok)
+        let unconnected = Registry::find_until_reported(el, key)
+            .ok()
+            .filter(|side| !side.machine().was_connected());
+        unconnected.map_or_else(|| Registry::find(el, key), Ok)
     };
     let sides = [find(a)?, find(b)?];
     if a == b || !sides.iter().all(|side| side.machine().can_be_relayed()) {
         return Err(error::cannot_relay());
     }
     for (side, other) in [(&sides[0], &sides[1]), (&sides[1], &sides[0])] {
-        let link = Link { partner: other.key, relayed: 0, readable: false, bulk: 0 };
-        side.set_link(link);
-        side.machine_mut().partner_is(other.machine().as_partner());
+        let relay_state =
+            RelayState { partner: other.key, relayed: 0, readable: false, splices_left: 0 };
+        side.set_relay_state(relay_state);
+        side.machine_mut().set_partner_state(other.machine().as_partner());
     }
     sides.iter().for_each(|side| side.apply(el));
     Ok(())
@@ -57,32 +64,33 @@ pub(crate) fn relay<S: 'static, B: ApiState>(
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
     pub(crate) fn relayed(&self) -> u64 {
-        self.link().map_or(0, |link| link.relayed)
+        self.relay_state().map_or(0, |relay_state| relay_state.relayed)
     }
 
-    fn link(&self) -> Option<Link> {
-        self.hub().table.borrow().link(self.key)
+    fn relay_state(&self) -> Option<RelayState> {
+        self.registry().table.borrow().relay_state(self.key)
     }
 
-    fn set_link(&self, link: Link) {
-        self.hub().table.borrow_mut().set_link(self.key, link);
+    fn set_relay_state(&self, relay_state: RelayState) {
+        self.registry().table.borrow_mut().set_relay_state(self.key, relay_state);
     }
 
     fn partner(&self) -> Option<Rc<Self>> {
-        self.hub().table.borrow().get(self.link()?.partner)
+        self.registry().table.borrow().get(self.relay_state()?.partner)
     }
 
-    /// Tells the other side of a change in this one.
-    pub(super) fn tell_partner(&self, el: &mut EventLoop<S, B>) {
+    /// Copies this side's state to its partner, and applies the partner's effects if it changed.
+    pub(super) fn update_partner(&self, el: &mut EventLoop<S, B>) {
         let Some(partner) = self.partner() else { return };
         let summary = self.machine().as_partner();
-        if partner.machine_mut().partner_is(summary) {
+        if partner.machine_mut().set_partner_state(summary) {
             partner.apply(el);
         }
     }
 
-    /// Finds out whether the other side is getting on, if this one is waiting for it.
-    pub(super) fn check_on_partner(&self, el: &mut EventLoop<S, B>) {
+    /// If this side is waiting for its partner, probes whether the partner's output is making
+    /// progress.
+    pub(super) fn probe_partner(&self, el: &mut EventLoop<S, B>) {
         let Some(partner) = self.partner().filter(|_| self.machine().waits_for_partner()) else {
             return;
         };
@@ -93,62 +101,74 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         partner.apply(el);
     }
 
-    /// For a relay that was started in `on_end`, which had been given the last of the input.
-    pub(super) fn pass_on_rest(&self, el: &mut EventLoop<S, B>, rest: Buffer) {
-        let (Some(link), Some(sink)) = (self.link(), self.partner()) else { return };
-        self.set_link(Link { relayed: link.relayed + rest.len() as u64, ..link });
-        sink.update(el, |machine| machine.relay_in(Segment::Copied(rest)));
+    /// Passes on the unconsumed input that `on_end` was given, when `on_end` has started a relay.
+    pub(super) fn relay_unconsumed(&self, el: &mut EventLoop<S, B>, rest: Buffer) {
+        let (Some(relay_state), Some(partner)) = (self.relay_state(), self.partner()) else {
+            return;
+        };
+        self.set_relay_state(RelayState {
+            relayed: relay_state.relayed + rest.len() as u64,
+            ..relay_state
+        });
+        partner.update(el, |machine| machine.relay_in(Segment::Copied(rest)));
     }
 
     pub(super) fn relay_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if let Some(link) = self.link().filter(|_| self.machine().wants_input()) {
-            self.set_link(Link { readable: true, ..link });
-            self.machine_mut().input_is_waiting();
-            return self.hub().flush_later(self);
+        if let Some(relay_state) = self.relay_state().filter(|_| self.machine().wants_input()) {
+            self.set_relay_state(RelayState { readable: true, ..relay_state });
+            self.machine_mut().note_input_arrived();
+            return self.registry().flush_later(self);
         }
         self.apply(el);
     }
 
-    /// Passes on kept input, one read, or the end. The caller has to apply this side's effects.
+    /// Passes the kept input, one read, or the end of the input to the partner. The caller has to
+    /// apply this side's effects.
     #[inline(never)]
-    pub(super) fn pass_on(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
-        let (Some(mut link), Some(sink)) = (self.link(), self.partner()) else {
+    pub(super) fn relay_input(&self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
+        let (Some(mut relay_state), Some(partner)) = (self.relay_state(), self.partner()) else {
             return;
         };
-        let readable = std::mem::take(&mut link.readable) && self.machine().wants_input();
+        let readable = std::mem::take(&mut relay_state.readable) && self.machine().wants_input();
         let segment = if self.machine().is_pending(Notice::Input) {
             Some(Segment::Copied(self.machine_mut().take_input()))
         } else if readable && !self.machine().takes_input() {
-            // A failed side that is held back only looks whether it has any input to keep.
+            // A failed side whose partner is busy reads only to learn whether it has input to keep.
             self.read(el, usize::MAX);
             None
         } else if readable {
             let takes_pipe =
-                || sink.transport_ref().is_some_and(|sink| sink.plain_socket().is_some());
+                || partner.transport_ref().is_some_and(|partner| partner.plain_socket().is_some());
             self.read_segment(
                 el,
-                link.bulk > 0 && sink.machine().queue().is_empty() && takes_pipe(),
+                relay_state.splices_left > 0
+                    && partner.machine().queue().is_empty()
+                    && takes_pipe(),
             )
         } else {
             None
         };
         if let Some(len) = segment.as_ref().map(Segment::len) {
-            link.relayed += len;
-            link.bulk = if len < SPLICE_FROM { link.bulk.saturating_sub(1) } else { SHORT_READS };
+            relay_state.relayed += len;
+            relay_state.splices_left = if len < MIN_SPLICE_LEN {
+                relay_state.splices_left.saturating_sub(1)
+            } else {
+                SHORT_READS
+            };
         }
-        self.set_link(link);
+        self.set_relay_state(relay_state);
         if self.machine().is_pending(Notice::End) {
             self.machine_mut().end_input();
         }
         if let Some(segment) = segment {
-            sink.machine_mut().relay_in(segment);
-            sink.send(el, guard);
-            sink.apply(el);
+            partner.machine_mut().relay_in(segment);
+            partner.send(el, guard);
+            partner.apply(el);
         }
     }
 
     fn read_segment(&self, el: &mut EventLoop<S, B>, splice: bool) -> Option<Segment> {
-        let pool = &self.hub().pool;
+        let pool = &self.registry().pool;
         if splice
             && let Some(result) =
                 self.transport_ref()?.plain_socket().and_then(|wire| wire.splice_in(el, pool))

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop, HookId, Next, TimerId};
 
 use super::connection::Connection;
-use super::{Hub, open};
+use super::{Registry, open};
 use crate::machine::Origin;
 use crate::sim::link::SharedLink;
 use crate::transport::{Transport, Wire};
@@ -26,18 +26,18 @@ pub(crate) fn accept<S: 'static, B: ApiState>(
     service: Service<S, B>,
     link: SharedLink,
 ) -> io::Result<Conn> {
-    let service = Hub::admit(el, service)?;
+    let service = Registry::bind_service(el, service)?;
     let filter = service.new_filter(None)?;
     let connection = open::create(service, Origin::Accepted, false);
     connection.set_transport(Transport::new(Wire::Simulated(Rc::clone(&link)), filter));
-    connection.hub().insert(&connection);
+    connection.registry().insert(&connection);
     connection.handshake(el);
     connection.apply(el);
 
     let key = connection.key;
     let simulation =
         Rc::new(Simulation { connection, link, hook: Cell::new(None), timer: Cell::new(None) });
-    // This hook was added after the hub's, so it sees what the flush has sent.
+    // This hook is added after the registry's, so it sees what the flush has sent.
     let for_hook = Rc::clone(&simulation);
     simulation.hook.set(Some(el.last_before_sleep(move |el, _| for_hook.set_timer(el))));
     Ok(key)

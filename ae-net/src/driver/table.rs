@@ -3,25 +3,25 @@
 use std::rc::Rc;
 
 use super::connection::Connection;
-use super::relay::Link;
+use super::relay::RelayState;
 use crate::Conn;
 
 /// A connection keeps its slot until `on_close` has returned.
 pub(super) struct Table<S, B> {
     slots: Vec<Option<Rc<Connection<S, B>>>>,
     free: Vec<u32>,
-    /// By slot, and only as long as the relayed connections need.
-    links: Vec<Option<Link>>,
+    /// The state of each relayed connection, by slot. It grows only as far as those slots reach.
+    relay_states: Vec<Option<RelayState>>,
 }
 
 impl<S, B> Default for Table<S, B> {
     fn default() -> Self {
-        Table { slots: Vec::new(), free: Vec::new(), links: Vec::new() }
+        Table { slots: Vec::new(), free: Vec::new(), relay_states: Vec::new() }
     }
 }
 
 impl<S, B> Table<S, B> {
-    /// The key for the connection that is [inserted](Self::insert) next.
+    /// Makes the key for the connection that is [inserted](Self::insert) next.
     pub(super) fn next_key(&self) -> Conn {
         Conn::new(self.free.last().copied().unwrap_or(self.slots.len() as u32))
     }
@@ -40,25 +40,26 @@ impl<S, B> Table<S, B> {
         self.slots.get(key.slot())?.clone().filter(|found| found.key == key)
     }
 
-    /// The connections that have not closed.
+    /// Returns the connections that have not closed.
     pub(super) fn unfinished(&self) -> Vec<Rc<Connection<S, B>>> {
         self.slots.iter().flatten().filter(|one| !one.machine().has_finished()).cloned().collect()
     }
 
-    /// The table is empty by then if `on_close` has dropped the loop.
+    /// Frees the slot of `key`. The slot may be gone, because `on_close` may have dropped the loop,
+    /// which empties the table.
     pub(super) fn remove(&mut self, key: Conn) {
         if self.slots.get_mut(key.slot()).and_then(Option::take).is_some() {
-            self.links.get_mut(key.slot()).map(Option::take);
+            self.relay_states.get_mut(key.slot()).map(Option::take);
             self.free.push(key.slot() as u32);
         }
     }
 
-    pub(super) fn link(&self, key: Conn) -> Option<Link> {
-        *self.links.get(key.slot())?
+    pub(super) fn relay_state(&self, key: Conn) -> Option<RelayState> {
+        *self.relay_states.get(key.slot())?
     }
 
-    pub(super) fn set_link(&mut self, key: Conn, link: Link) {
-        self.links.resize(self.links.len().max(key.slot() + 1), None);
-        self.links[key.slot()] = Some(link);
+    pub(super) fn set_relay_state(&mut self, key: Conn, relay_state: RelayState) {
+        self.relay_states.resize(self.relay_states.len().max(key.slot() + 1), None);
+        self.relay_states[key.slot()] = Some(relay_state);
     }
 }

@@ -1,4 +1,4 @@
-//! The events that are calls of the user's.
+//! The events that come from the user's calls, such as `write` and `close`.
 
 use std::io;
 
@@ -9,7 +9,7 @@ use crate::{Flow, Reason, error};
 impl Machine {
     #[inline]
     pub(crate) fn write(&mut self, data: &[u8]) -> io::Result<Flow> {
-        if self.admit(data.len() as u64, data.len())? {
+        if self.check_write(data.len() as u64, data.len())? {
             self.output.copy_in(data, &self.policy.limits, &self.policy.pool);
         }
         Ok(self.flow_after(data.len() as u64))
@@ -17,35 +17,37 @@ impl Machine {
 
     pub(crate) fn write_segment(&mut self, segment: Segment) -> io::Result<Flow> {
         let len = segment.len();
-        if self.admit(len, segment.weight())? {
+        if self.check_write(len, segment.weight())? {
             self.output.push(segment, &self.policy.limits, &self.policy.pool);
         }
         Ok(self.flow_after(len))
     }
 
-    /// Returns whether output that is accepted is to be queued, or has been dropped.
+    /// Checks that a write is allowed. Returns true if its bytes are to be queued, and false if
+    /// they have been counted as dropped because the connection has failed.
     #[inline]
-    fn admit(&mut self, len: u64, weight: usize) -> io::Result<bool> {
+    fn check_write(&mut self, len: u64, weight: usize) -> io::Result<bool> {
         let max_output = self.limits().max_output;
         if !self.output.is_flowing() {
             return Err(error::closing());
         }
         if self.has_failed() {
-            // An answer to input that was offered only now has done nothing wrong.
+            // Only `on_data` may still write: it is answering input that arrived before the
+            // failure, and should not get an error for that.
             if !self.input.is_offering() {
                 return Err(error::failed());
             }
             self.credit = self.credit.map(|credit| credit.saturating_sub(saturate(len)));
-            // The error lets a server stop work that nobody will see.
+            // Fail past the limit, so that a server stops producing replies that nobody will see.
             if self.unsent().saturating_add(weight as u64) > max_output as u64 {
                 return Err(error::failed());
             }
             self.output.count_as_dropped(len);
             return Ok(false);
         }
-        // Refusing only this write would leave a hole in the stream.
+        // End the connection, because refusing only this write would leave a hole in the stream.
         if self.queue().weight().saturating_add(weight) > max_output {
-            self.give_up(Reason::OutputLimit, true);
+            self.finish_uncleanly(Reason::OutputLimit, true);
             return Err(error::over_the_limit());
         }
         Ok(true)
@@ -73,35 +75,39 @@ impl Machine {
     }
 
     pub(crate) fn close(&mut self) {
-        let asked = self.shutdown != Shutdown::No;
+        let asked = self.shutdown != Shutdown::NotRequested;
         self.begin_closing(if asked { Reason::Shutdown } else { Reason::Closed });
         self.output.end();
     }
 
     pub(crate) fn abort(&mut self) {
-        self.give_up(Reason::Aborted, true);
+        self.finish_uncleanly(Reason::Aborted, true);
     }
 
     pub(crate) fn shut_down(&mut self) {
         if !self.policy.has_on_shutdown && self.is_relayed() {
-            // Nobody knows where a relayed stream may be cut, so it goes on until its ends close it.
-            self.shutdown = Shutdown::Told;
+            // No point in a relayed stream is known to be safe to stop at, so the relay goes on
+            // until its peers close it.
+            self.shutdown = Shutdown::Notified;
         } else if !self.policy.has_on_shutdown {
             self.begin_closing(Reason::Shutdown);
-        } else if self.shutdown == Shutdown::No && (self.output.is_flowing() || !self.is_closing())
+        } else if self.shutdown == Shutdown::NotRequested
+            && (self.output.is_flowing() || !self.is_closing())
         {
-            self.shutdown = Shutdown::Untold;
+            self.shutdown = Shutdown::Due;
         }
     }
 
-    /// The time for closing is over. One that has delivered everything has still closed well.
-    pub(crate) fn cut_off(&mut self) {
+    /// Ends the connection because the time for closing has run out. If all output has been
+    /// delivered, the close still counts as clean.
+    pub(crate) fn force_close(&mut self) {
         if self.is_delivered() && self.stage == Stage::Open || self.has_failed() {
             self.close();
             self.finish_as(if self.has_failed() { Close::Reset } else { Close::Clean });
         } else {
-            // If the kernel has the whole stream it may yet deliver it, and a reset would prevent that.
-            self.give_up(Reason::CloseTimeout, self.output.is_flowing());
+            // Do not force a reset once the output has ended: if the kernel has the whole stream it
+            // may yet deliver it, and a reset would prevent that.
+            self.finish_uncleanly(Reason::CloseTimeout, self.output.is_flowing());
         }
     }
 }

@@ -1,7 +1,7 @@
-//! How long a connection has been waiting, and when it next has to be looked at.
+//! The timeouts of a connection: how long it has been waiting, and when its timer has to fire.
 //!
-//! Activity only clears a start time, so events need no clock. The time is filled in when a
-//! deadline is next asked for, which is after the callbacks that the activity led to.
+//! Activity only clears a start time, so events do not read the clock. The start time is filled in
+//! when a deadline is next asked for, which is after the callbacks that the activity led to.
 
 use std::time::Duration;
 
@@ -10,13 +10,14 @@ use ae_core::Time;
 /// How long each kind of wait may last in the connection's present state.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Waits {
-    /// Without a byte moving either way.
+    /// The longest time without a byte moving in either direction.
     pub(super) idle: Option<Duration>,
-    /// Without input.
+    /// The longest time without input.
     pub(super) read: Option<Duration>,
-    /// Without input, before a full connection stops holding its input back.
+    /// How long a full connection may go without progress before it resumes reading (rule 7).
     pub(super) stall: Option<Duration>,
-    /// Until the next look at something that the loop cannot watch.
+    /// The interval between checks of something that the loop cannot watch, such as the kernel's
+    /// send queue.
     pub(super) check: Option<Backoff>,
 }
 
@@ -40,10 +41,11 @@ const CHECK: usize = 2;
 const NOT_STARTED: Time = Time::MAX;
 
 pub(super) struct Clock {
+    /// When each wait began, indexed by `IDLE`, `READ` and `CHECK`. The stall wait shares `READ`.
     starts: [Time; 3],
-    /// Whether the idle and the read wait have run out once, and were extended.
+    /// Whether the idle wait and the read wait have each used their one extension.
     extended: [bool; 2],
-    /// How many checks there have been since the last activity.
+    /// How many checks there have been since the last activity. Each doubles the backoff.
     checks: u8,
 }
 
@@ -68,7 +70,7 @@ impl Clock {
         (self.starts[CHECK], self.checks) = (NOT_STARTED, self.checks.saturating_add(1));
     }
 
-    /// Starts the waits that apply, forgets those that do not, and returns the nearest deadline.
+    /// Starts the waits that apply, resets the others, and returns the nearest deadline.
     #[inline]
     pub(super) fn schedule(&mut self, waits: &Waits, now: impl FnOnce() -> Time) -> Time {
         let applies =
@@ -99,11 +101,12 @@ impl Clock {
         length.map_or(Time::MAX, |length| self.starts[wait] + length)
     }
 
-    /// Which wait is over, if any. A timeout that is returned starts anew.
+    /// Returns the wait that has expired, if any. An idle or read timeout that is returned
+    /// restarts.
     ///
-    /// A timeout judges the peer, and the loop may have been too busy to read or to send. So the
-    /// first time that one runs out it is extended by as long as the loop was late, and by at least
-    /// one turn. `on_extension` hears of that.
+    /// A timeout judges the peer, but the loop may have been too busy to read or to send. So the
+    /// first time that a timeout expires it is extended by as long as the loop was late, and by at
+    /// least one turn, and `on_extension` is called.
     pub(super) fn expire(
         &mut self,
         waits: &Waits,

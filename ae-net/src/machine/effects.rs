@@ -1,4 +1,4 @@
-//! What passes between the machine and its driver.
+//! The types that pass between the machine and its driver.
 
 use std::io;
 use std::rc::Rc;
@@ -8,7 +8,7 @@ use ae_core::Time;
 use crate::limits::Limits;
 use crate::memory::{Buffer, Pool};
 
-/// What the machine needs to know of a service.
+/// The settings of a service that the machine needs, without the callbacks themselves.
 pub(crate) struct Policy {
     pub(crate) limits: Limits,
     pub(crate) pool: Rc<Pool>,
@@ -27,8 +27,8 @@ pub(crate) enum Origin {
     Adopted,
 }
 
-/// What the driver has to arrange. It describes the state and not a change, so asking twice or
-/// applying it twice does no harm.
+/// What the driver has to arrange for a connection. The effects describe a state and not a change,
+/// so asking for them twice or applying them twice does no harm.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Effects {
     pub(crate) watch_readable: bool,
@@ -38,39 +38,42 @@ pub(crate) struct Effects {
     /// A [`Notice`] is due.
     pub(crate) notify: bool,
     pub(crate) wake: Option<Wake>,
-    /// The transport has to be closed now, and nothing else matters.
+    /// The transport has to be closed now, in this way. The other effects then do not matter.
     pub(crate) close: Option<Close>,
 }
 
+/// A request for the connection's timer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Wake {
     pub(crate) at: Time,
-    /// It is only to look for a dead peer, which is no reason for an idle loop to keep running.
+    /// Whether the timer only checks for a dead peer, and so must not keep an idle loop running.
     pub(crate) background: bool,
 }
 
+/// How the transport is to be closed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Close {
     /// The peer can read everything, and then sees a normal end.
     Clean,
-    /// Nothing was dropped here, but the kernel may not have delivered it all.
+    /// No output was dropped, but the kernel may not have delivered all of it.
     Unconfirmed,
-    /// The stream was cut, and the peer must not take it for whole.
+    /// The stream was truncated or aborted, and the peer must not mistake it for complete.
     Reset,
 }
 
-/// A call that the machine wants made on the transport. Each has an event for its result.
+/// A call that the machine wants made on the transport. Each result comes back as an event.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Step {
     /// Send from the queue.
     Send,
-    /// Find out whether what the transport took has reached the socket.
+    /// Push on the bytes that the filter or the backend holds, and find out whether all of them
+    /// have reached the socket.
     Flush,
-    /// Look at the socket's state and its send queue.
+    /// Check the socket for an error or a hang-up, and read the size of its send queue.
     Probe,
-    /// Have the filter mark the end of the stream.
+    /// Have the filter mark the end of the stream, as TLS does with close_notify.
     EndFilter,
-    /// Send the end of the stream.
+    /// Send the end of the stream, with `shutdown(SHUT_WR)`.
     End,
     /// Try the connect again.
     Connect,
@@ -78,16 +81,17 @@ pub(crate) enum Step {
 
 /// The result of [`Step::Send`].
 pub(crate) enum Sent {
-    /// The transport took `count` bytes, which are `all` that were tried or not.
+    /// The transport took `count` bytes. `all` is false if it had no room for the rest of the send.
     Took {
         count: usize,
         all: bool,
     },
     Failed(io::Error),
-    /// The first segment's file has shrunk or failed, or the filter has refused it.
+    /// The first segment's file has shrunk or cannot be read, or the filter has refused the output.
     Unreadable(io::Error),
-    /// The first segment could not be spliced, and these are its bytes.
-    Unpiped(Buffer),
+    /// The first segment could not be spliced, so its bytes were read from the pipe into this
+    /// buffer.
+    CopiedFromPipe(Buffer),
 }
 
 impl Sent {
@@ -97,22 +101,22 @@ impl Sent {
     }
 }
 
-/// What a look at a socket that has not failed finds.
+/// The result of [`Step::Probe`] on a socket that has not failed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Probe {
-    /// The size of the kernel's send queue, or zero where the system does not tell.
+    /// The size of the kernel's send queue, or zero on a system that does not report it.
     pub(crate) send_queue: usize,
-    /// A Unix peer has closed its socket, and not just its half.
+    /// Whether a Unix peer has closed its socket, as opposed to half-closing it.
     pub(crate) hung_up: bool,
 }
 
 /// What a filter holds between the machine and the socket.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FilterState {
-    /// A read may find something although the socket is not readable.
+    /// Whether a read may return input even though the socket is not readable.
     pub(crate) holds_input: bool,
     pub(crate) holds_output: bool,
-    /// The socket has had input, even if that has not made a whole record yet.
+    /// Whether bytes have come from the socket, even if they do not make a whole record yet.
     pub(crate) bytes_arrived: bool,
 }
 
@@ -123,14 +127,14 @@ pub(crate) enum Notice {
     Shutdown,
     Drained,
     Input,
-    /// The filter has input, of which the socket will not tell.
+    /// The filter holds input, for which the socket will not be reported readable.
     Read,
     End,
     Close,
 }
 
 impl Notice {
-    /// In the order in which they are delivered.
+    /// Every notice, in the order of delivery.
     pub(crate) const ALL: [Notice; 7] = [
         Notice::Open,
         Notice::Shutdown,

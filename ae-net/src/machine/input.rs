@@ -4,28 +4,31 @@ use std::mem;
 
 use crate::memory::{Buffer, Pool};
 
-/// The size of a connection's first read. A block with less than a quarter of this left is replaced.
+/// The size of a connection's first read. A block with less than a quarter of this much space left
+/// is replaced before the next read.
 const FIRST_READ: usize = 64 << 10;
 /// The largest block that reads grow to while their bytes are consumed as they come.
 const LARGEST_READ: usize = 256 << 10;
-/// The largest block that is taken for a message because the one before was as large.
+/// The largest block that is allocated on the guess that a message is as long as the last one.
 const LARGEST_GUESS: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Stream {
     #[default]
     Flowing,
-    /// Nothing more will come, and the user has not been told.
+    /// No more bytes will be read, and `on_end` has not been called.
     Exhausted,
+    /// The end has been passed to `on_end` or to the relay partner.
     Ended,
 }
 
 #[derive(Default)]
 pub(super) struct Input {
-    /// What `on_data` has not consumed. It is with the driver while it is being offered.
+    /// The bytes that `on_data` has not consumed. The driver holds them while they are offered.
     kept: Buffer,
     stream: Stream,
     paused: bool,
+    /// Whether the driver has taken the kept bytes to call `on_data` with them.
     offering: bool,
     /// `on_data` has seen exactly the kept bytes, and consumed none of them.
     declined: bool,
@@ -33,7 +36,7 @@ pub(super) struct Input {
     due: bool,
     /// The filter may have more, whether or not the socket is readable.
     filter_has_more: bool,
-    /// How many times `FIRST_READ` is doubled for the next block, going by the last message.
+    /// How many times `FIRST_READ` is doubled for the next block, judging by the last message.
     doublings: u8,
 }
 
@@ -79,23 +82,25 @@ impl Input {
         self.filter_has_more = more;
     }
 
-    /// Whether the stream is over, and `on_data` has had every chance at its bytes.
-    pub(super) fn is_spent(&self) -> bool {
+    /// Whether the stream is over, and no bytes are being offered or waiting to be offered.
+    pub(super) fn is_fully_offered(&self) -> bool {
         !self.is_flowing() && !self.offering && !self.due
     }
 
-    /// More is read only to complete a message, which is what bounds the kept bytes.
+    /// Whether more may be read. Bytes are added to kept input only to complete a message that
+    /// `on_data` has declined, which bounds the memory (rule 6).
     pub(super) fn may_grow(&self, max_input: usize) -> bool {
         self.is_empty() || self.declined && self.len() <= max_input
     }
 
-    /// Returns whether that is a change.
+    /// Returns whether the setting changed.
     pub(super) fn set_paused(&mut self, paused: bool) -> bool {
         self.offer_again();
         mem::replace(&mut self.paused, paused) != paused
     }
 
-    /// Where the next read goes: behind the kept bytes, so that a long message is not copied.
+    /// Returns the space for the next read. It follows the kept bytes in their block, so that a
+    /// long message is not copied after every read.
     #[inline]
     pub(super) fn spare(&mut self, max_input: usize, pool: &Pool) -> &mut [u8] {
         if self.kept.capacity() == 0 && self.doublings == 0 {
@@ -118,7 +123,7 @@ impl Input {
         self.kept.move_to(wanted.min(max_input.saturating_add(FIRST_READ / 2)).max(least), pool);
     }
 
-    /// `count` bytes have been read into the [spare](Self::spare) space.
+    /// Adds `count` bytes that have been read into the [spare](Self::spare) space.
     #[inline]
     pub(super) fn grow(&mut self, count: usize, pool: &Pool) {
         self.kept.advance(count);
@@ -128,7 +133,8 @@ impl Input {
         (self.declined, self.due) = (false, true);
         self.doublings = match self.len() {
             ..FIRST_READ => 0,
-            // A read that fills its block has left more behind.
+            // A read that fills its block has probably left more in the socket, so the `+ 1` moves
+            // on to the next size.
             len => {
                 let next = if len < LARGEST_READ { len + 1 } else { len.min(LARGEST_GUESS) };
                 next.div_ceil(FIRST_READ).next_power_of_two().trailing_zeros() as u8
@@ -146,8 +152,9 @@ impl Input {
         mem::take(&mut self.kept)
     }
 
-    /// `held_back` says that the connection was paused or became full meanwhile. Declining may then
-    /// have meant "not now", so the bytes are offered again later.
+    /// Takes back the bytes that `on_data` did not consume. `held_back` says that the connection
+    /// was paused or became full during the offer. Declining may then have meant "not now", so the
+    /// bytes are offered again later.
     #[inline]
     pub(super) fn end_offer(&mut self, rest: Buffer, declined: bool, held_back: bool) {
         (self.kept, self.offering, self.declined) = (rest, false, declined);
@@ -160,7 +167,7 @@ impl Input {
         }
     }
 
-    /// Returns what was never consumed.
+    /// Marks the end as passed on, and returns the bytes that were never consumed.
     pub(super) fn end(&mut self) -> Buffer {
         self.stream = Stream::Ended;
         mem::take(&mut self.kept)

@@ -1,10 +1,10 @@
 //! The state machine of one connection. It does no I/O, and knows nothing of the loop.
 //!
-//! Each `&mut` method is an event: one of the user's `calls`, one of the transport's `results`, or
-//! the delivery of one of the `notices`. This file has the state, and the ways in which it ends.
-//! After any event the driver asks for the [`Effects`], and makes the world match.
-//! `docs/connection-rules.md` has the diagram and the numbered rules, and `tests` checks those rules over
-//! random orders of all the events.
+//! Each `&mut` method is an event: a call by the user (`calls.rs`), a result from the transport
+//! (`results.rs`), or the start or end of a callback (`notices.rs`). This file has the state and
+//! the transitions that end a connection. After any event the driver asks for the [`Effects`] and
+//! applies them to the loop. `docs/connection-rules.md` has the diagram and the numbered rules, and
+//! `tests` checks those rules over random orders of all the events.
 
 mod calls;
 mod clock;
@@ -29,15 +29,16 @@ pub(crate) use self::effects::{
     Close, Effects, FilterState, Notice, Origin, Policy, Probe, Sent, Step, Wake,
 };
 use self::input::Input;
-use self::output::{Output, Sink};
+use self::output::{Output, SendState};
 use self::relay::{Partner, partner_failed};
 use crate::Reason;
 use crate::limits::Limits;
 
-/// A connection goes through these in order, and may skip some.
+/// The stages of a connection's life. A connection goes through them in order, and may skip some.
+/// Only `Backlogged` and `Connecting` can follow each other either way.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Stage {
-    /// The server's backlog was full, so the connect has to be made again.
+    /// The Unix server's backlog was full, so the connect has to be retried.
     Backlogged,
     Connecting,
     /// The filter is exchanging its first messages with the peer.
@@ -49,6 +50,7 @@ enum Stage {
     Finished(Close),
     /// `on_close` is due.
     Closed,
+    /// `on_close` has been called, or is running.
     Reported,
 }
 
@@ -58,33 +60,38 @@ impl Stage {
     }
 }
 
+/// How far this connection has got in a shutdown of the whole loop.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Shutdown {
-    No,
+    NotRequested,
     /// `on_shutdown` is due.
-    Untold,
-    Told,
+    Due,
+    /// `on_shutdown` has been called, or the connection is a relay that goes on without it.
+    Notified,
 }
 
 pub(crate) struct Machine {
     policy: Rc<Policy>,
     origin: Origin,
-    /// What a Unix socket has sent is in the peer's own buffer, and needs no acknowledgement.
+    /// Bytes sent on a Unix socket are in the peer's own buffer, and need no acknowledgement.
     is_unix: bool,
     stage: Stage,
-    /// What `on_close` will hear. Before the connection has finished, a clean reason means that it
-    /// is closing, and an error that it has failed and is offering its last input.
+    /// The reason that `on_close` will be given. Before the connection has finished, a clean reason
+    /// means that the connection is closing, and an error means that it has failed and is offering
+    /// its last input.
     reason: Option<Box<Reason>>,
     shutdown: Shutdown,
-    /// How many calls of `on_drained` and `on_end` are running. A reply is not over while one is.
-    writers: u8,
-    /// Set once an adopted connection has stalled: how much `on_data` may still add to full output
-    /// before the input waits again. Output that the peer takes earns it back. For a failed
-    /// connection it is how much `on_data` may write before the other connections get their turn.
+    /// How many calls of `on_drained` and `on_end` are running. They may still write, so the reply
+    /// is not over until they return.
+    reply_callbacks: u8,
+    /// A budget of bytes that `on_data` may write. For an adopted connection whose output has
+    /// stalled, it is how much may be added to the full output before reading pauses again, and
+    /// bytes that are sent replenish it. For a failed connection, it is how much may be written
+    /// before the other connections get their turn. Otherwise it is `None`.
     credit: Option<i32>,
-    /// The other side, if this is a relay.
+    /// The state of the other side, if this connection is one side of a relay.
     partner: Option<Partner>,
-    /// For the other side of a relay: the output has got on since that side last asked.
+    /// Whether the output has made progress since the relay partner last called `take_progress`.
     progressed: bool,
     input: Input,
     output: Output,
@@ -100,8 +107,8 @@ impl Machine {
             is_unix,
             stage: if origin == Origin::Outgoing { Stage::Connecting } else { stage },
             reason: None,
-            shutdown: Shutdown::No,
-            writers: 0,
+            shutdown: Shutdown::NotRequested,
+            reply_callbacks: 0,
             credit: None,
             partner: None,
             progressed: false,
@@ -111,14 +118,14 @@ impl Machine {
         }
     }
 
-    /// `now` is only called if a timeout has to be started.
+    /// Returns what the driver has to arrange. `now` is called only if a timeout has to be started.
     #[inline]
     pub(crate) fn effects(&mut self, now: impl FnOnce() -> Time) -> Effects {
         if self.reason.is_some() || self.input.has_ended() {
-            self.move_towards_the_end();
+            self.advance_close();
         }
         let sends = matches!(self.stage, Stage::Open | Stage::Handshaking);
-        let blocked = sends && self.output.sink() == Sink::Blocked;
+        let blocked = sends && self.output.send_state() == SendState::Blocked;
         Effects {
             watch_readable: self.wants_input() || self.is_handshaking(),
             watch_writable: blocked || self.is_connecting(),
@@ -129,33 +136,36 @@ impl Machine {
         }
     }
 
-    /// The one of the effects that activity changes in a steady machine.
+    /// Returns when the connection's timer has to fire. While the machine is
+    /// [steady](Self::is_steady), traffic changes no other effect but the flush.
     pub(crate) fn wake(&mut self, now: impl FnOnce() -> Time) -> Option<Wake> {
         let waits = self.waits();
         let at = self.clock.schedule(&waits, now);
         let is_timeout = waits.idle.or(waits.read).or(waits.stall).is_some();
-        let background = !is_timeout && self.output.sink() != Sink::Starved;
+        let background = !is_timeout && self.output.send_state() != SendState::OutOfMemory;
         (at < Time::MAX).then_some(Wake { at, background })
     }
 
-    /// The changes that follow from several conditions together, whichever came last.
-    fn move_towards_the_end(&mut self) {
+    /// Makes the transitions towards a close that depend on several conditions, which can become
+    /// true in any order.
+    fn advance_close(&mut self) {
         if self.has_finished() {
             return;
         }
         if self.has_failed() {
             let kept_for_later = self.input.is_paused() && !self.input.is_empty();
-            if self.input.is_spent() && !kept_for_later {
+            if self.input.is_fully_offered() && !kept_for_later {
                 self.finish_as(Close::Reset);
             }
             return;
         }
-        if self.is_closing() && !self.is_feeding() {
+        if self.is_closing() && !self.is_reply_in_progress() {
             self.output.end();
         }
         if self.peer_is_done() && self.output.is_complete() {
             self.begin_closing(Reason::PeerClosed);
-            // A Unix peer that closed without reading everything has left an error to be found.
+            // Wait for a probe even on a Unix socket: a peer that closed without reading everything
+            // has left an error, which only the probe finds.
             if self.is_delivered() && !self.output.send_queue_is_unknown() {
                 self.finish_as(Close::Clean);
             }
@@ -174,12 +184,13 @@ impl Machine {
         }
     }
 
-    /// Ends the connection now, for a reason that is not clean.
+    /// Ends the connection now, for a reason that is not clean. The close is a reset if `reset` is
+    /// set or the output would be truncated.
     #[cold]
-    fn give_up(&mut self, reason: Reason, reset: bool) {
+    fn finish_uncleanly(&mut self, reason: Reason, reset: bool) {
         if !self.has_finished() {
             self.reason = Some(reason.into());
-            self.finish_as(if reset || self.would_cut() {
+            self.finish_as(if reset || self.would_truncate() {
                 Close::Reset
             } else {
                 Close::Unconfirmed
@@ -189,8 +200,8 @@ impl Machine {
 
     fn finish_as(&mut self, close: Close) {
         debug_assert_eq!(self.is_closing(), close == Close::Clean);
-        if close == Close::Clean && self.partner == Some(Partner::Cut) {
-            return self.give_up(partner_failed(), true);
+        if close == Close::Clean && self.partner == Some(Partner::ClosedUncleanly) {
+            return self.finish_uncleanly(partner_failed(), true);
         }
         if !self.has_finished() {
             self.stage = Stage::Finished(close);
@@ -199,16 +210,19 @@ impl Machine {
         }
     }
 
-    /// Nothing more can be sent. The input goes on until the kernel has none left.
+    /// Records an I/O error, after which nothing more can be sent. An open connection goes on
+    /// reading until the kernel has no input left (rule 1).
     #[cold]
     fn fail(&mut self, error: io::Error) {
         match self.reason.as_deref() {
             _ if self.has_finished() => return,
             _ if self.is_handshaking() => {
-                return self.give_up(Reason::HandshakeFailed(error), false);
+                return self.finish_uncleanly(Reason::HandshakeFailed(error), false);
             }
             Some(Reason::Error(first)) if first.kind() != io::ErrorKind::BrokenPipe => return,
-            Some(reason) if reason.is_clean() => return self.give_up(Reason::Error(error), true),
+            Some(reason) if reason.is_clean() => {
+                return self.finish_uncleanly(Reason::Error(error), true);
+            }
             _ => self.reason = Some(Reason::Error(error).into()),
         }
         self.output.discard(&self.policy.pool);
@@ -218,13 +232,15 @@ impl Machine {
     fn note_progress(&mut self) {
         self.progressed = true;
         self.clock.restart_idle();
-        // Nothing is read from a full connection, so taking output is its only sign of life.
-        if self.is_held_by_output() {
+        // A connection that is paused by its full output reads nothing, so the only sign that its
+        // peer is alive is that the peer takes output.
+        if self.is_paused_by_output() {
             self.clock.restart_read();
         }
     }
 
-    /// Half of the room above the high mark at most, so that reading on does not meet the limit.
+    /// The largest value of `credit` for a stalled connection. It is at most half of the room above
+    /// the high mark, so that reading on does not run into `max_output`.
     fn full_credit(&self) -> i32 {
         let Limits { high_mark, max_output, .. } = *self.limits();
         saturate(high_mark.min((max_output - high_mark) / 2).max(1))

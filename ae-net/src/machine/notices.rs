@@ -12,64 +12,66 @@ impl Machine {
     }
 
     pub(crate) fn begin_shutdown(&mut self) {
-        self.shutdown = Shutdown::Told;
+        self.shutdown = Shutdown::Notified;
     }
 
-    /// [`writer_returned`](Self::writer_returned) has to follow.
+    /// Call this before `on_drained`, and
+    /// [`reply_callback_returned`](Self::reply_callback_returned) after it.
     pub(crate) fn begin_drained(&mut self) {
-        self.output.drained_was_told();
-        self.writers += 1;
+        self.output.clear_drained();
+        self.reply_callbacks += 1;
     }
 
-    /// Returns the input that was never consumed. [`writer_returned`](Self::writer_returned) has to
-    /// follow.
+    /// Call this before `on_end`, and [`reply_callback_returned`](Self::reply_callback_returned)
+    /// after it. Returns the input that was never consumed.
     pub(crate) fn begin_end(&mut self) -> Buffer {
         let rest = self.input.end();
-        self.writers += 1;
+        self.reply_callbacks += 1;
         if self.policy.closes_on_end {
             self.begin_closing(Reason::PeerClosed);
         }
         rest
     }
 
-    pub(crate) fn writer_returned(&mut self) {
-        self.writers -= 1;
+    pub(crate) fn reply_callback_returned(&mut self) {
+        self.reply_callbacks -= 1;
     }
 
-    /// Lends out the kept input. [`end_offer`](Self::end_offer) has to follow.
+    /// Lends out the kept input for `on_data`. [`end_offer`](Self::end_offer) has to follow.
     #[inline]
     pub(crate) fn begin_offer(&mut self) -> Buffer {
         self.input.begin_offer()
     }
 
-    /// `declined` says that the last call of `on_data` consumed nothing of `rest`.
+    /// Takes back the unconsumed input, `rest`. `declined` says that the last call of `on_data`
+    /// consumed none of it.
     #[inline]
     pub(crate) fn end_offer(&mut self, rest: Buffer, declined: bool) {
-        let welcome = rest.is_empty() || self.offers_input();
-        self.input.end_offer(rest, declined, !welcome);
+        let accepts_input = rest.is_empty() || self.offers_input();
+        self.input.end_offer(rest, declined, !accepts_input);
         if self.input.is_empty() {
             return;
         }
         if self.is_closing() || self.has_finished() {
             self.input.discard(&self.policy.pool);
-        } else if declined && welcome && self.input.len() > self.limits().max_input {
-            self.give_up(Reason::InputLimit, false);
+        } else if declined && accepts_input && self.input.len() > self.limits().max_input {
+            self.finish_uncleanly(Reason::InputLimit, false);
         }
     }
 
-    /// Gives up the input, for a relay.
+    /// Takes all of the kept input, for a relay to pass on.
     pub(crate) fn take_input(&mut self) -> Buffer {
         let input = self.input.begin_offer();
         self.input.end_offer(Buffer::default(), false, false);
         input
     }
 
-    /// Passes on the end of a relayed input.
+    /// Marks the end of a relayed input, which the partner then learns from `as_partner`.
     pub(crate) fn end_input(&mut self) {
         self.input.end();
     }
 
-    pub(crate) fn report(&mut self) -> Reason {
+    pub(crate) fn take_close_reason(&mut self) -> Reason {
         self.stage = Stage::Reported;
         *self.reason.take().expect("a finished connection has a reason")
     }

@@ -15,29 +15,31 @@ enum Stream {
     Ended,
 }
 
-/// Whether the transport takes bytes.
+/// Whether the transport can take more bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) enum Sink {
+pub(super) enum SendState {
     #[default]
     Ready,
-    /// It has no room, and becomes writable when it has.
+    /// The transport has no room, and is reported writable once it has.
     Blocked,
-    /// The kernel has no memory. The socket stays writable, so waiting for room would spin.
-    Starved,
+    /// The kernel had no memory for a send. The socket stays writable, so waiting for writability
+    /// would spin, and a timer retries the send.
+    OutOfMemory,
 }
 
-/// The size of the kernel's send queue when something has been sent since the last look at it.
+/// The value of `Output::send_queue` when the size is out of date and needs a new probe.
 const UNKNOWN: u32 = u32::MAX;
 
+/// Where the queue stands with respect to the low and high marks.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-enum Level {
+enum FillLevel {
     #[default]
     Low,
-    /// From the high mark until the low one.
+    /// The queue has reached the high mark, and has not come down to the low mark since.
     Full,
-    /// It has come down to the low mark, and the user has not been told.
+    /// The queue has come down to the low mark, and `on_drained` has not been called.
     Drained,
-    /// It has filled up again before the user was told.
+    /// The queue has reached the high mark again before `on_drained` was called.
     Refilled,
 }
 
@@ -46,21 +48,21 @@ pub(super) struct Output {
     queue: Queue,
     /// How many written bytes will never reach the peer.
     dropped: u64,
-    /// The size of the kernel's send queue at the last look.
+    /// The size of the kernel's send queue at the last probe, or `UNKNOWN`.
     send_queue: u32,
     stream: Stream,
-    sink: Sink,
-    level: Level,
+    send_state: SendState,
+    level: FillLevel,
     pending: Pending,
 }
 
 bitflags::bitflags! {
-    /// What has yet to happen below the queue. These share a byte to keep an idle connection small.
+    /// Work that remains in the transport. The flags share a byte to keep an idle connection small.
     #[derive(Clone, Copy, Default)]
     struct Pending: u8 {
-        /// The transport may still hold bytes that it took, as one with completions does.
+        /// The transport may still hold bytes that it took, as a backend with completions does.
         const FLUSH = 1;
-        /// The filter holds bytes that only a flush moves on.
+        /// The filter holds bytes that only a flush passes to the socket.
         const FILTER_OUTPUT = 2;
         /// The filter has yet to mark the end of the stream.
         const FILTER_END = 4;
@@ -73,11 +75,11 @@ impl Output {
         Output { pending, ..Output::default() }
     }
 
-    pub(super) fn filter_holds(&self) -> bool {
+    pub(super) fn filter_holds_output(&self) -> bool {
         self.pending.contains(Pending::FILTER_OUTPUT)
     }
 
-    pub(super) fn set_filter_holds(&mut self, holds: bool) {
+    pub(super) fn set_filter_holds_output(&mut self, holds: bool) {
         match holds {
             true => self.pending.insert(Pending::FILTER_OUTPUT | Pending::FLUSH),
             false => self.pending.remove(Pending::FILTER_OUTPUT),
@@ -88,8 +90,9 @@ impl Output {
         self.pending.contains(Pending::FILTER_END)
     }
 
-    /// The filter has marked the end, or must not because the stream was cut.
-    pub(super) fn leave_filter_end(&mut self) {
+    /// Records that the filter has marked the end, or must not mark it because the stream is
+    /// truncated.
+    pub(super) fn clear_filter_end(&mut self) {
         self.pending.remove(Pending::FILTER_END);
     }
 
@@ -101,8 +104,8 @@ impl Output {
         self.dropped
     }
 
-    pub(super) fn sink(&self) -> Sink {
-        self.sink
+    pub(super) fn send_state(&self) -> SendState {
+        self.send_state
     }
 
     pub(super) fn is_flowing(&self) -> bool {
@@ -114,11 +117,11 @@ impl Output {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        matches!(self.level, Level::Full | Level::Refilled)
+        matches!(self.level, FillLevel::Full | FillLevel::Refilled)
     }
 
     pub(super) fn is_drained(&self) -> bool {
-        matches!(self.level, Level::Drained | Level::Refilled)
+        matches!(self.level, FillLevel::Drained | FillLevel::Refilled)
     }
 
     pub(super) fn is_unflushed(&self) -> bool {
@@ -128,12 +131,12 @@ impl Output {
     #[inline]
     pub(super) fn is_steady(&self) -> bool {
         self.is_flowing()
-            && self.sink == Sink::Ready
-            && self.level == Level::Low
-            && !self.filter_holds()
+            && self.send_state == SendState::Ready
+            && self.level == FillLevel::Low
+            && !self.filter_holds_output()
     }
 
-    /// Whether no more will be written, and the kernel has all that was.
+    /// Whether no more will be written, and the kernel has every byte that was written.
     pub(super) fn is_complete(&self) -> bool {
         !self.is_flowing()
             && self.queue.is_empty()
@@ -164,7 +167,7 @@ impl Output {
     fn note_growth(&mut self, limits: &Limits) {
         debug_assert!(self.is_flowing());
         if self.queue.len() >= limits.high_mark as u64 {
-            self.level = if self.is_drained() { Level::Refilled } else { Level::Full };
+            self.level = if self.is_drained() { FillLevel::Refilled } else { FillLevel::Full };
         }
     }
 
@@ -172,7 +175,7 @@ impl Output {
         self.queue.replace_first(buffer);
     }
 
-    /// Returns whether that brought a full queue down to the low mark.
+    /// Removes `count` sent bytes. Returns whether a full queue has come down to the low mark.
     #[inline]
     pub(super) fn sent(&mut self, count: usize, limits: &Limits, pool: &Pool) -> bool {
         self.queue.consume(count, pool);
@@ -180,34 +183,35 @@ impl Output {
         self.send_queue = UNKNOWN;
         let drained = self.is_full() && self.queue.len() <= limits.low_mark as u64;
         if drained {
-            self.level = Level::Drained;
+            self.level = FillLevel::Drained;
         }
         drained
     }
 
-    pub(super) fn set_sink(&mut self, sink: Sink) {
-        self.sink = sink;
+    pub(super) fn set_send_state(&mut self, send_state: SendState) {
+        self.send_state = send_state;
     }
 
     pub(super) fn flushed(&mut self) {
         self.pending.remove(Pending::FLUSH);
     }
 
-    pub(super) fn drained_was_told(&mut self) {
-        self.level = if self.is_full() { Level::Full } else { Level::Low };
+    pub(super) fn clear_drained(&mut self) {
+        self.level = if self.is_full() { FillLevel::Full } else { FillLevel::Low };
     }
 
-    /// Takes the size of the kernel's send queue, and returns whether the peer has taken bytes since
-    /// the last look. After a send that cannot be known, and the peer gets the benefit of the doubt.
-    pub(super) fn observe(&mut self, size: usize) -> bool {
+    /// Records the size of the kernel's send queue, and returns whether the peer has taken bytes
+    /// since the last probe. After a send the sizes cannot be compared, and progress is assumed.
+    pub(super) fn record_send_queue(&mut self, size: usize) -> bool {
         let size = size.min(UNKNOWN as usize - 1) as u32;
-        // It grows when the transport passes on what it held, for which the peer has made room.
+        // Growth is progress too: the transport has passed on bytes that it held, for which the
+        // peer has made room.
         let before = mem::replace(&mut self.send_queue, size);
         before != 0 && before != size
     }
 
-    /// Asks for a new look at a send queue that was not empty.
-    pub(super) fn doubt_send_queue(&mut self) {
+    /// Marks the size of the kernel's send queue as needing a new probe, unless it was empty.
+    pub(super) fn invalidate_send_queue(&mut self) {
         if !self.send_queue_is_empty() {
             self.send_queue = UNKNOWN;
         }
@@ -215,7 +219,7 @@ impl Output {
 
     pub(super) fn end(&mut self) {
         if self.is_flowing() {
-            // An adopted socket may hold bytes that were never sent from here.
+            // Probe even if nothing was sent: an adopted socket may hold its earlier owner's bytes.
             (self.stream, self.send_queue) = (Stream::Ending, UNKNOWN);
         }
     }
@@ -223,7 +227,7 @@ impl Output {
     pub(super) fn end_was_sent(&mut self) {
         debug_assert!(self.is_complete());
         self.stream = Stream::Ended;
-        self.doubt_send_queue();
+        self.invalidate_send_queue();
     }
 
     pub(super) fn count_as_dropped(&mut self, count: u64) {
@@ -235,9 +239,9 @@ impl Output {
         self.count_as_dropped(self.queue.len());
         self.queue.clear(pool);
         if self.is_full() {
-            self.level = Level::Drained;
+            self.level = FillLevel::Drained;
         }
-        (self.sink, self.send_queue) = (Sink::Ready, 0);
+        (self.send_state, self.send_queue) = (SendState::Ready, 0);
         self.flushed();
     }
 }

@@ -1,8 +1,8 @@
-//! What it means for a connection to be one side of a relay.
+//! The state of a connection that is one side of a relay.
 //!
-//! Each side sees only a summary of the other, which the driver carries across after every change.
-//! A side is read only while the other's queue is empty, so a relay holds one read per direction, and
-//! the kernel's buffers do the rest.
+//! Each side sees only a summary of its partner, which the driver copies across after every change.
+//! A side is read only while its partner's queue is empty, so a relay holds one read per direction,
+//! and the kernel's buffers hold the rest.
 
 use std::io;
 
@@ -10,20 +10,24 @@ use super::{Machine, Policy, Stage};
 use crate::Reason;
 use crate::memory::Segment;
 
-/// What one side of a relay knows of the other.
+/// The state of the other side of a relay.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Partner {
-    /// It would take bytes now.
+    /// The partner can take bytes now.
     Ready,
-    /// It is connecting, or has bytes queued.
+    /// The partner is still opening, or has bytes queued.
     Busy,
-    /// Its output has ended, and its input goes on.
-    Deaf,
-    /// It can send no more, and is passing on its last input. This side will be cut after that.
+    /// The partner's output has ended, and its input goes on.
+    OutputEnded,
+    /// The partner can send no more, and is passing on its last input. It becomes `ClosedUncleanly`
+    /// after that.
     Failed,
+    /// The partner is closing cleanly or has done so, and this side closes too.
     Closing,
-    /// It has ended badly. This side delivers what it has, and is then reset.
-    Cut,
+    /// The partner has closed with an error or a timeout. This side delivers its queued output, and
+    /// is then reset.
+    ClosedUncleanly,
+    /// The partner was aborted, and this side is aborted too.
     Aborted,
 }
 
@@ -37,25 +41,26 @@ impl Machine {
         !self.is_relayed() && !self.is_closing() && self.output.is_flowing()
     }
 
-    /// What the other side has to know, and whether this side's input has ended.
+    /// Returns this side's state as its partner sees it, and whether this side's input has ended.
     pub(crate) fn as_partner(&self) -> (Partner, bool) {
         let partner = match self.reason.as_deref() {
             Some(Reason::Aborted) => Partner::Aborted,
             Some(reason) if reason.is_clean() => Partner::Closing,
-            _ if self.has_finished() => Partner::Cut,
+            _ if self.has_finished() => Partner::ClosedUncleanly,
             Some(_) => Partner::Failed,
             None if self.output.is_flowing() => {
                 let ready = self.stage == Stage::Open && self.queue().is_empty();
                 if ready { Partner::Ready } else { Partner::Busy }
             }
-            None => Partner::Deaf,
+            None => Partner::OutputEnded,
         };
-        // While `on_end` runs it has the last of the input, which has yet to be passed on.
-        (partner, self.input.has_ended() && self.writers == 0)
+        // A running `on_end` holds the last of the input, which has to be passed on before the end.
+        (partner, self.input.has_ended() && self.reply_callbacks == 0)
     }
 
-    /// Returns whether that was news. The first call starts the relay.
-    pub(crate) fn partner_is(&mut self, (partner, input_ended): (Partner, bool)) -> bool {
+    /// Records the partner's state, and returns whether anything changed. The first call starts the
+    /// relay.
+    pub(crate) fn set_partner_state(&mut self, (partner, input_ended): (Partner, bool)) -> bool {
         let ends = input_ended && self.output.is_flowing() && partner != Partner::Failed;
         if self.has_finished() || self.partner == Some(partner) && !ends {
             return false;
@@ -63,15 +68,15 @@ impl Machine {
         if self.partner.replace(partner).is_none() {
             self.input.offer_again();
         }
-        if partner == Partner::Cut {
-            self.output.leave_filter_end();
+        if partner == Partner::ClosedUncleanly {
+            self.output.clear_filter_end();
         }
         match partner {
             Partner::Aborted => self.abort(),
-            Partner::Cut if self.stage != Stage::Open && self.queue().is_empty() => {
-                self.give_up(partner_failed(), true);
+            Partner::ClosedUncleanly if self.stage != Stage::Open && self.queue().is_empty() => {
+                self.finish_uncleanly(partner_failed(), true);
             }
-            Partner::Cut | Partner::Closing => {
+            Partner::ClosedUncleanly | Partner::Closing => {
                 let ended = self.input.has_ended() && input_ended;
                 self.begin_closing(if ended { Reason::PeerClosed } else { Reason::Closed });
                 self.output.end();
@@ -83,12 +88,13 @@ impl Machine {
         true
     }
 
-    /// Whether it has sent, or its peer has taken, anything since this was last asked.
+    /// Whether this connection has sent bytes, or its peer has taken any, since the last call.
     pub(crate) fn take_progress(&mut self) -> bool {
         std::mem::take(&mut self.progressed)
     }
 
-    /// A side that waits for the other is not idle while that one gets on.
+    /// Restarts the idle timeout: a side that waits for its partner is not idle while the partner's
+    /// output makes progress.
     pub(crate) fn partner_progressed(&mut self) {
         self.clock.restart_idle();
     }
@@ -97,20 +103,23 @@ impl Machine {
         self.partner == Some(Partner::Busy)
     }
 
-    /// The transport has input, which the next flush will pass on.
-    pub(crate) fn input_is_waiting(&mut self) {
+    /// Restarts the timeouts for input that has arrived but is not in the machine yet, because a
+    /// relay reads it in the next flush or a filter has only part of a record.
+    pub(crate) fn note_input_arrived(&mut self) {
         self.clock.restart_idle();
         self.clock.restart_read();
     }
 
-    /// Takes the other side's input. It is one read, and so need not be held to `max_output`.
+    /// Queues input from the partner as output. The segment is a single read, so `max_output` is
+    /// not checked.
     pub(crate) fn relay_in(&mut self, segment: Segment) {
         if self.has_failed() {
             self.output.count_as_dropped(segment.len());
         } else if self.output.is_flowing() && !self.has_finished() {
             let Policy { limits, pool, .. } = &*self.policy;
             match segment {
-                // A short message must not hold the large block that it was read into.
+                // Copy a short message, so that it does not pin the large block that it was read
+                // into.
                 Segment::Copied(mut buffer) if buffer.len() < buffer.capacity() / 4 => {
                     self.output.copy_in(&buffer, limits, pool);
                     buffer.clear(pool);

@@ -1,15 +1,15 @@
-//! The events that are results of the transport's, and the passing of time.
+//! The events that come from the results of the transport's calls, and from the passing of time.
 
 use std::io;
 
 use ae_core::Time;
 
 use super::clock::{Clock, Expiry};
-use super::output::Sink;
+use super::output::SendState;
 use super::relay::Partner;
 use super::{FilterState, Machine, Probe, Sent, Stage, saturate};
 use crate::Reason;
-use crate::error::{is_shortage, try_later};
+use crate::error::{is_out_of_memory, is_retryable};
 
 impl Machine {
     pub(crate) fn backlogged(&mut self) {
@@ -25,53 +25,54 @@ impl Machine {
         (self.stage, self.clock) = (Stage::once_connected(&self.policy), Clock::new());
     }
 
-    /// The socket had failed by the time that its connect was seen to succeed. Its input may still
-    /// be there to read.
-    pub(crate) fn failed_on_arrival(&mut self, error: io::Error) {
+    /// Records that the socket had already failed when its connect was seen to succeed. The socket
+    /// may still have input to read.
+    pub(crate) fn failed_after_connect(&mut self, error: io::Error) {
         self.fail(error);
     }
 
-    /// The result of a step of the filter's handshake.
-    pub(crate) fn handshake_went(&mut self, result: io::Result<()>) {
+    /// Takes the result of a step of the filter's handshake.
+    pub(crate) fn handshake_stepped(&mut self, result: io::Result<()>) {
         debug_assert!(self.is_handshaking());
         match result {
             Ok(()) => self.stage = Stage::Connected,
-            Err(error) if try_later(&error) => {}
+            Err(error) if is_retryable(&error) => {}
             Err(error) => self.fail(error),
         }
     }
 
-    /// This follows every call on a transport that has a filter.
-    pub(crate) fn filter_is(&mut self, filter: FilterState) {
+    /// Records what the filter holds. The driver calls this after every call through a filter.
+    pub(crate) fn set_filter_state(&mut self, filter: FilterState) {
         self.input.set_filter_has_more(filter.holds_input);
-        self.output
-            .set_filter_holds(filter.holds_output && !self.has_failed() && !self.has_finished());
+        self.output.set_filter_holds_output(
+            filter.holds_output && !self.has_failed() && !self.has_finished(),
+        );
         if filter.bytes_arrived && self.stage == Stage::Open && !self.is_closing() {
-            self.input_is_waiting();
+            self.note_input_arrived();
         }
     }
 
-    /// [`Step::EndFilter`] has been taken.
+    /// Records that [`Step::EndFilter`] has been taken.
     pub(crate) fn filter_ended(&mut self) {
-        self.output.leave_filter_end();
+        self.output.clear_filter_end();
     }
 
     pub(crate) fn connect_failed(&mut self, error: io::Error) {
-        self.give_up(Reason::ConnectFailed(error), true);
+        self.finish_uncleanly(Reason::ConnectFailed(error), true);
     }
 
-    /// The loop refuses to watch the transport, so nothing more can be waited for.
+    /// Ends the connection because the loop refuses to watch its socket, so no event would come.
     pub(crate) fn cannot_watch(&mut self, error: io::Error) {
-        self.give_up(Reason::Error(error), false);
+        self.finish_uncleanly(Reason::Error(error), false);
     }
 
     pub(crate) fn writable(&mut self) {
-        if self.output.sink() == Sink::Blocked {
-            self.output.set_sink(Sink::Ready);
+        if self.output.send_state() == SendState::Blocked {
+            self.output.set_send_state(SendState::Ready);
         }
     }
 
-    /// Where the next read goes. [`received`](Self::received) has to follow.
+    /// Returns the space for the next read. [`received`](Self::received) has to follow.
     #[inline]
     pub(crate) fn read_space(&mut self) -> &mut [u8] {
         debug_assert!(self.wants_input());
@@ -86,7 +87,8 @@ impl Machine {
         len
     }
 
-    /// The same for bytes that went into a pipe.
+    /// Takes the result of a read or of a splice into a pipe, without adding to the kept input.
+    /// Returns how many bytes are to be used, which is zero for a closing connection.
     #[inline]
     pub(crate) fn note_read(&mut self, result: io::Result<usize>) -> usize {
         match result {
@@ -108,10 +110,10 @@ impl Machine {
             Ok(0) => {
                 self.input.exhaust();
                 self.input.offer_again();
-                self.output.doubt_send_queue();
+                self.output.invalidate_send_queue();
                 self.clock = Clock::new();
             }
-            Err(error) if !try_later(&error) => {
+            Err(error) if !is_retryable(&error) => {
                 self.input.exhaust();
                 self.fail(error);
             }
@@ -119,19 +121,20 @@ impl Machine {
         }
     }
 
-    /// The result of [`Step::Send`].
+    /// Takes the result of [`Step::Send`].
     #[inline]
     pub(crate) fn sent(&mut self, sent: Sent) {
         let (count, all) = match sent {
             Sent::Took { count: count @ 1.., all } => (count, all),
-            Sent::Unpiped(buffer) => return self.output.replace_first(buffer),
-            // The peer is well and waits for the rest, so this cannot wait for paused input.
-            Sent::Unreadable(error) => return self.give_up(Reason::Error(error), true),
-            Sent::Failed(error) if is_shortage(&error) => {
-                return self.output.set_sink(Sink::Starved);
+            Sent::CopiedFromPipe(buffer) => return self.output.replace_first(buffer),
+            // Reset at once, without waiting for paused input to be offered: the peer is healthy,
+            // and would go on waiting for the rest of the output.
+            Sent::Unreadable(error) => return self.finish_uncleanly(Reason::Error(error), true),
+            Sent::Failed(error) if is_out_of_memory(&error) => {
+                return self.output.set_send_state(SendState::OutOfMemory);
             }
-            Sent::Failed(error) if !try_later(&error) => return self.fail(error),
-            _ => return self.output.set_sink(Sink::Blocked),
+            Sent::Failed(error) if !is_retryable(&error) => return self.fail(error),
+            _ => return self.output.set_send_state(SendState::Blocked),
         };
         self.note_progress();
         self.clock.restart_checks();
@@ -141,30 +144,32 @@ impl Machine {
         if self.output.sent(count, &self.policy.limits, &self.policy.pool) {
             self.input.offer_again();
             if !self.policy.has_on_drained {
-                self.output.drained_was_told();
+                self.output.clear_drained();
             }
         }
         if !all {
-            self.output.set_sink(Sink::Blocked);
+            self.output.set_send_state(SendState::Blocked);
         }
     }
 
-    /// The result of [`Step::Flush`].
+    /// Takes the result of [`Step::Flush`].
     pub(crate) fn flushed(&mut self, result: io::Result<()>) {
         match result {
             _ if self.has_failed() => self.credit = Some(saturate(self.limits().high_mark)),
             Ok(()) => self.output.flushed(),
-            Err(error) if try_later(&error) => self.output.set_sink(Sink::Blocked),
+            Err(error) if is_retryable(&error) => self.output.set_send_state(SendState::Blocked),
             Err(error)
-                if is_shortage(&error) && self.output.filter_holds() && !self.is_handshaking() =>
+                if is_out_of_memory(&error)
+                    && self.output.filter_holds_output()
+                    && !self.is_handshaking() =>
             {
-                self.output.set_sink(Sink::Starved);
+                self.output.set_send_state(SendState::OutOfMemory);
             }
             Err(error) => self.fail(error),
         }
     }
 
-    /// The result of [`Step::Probe`].
+    /// Takes the result of [`Step::Probe`].
     pub(crate) fn probed(&mut self, result: io::Result<Probe>) {
         self.clock.note_check();
         if self.stage != Stage::Open || self.has_failed() {
@@ -174,37 +179,39 @@ impl Machine {
             Ok(probe) => probe,
             Err(error) => return self.fail(error),
         };
-        if self.output.observe(probe.send_queue) {
+        if self.output.record_send_queue(probe.send_queue) {
             self.note_progress();
         }
-        if self.output.sink() == Sink::Starved {
-            self.output.set_sink(Sink::Ready);
+        if self.output.send_state() == SendState::OutOfMemory {
+            self.output.set_send_state(SendState::Ready);
         }
         if probe.hung_up && self.input.has_ended() {
             self.begin_closing(Reason::PeerClosed);
             self.output.end();
         }
-        self.move_towards_the_end();
+        self.advance_close();
     }
 
-    /// [`Step::End`] has been taken.
+    /// Records that [`Step::End`] has been taken.
     pub(crate) fn end_sent(&mut self) {
         self.output.end_was_sent();
         self.clock.restart_checks();
     }
 
-    /// The transport is closed, and `undelivered` of the bytes that it took had not reached the peer.
+    /// Records that the transport is closed, and that `undelivered` of the bytes that it took had
+    /// not reached the peer.
     pub(crate) fn closed(&mut self, undelivered: usize) {
         debug_assert!(matches!(self.stage, Stage::Finished(_)));
         self.stage = Stage::Closed;
         self.output.count_as_dropped(undelivered as u64);
     }
 
-    /// Returns a timeout that `on_timeout` has to hear of.
+    /// Handles whichever wait has expired. Returns the reason if `on_timeout` has to be called.
     pub(crate) fn time_passed(&mut self, now: Time) -> Option<Reason> {
         let waits = self.waits();
-        // A slow reader makes room long before the socket counts as writable.
-        let send_again = || self.output.set_sink(Sink::Ready);
+        // Try a send when a timeout is extended, because a slow reader makes room long before the
+        // socket is reported writable.
+        let send_again = || self.output.set_send_state(SendState::Ready);
         let reason = match self.clock.expire(&waits, now, send_again)? {
             Expiry::Stall => {
                 self.credit = Some(self.full_credit());
@@ -224,7 +231,7 @@ impl Machine {
             _ if self.is_closing()
                 || self.partner == Some(Partner::Failed) && !self.has_failed() =>
             {
-                self.cut_off();
+                self.force_close();
                 return None;
             }
             Expiry::Read if self.has_failed() => {
@@ -237,7 +244,7 @@ impl Machine {
         if self.policy.has_on_timeout {
             return Some(reason);
         }
-        self.give_up(reason, false);
+        self.finish_uncleanly(reason, false);
         None
     }
 }

@@ -3,25 +3,26 @@
 use std::cell::Cell;
 use std::ops::Range;
 
-/// Large blocks start on a page. The allocator puts them 16 bytes past one, and the kernel copies
-/// from the starts of pages. On AMD processors that small distance makes the copy several times
-/// slower, which was a third of the time of a bulk proxy.
+/// Large blocks are aligned to a page. The allocator puts them 16 bytes past a page boundary, and
+/// the kernel copies from the starts of pages. On AMD processors that small offset makes the copy
+/// several times slower, which was a third of the time of a bulk proxy.
 const PAGE: usize = 4096;
-const ALIGN_FROM: usize = 16 << 10;
+const MIN_ALIGNED_LEN: usize = 16 << 10;
 
 pub(crate) struct Block {
-    /// It is zeroed when it is made, so that a read needs no `unsafe` to fill it.
+    /// The allocation. It starts zeroed, so that a read needs no `unsafe` to fill it.
     memory: Box<[u8]>,
-    /// The part of `memory` that is used.
+    /// The part of `memory` that remains after alignment. Other offsets are relative to its start.
     usable: Range<usize>,
-    /// The buffer that owns the block holds `start..end`. It can consume while the block is shared.
+    /// The bytes of the owning buffer are `start..end`. `start` is a `Cell`, so that the buffer can
+    /// consume bytes while the block is shared.
     pub(super) start: Cell<usize>,
     pub(super) end: usize,
 }
 
 impl Block {
     pub(super) fn new(capacity: usize) -> Block {
-        let alignment = if capacity < ALIGN_FROM { 1 } else { PAGE };
+        let alignment = if capacity < MIN_ALIGNED_LEN { 1 } else { PAGE };
         let memory: Box<[u8]> = vec![0; capacity + alignment - 1].into();
         let first = memory.as_ptr().addr().wrapping_neg() % alignment;
         Block { memory, usable: first..first + capacity, start: Cell::new(0), end: 0 }
@@ -42,7 +43,7 @@ impl Block {
         &mut self.memory[self.usable.start + self.end..self.usable.end]
     }
 
-    /// Where `data` is, if it is a part of this block.
+    /// Returns the range that `data` occupies, if `data` is a part of this block.
     pub(super) fn locate(&self, data: &[u8]) -> Option<Range<usize>> {
         let start = data.as_ptr().addr().checked_sub(self.slice(0..0).as_ptr().addr())?;
         (start + data.len() <= self.end).then_some(start..start + data.len())

@@ -35,13 +35,14 @@ impl Buffer {
         self.0.as_ref().map_or(0, |block| block.capacity())
     }
 
-    /// The space after the bytes. There is none while the block is shared.
+    /// Returns the free space after the bytes. There is none while the block is shared.
     #[inline]
     pub(crate) fn spare(&mut self) -> &mut [u8] {
         self.0.as_mut().and_then(Rc::get_mut).map_or(&mut [], Block::spare)
     }
 
-    /// Adds the first `count` bytes of the [spare](Self::spare) space.
+    /// Appends the first `count` bytes of the [spare](Self::spare) space, which the caller has
+    /// filled.
     #[inline]
     pub(crate) fn advance(&mut self, count: usize) {
         if let Some(block) = self.0.as_mut().and_then(Rc::get_mut) {
@@ -86,7 +87,7 @@ impl Buffer {
         }
     }
 
-    /// Moves a small remainder out of a large block, and gives back an empty one.
+    /// Moves a small remainder out of a large block, and returns an empty block to the pool.
     #[inline]
     pub(crate) fn shrink(&mut self, pool: &Pool) {
         if self.is_empty() {

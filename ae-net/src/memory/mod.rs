@@ -1,5 +1,5 @@
-//! Where input and output wait. All of it comes from one pool per loop, and an empty buffer or
-//! queue holds no memory.
+//! The buffers for input and output. Their memory comes from one pool per loop, and an empty buffer
+//! or queue holds none.
 
 mod block;
 mod buffer;

@@ -1,4 +1,5 @@
-//! A bounded store of free blocks and pipes, so that a busy loop neither allocates nor faults pages in.
+//! A bounded pool of free blocks and pipes, so that a busy loop neither allocates nor takes page
+//! faults.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -12,17 +13,19 @@ const SIZES: usize = 15;
 const LARGEST: usize = SMALLEST << (SIZES - 1);
 /// The most bytes of free blocks that a loop keeps.
 const MAX_BYTES: usize = 32 << 20;
-/// An idle loop may keep this much.
+/// An idle loop may keep this many bytes of free blocks without trimming them.
 const NEGLIGIBLE: usize = 512 << 10;
-/// The most lists of segments that a loop keeps, and the longest of them.
+/// The most free lists of segments that a loop keeps.
 const MAX_LISTS: usize = 1024;
+/// A list of segments with a larger capacity than this is not kept.
 const MAX_LIST_LENGTH: usize = 16;
 const MAX_PIPES: usize = 4;
 
-/// Free things of one kind. The one that was freed last is used first, because it is in the cache.
+/// A stack of free items of one kind. The item that was freed last is reused first, because it is
+/// likely to be in the CPU's cache.
 struct FreeList<T> {
     items: Vec<T>,
-    /// How many items, from the bottom, nobody has needed since the last trim.
+    /// How many items at the bottom of the stack have not been needed since the last trim.
     unused: usize,
 }
 
@@ -60,7 +63,7 @@ struct Free {
 #[derive(Default)]
 pub(crate) struct Pool(RefCell<Free>);
 
-/// Where blocks of `capacity`, a power of two, are kept.
+/// Returns the index of the free list for blocks of `capacity`, which is a power of two.
 fn size_class(capacity: usize) -> usize {
     (capacity / SMALLEST).trailing_zeros() as usize
 }
@@ -71,7 +74,7 @@ fn new_block(capacity: usize) -> Rc<Block> {
 }
 
 impl Pool {
-    /// An empty block with room for at least `len` bytes.
+    /// Returns an empty block with room for at least `len` bytes.
     #[inline]
     pub(super) fn take_block(&self, len: usize) -> Rc<Block> {
         let (free, capacity) =
@@ -85,7 +88,8 @@ impl Pool {
         }
     }
 
-    /// A block that is shared comes here once for each holder, and is kept the last time.
+    /// Takes a block back. Each holder of a shared block calls this, and only the last call keeps
+    /// it.
     #[inline]
     pub(super) fn give_block(&self, mut block: Rc<Block>) {
         let (free, capacity) = (&mut *self.0.borrow_mut(), block.capacity());
@@ -102,7 +106,7 @@ impl Pool {
         self.0.borrow_mut().pipes.pop()
     }
 
-    /// The pipe has to be empty.
+    /// Takes back a pipe, which has to be empty.
     pub(crate) fn give_pipe(&self, pipe: Pipe) {
         let pipes = &mut self.0.borrow_mut().pipes.items;
         if pipes.len() < MAX_PIPES {
@@ -110,7 +114,7 @@ impl Pool {
         }
     }
 
-    /// For a forked child, which shares them with its parent.
+    /// Closes the free pipes. A forked child has to, because it shares them with its parent.
     pub(crate) fn close_pipes(&self) {
         self.0.borrow_mut().pipes = FreeList::default();
     }
@@ -126,7 +130,7 @@ impl Pool {
         }
     }
 
-    /// Whether it holds enough to be worth a timer, which makes every sleep of the loop dearer.
+    /// Whether the pool holds enough to be worth a timer, which adds to the cost of every sleep.
     #[inline]
     pub(crate) fn needs_trimming(&self) -> bool {
         let free = self.0.borrow();

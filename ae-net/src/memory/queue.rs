@@ -8,7 +8,7 @@ use super::{Buffer, Pool, Segment};
 #[derive(Default)]
 pub(super) struct Segments {
     list: VecDeque<Segment>,
-    /// The sums over the list.
+    /// The sums of `Segment::len` and of `Segment::weight` over the list.
     len: u64,
     weight: usize,
 }
@@ -35,10 +35,10 @@ impl Segments {
     }
 }
 
-/// No segment in it is empty.
+/// The output that has been written and not sent. No segment in the queue is empty.
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// The segments before the last. Most replies fit one block, and never need this list.
+    /// The segments before `last`. Most replies fit in one block, and never need this list.
     earlier: Option<Box<Segments>>,
     /// The block that copied bytes are being added to.
     last: Buffer,
@@ -50,7 +50,7 @@ impl Queue {
         self.earlier.as_ref().map_or(0, |earlier| earlier.len) + self.last.len() as u64
     }
 
-    /// What it counts towards `max_output`.
+    /// How many bytes the queue counts as towards `max_output`.
     #[inline]
     pub(crate) fn weight(&self) -> usize {
         self.earlier.as_ref().map_or(0, |earlier| earlier.weight) + self.last.len()
@@ -72,7 +72,8 @@ impl Queue {
         }
     }
 
-    /// Blocks grow with the queue, so many small writes make few segments.
+    /// Copies `data` into a new last block. Blocks grow with the queue, so that many small writes
+    /// make few segments.
     fn copy_to_new_block(&mut self, data: &[u8], pool: &Pool) {
         let grown = (4 * self.last.len()).min(64 << 10).max(if self.last.is_empty() {
             0
@@ -107,19 +108,19 @@ impl Queue {
         self.earlier.iter().flat_map(|earlier| &earlier.list)
     }
 
-    /// All the bytes, if they are in the last block.
+    /// Returns all the bytes, if the last block holds the whole queue.
     #[inline]
     pub(crate) fn as_slice(&self) -> Option<&[u8]> {
         self.earlier.is_none().then_some(&self.last)
     }
 
-    /// The bytes in order, up to the first segment that is not in memory.
+    /// Returns the bytes in order, up to the first segment that is not in memory.
     pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
         let last = Some(&*self.last).filter(|last| !last.is_empty());
         self.segments().map(Segment::as_slice).chain([last]).map_while(|slice| slice)
     }
 
-    /// Puts `buffer`, which has the bytes of the first segment, in that segment's place.
+    /// Replaces the first segment with `buffer`, which holds the same bytes.
     pub(crate) fn replace_first(&mut self, buffer: Buffer) {
         if let Some(earlier) = &mut self.earlier {
             let replaced = earlier.pop_front();
@@ -128,7 +129,7 @@ impl Queue {
         }
     }
 
-    /// Takes off `count` bytes that have been sent.
+    /// Removes `count` bytes that have been sent from the front of the queue.
     #[inline]
     pub(crate) fn consume(&mut self, count: usize, pool: &Pool) {
         match self.earlier {

@@ -1,4 +1,4 @@
-//! The kinds of piece that output is made of.
+//! The kinds of segment that the output queue holds.
 
 use std::fs::File;
 use std::io::{PipeReader, PipeWriter};
@@ -9,7 +9,8 @@ use bytes::{Buf, Bytes};
 
 use super::{Block, Buffer, Pool};
 
-/// What a range of a file counts towards `max_output`. It holds a descriptor, and no bytes.
+/// How many bytes a range of a file counts as towards `max_output`. The range holds a descriptor,
+/// and no memory.
 const FILE_WEIGHT: usize = 4 << 10;
 
 pub(crate) struct Pipe {
@@ -24,12 +25,13 @@ pub(crate) enum Segment {
     Lent(Rc<Block>, Range<usize>),
     Shared(Bytes),
     File(Rc<File>, Range<u64>),
-    /// So many bytes, which were spliced into a pipe.
+    /// A pipe, and the number of bytes that were spliced into it.
     Piped(Pipe, usize),
 }
 
 impl Segment {
-    /// `data` without a copy, if it is a large part of `block`. A small one would pin too much.
+    /// Makes a segment that shares `block`, if `data` is at least a quarter of the block. A smaller
+    /// part would pin too much memory.
     #[inline]
     pub(crate) fn lent(block: &Rc<Block>, data: &[u8]) -> Option<Segment> {
         let range = block.locate(data).filter(|range| range.len() >= block.capacity() / 4)?;
@@ -54,7 +56,7 @@ impl Segment {
         }
     }
 
-    /// What it counts towards `max_output`.
+    /// How many bytes the segment counts as towards `max_output`.
     pub(crate) fn weight(&self) -> usize {
         match self {
             Segment::File(..) => FILE_WEIGHT,
@@ -62,7 +64,7 @@ impl Segment {
         }
     }
 
-    /// Takes off the first `count` bytes, which are not all of them.
+    /// Removes the first `count` bytes, which must be fewer than the segment has.
     pub(super) fn advance(&mut self, count: usize, pool: &Pool) {
         match self {
             Segment::Copied(buffer) => buffer.consume(count, pool),
@@ -73,7 +75,8 @@ impl Segment {
         }
     }
 
-    /// Gives the pool what it can use of a segment that has been sent, or is dropped.
+    /// Returns the segment's block or pipe to the pool. A pipe that was not sent still has bytes in
+    /// it, and is closed instead.
     pub(super) fn release(self, was_sent: bool, pool: &Pool) {
         match self {
             Segment::Copied(mut buffer) => buffer.clear(pool),

@@ -1,4 +1,5 @@
-//! A model of a TCP connection, with a scripted client at one end and a socket's calls at the other.
+//! A model of a TCP connection, with a scripted client at one end and a service's socket calls at
+//! the other.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -45,14 +46,15 @@ pub(crate) struct Link {
     next_read_at: Time,
     scrambler: Option<Scrambler>,
     received: Vec<u8>,
+    /// How the client saw the stream end, and how long after the connect.
     end: Option<(End, Duration)>,
 
     to_service: VecDeque<u8>,
     from_client: Stream,
     to_client: VecDeque<u8>,
     from_service: Stream,
-    /// A socket reports a reset only once.
-    reset_is_news: bool,
+    /// Whether the client's reset has yet to be reported. A socket reports a reset only once.
+    reset_pending: bool,
     interest: Mask,
     closed: bool,
 }
@@ -87,11 +89,12 @@ impl Link {
     }
 
     fn can_read(&self) -> bool {
-        let has_news = !self.to_client.is_empty() || self.from_service != Stream::Flowing;
-        self.is_reading() && self.pace.0 > 0 && has_news
+        let has_data_or_end = !self.to_client.is_empty() || self.from_service != Stream::Flowing;
+        self.is_reading() && self.pace.0 > 0 && has_data_or_end
     }
 
-    /// When [`advance`](Self::advance) or the service next has something to do. It may be in the past.
+    /// Returns when [`advance`](Self::advance) or the service next has something to do. The time
+    /// may be in the past.
     pub(crate) fn next_event(&self) -> Option<Time> {
         let sees_reset = self.is_reading() && self.from_service == Stream::Reset;
         let at_once = (sees_reset || !self.ready().is_empty()).then_some(self.connected_at);
@@ -102,13 +105,14 @@ impl Link {
         [at_once, act, read].into_iter().flatten().min()
     }
 
-    /// Whether nothing can happen any more.
+    /// Whether the service has closed and the client has stopped reading, so nothing more can
+    /// happen.
     pub(crate) fn is_over(&self) -> bool {
         self.closed && !self.is_reading()
     }
 
-    /// Lets the client do what is due. It stops after each piece that it sends, so that the service sees
-    /// the pieces one by one.
+    /// Runs the client's actions and reads that are due. The actions stop after each piece that is
+    /// sent, so that the service sees the pieces one by one.
     pub(crate) fn advance(&mut self, now: Time) {
         while self.can_act() && self.next_action_at <= now && self.act(now) {}
         if self.is_reading() && self.from_service == Stream::Reset {
@@ -130,7 +134,7 @@ impl Link {
                 }
                 return false;
             }
-            // A socket that has been closed answers any byte with a reset.
+            // The service has closed its socket, which answers any byte with a reset.
             Some(Action::Send(data)) if self.from_client == Stream::Flowing && !data.is_empty() => {
                 self.from_service = Stream::Reset;
             }
@@ -145,7 +149,7 @@ impl Link {
                 self.from_client = Stream::Ended
             }
             Some(Action::Reset) if self.from_client != Stream::Reset => {
-                (self.from_client, self.reset_is_news) = (Stream::Reset, true);
+                (self.from_client, self.reset_pending) = (Stream::Reset, true);
             }
             _ => {}
         }
@@ -161,7 +165,7 @@ impl Link {
         self.next_read_at = now + self.pace.1 + delay;
     }
 
-    /// How many of `len` bytes go in one piece, and how long the next piece has to wait.
+    /// Returns how many of `len` bytes go in one piece, and how long the next piece has to wait.
     fn piece(&mut self, len: usize) -> (usize, Duration) {
         self.scrambler
             .as_mut()
@@ -173,11 +177,11 @@ impl Link {
 /// # The service's side
 impl Link {
     fn has_room(&self) -> bool {
-        // Linux calls a socket writable once a third of its buffer is free.
+        // Linux reports a socket writable once a third of its send buffer is free.
         self.to_client.len() <= CAPACITY * 2 / 3
     }
 
-    /// The directions that are both watched and ready.
+    /// Returns the directions that are both watched and ready.
     pub(crate) fn ready(&self) -> Mask {
         let mut ready = Mask::NONE;
         ready.set(
@@ -193,7 +197,7 @@ impl Link {
     }
 
     fn take_error(&mut self) -> io::Result<()> {
-        if mem::take(&mut self.reset_is_news) {
+        if mem::take(&mut self.reset_pending) {
             Err(io::Error::from_raw_os_error(libc::ECONNRESET))
         } else {
             Ok(())
@@ -235,7 +239,7 @@ impl Link {
     }
 
     pub(crate) fn probe(&mut self) -> io::Result<Probe> {
-        self.reset_is_news |= self.from_client == Stream::Reset && !self.to_client.is_empty();
+        self.reset_pending |= self.from_client == Stream::Reset && !self.to_client.is_empty();
         self.take_error().map(|()| Probe { send_queue: self.send_queue(), hung_up: false })
     }
 
@@ -245,20 +249,22 @@ impl Link {
     }
 }
 
+/// Chooses random lengths and delays for the pieces of a stream.
 struct Scrambler {
     state: u64,
     longest_delay: Duration,
 }
 
 impl Scrambler {
-    /// A fraction from 0 up to 1, in units of 2^-32. It is a linear congruential generator whose output
-    /// is mixed, so that neighbouring seeds give unrelated runs.
+    /// Returns a fraction from 0 up to 1, in units of 2^-32. The generator is linear congruential,
+    /// and its output is mixed so that neighbouring seeds give unrelated runs.
     fn fraction(&mut self) -> u64 {
         self.state = self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (self.state ^ (self.state >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32
     }
 
-    /// Every power of two is as likely a bound on the length as any other, so single bytes are common.
+    /// Returns the length and the delay of the next piece. The length is bounded by a power of two,
+    /// and each power is equally likely, so single bytes are common.
     fn piece(&mut self, len: usize) -> (usize, Duration) {
         let bound = 1 << ((self.fraction() * u64::from(len.ilog2() + 2)) >> 32);
         let count = 1 + ((self.fraction() * bound) >> 32) as usize;

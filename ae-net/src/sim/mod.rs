@@ -1,7 +1,7 @@
 //! Simulated clients, for testing a service with no socket.
 //!
-//! A [`Client`] follows a script on the loop's own timers. On the backend `ae_testkit::sim::Sim` those
-//! run on a virtual clock, so a test takes no real time either.
+//! A [`Client`] follows a script on the loop's own timers. On the backend `ae_testkit::sim::Sim`
+//! the timers run on a virtual clock, so a test takes no real time either.
 //!
 //! ```
 //! use ae_net::Net;
@@ -39,10 +39,11 @@ pub(crate) const LOCAL_ADDRESS: SocketAddr =
 pub(crate) const PEER_ADDRESS: SocketAddr =
     SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 50_000);
 
-/// The far end of a simulated TCP connection.
+/// The client's end of a simulated TCP connection.
 ///
-/// Each of its actions is added to a script, which runs in order while the loop does. More may be added
-/// at any time. Unless it is told to read slowly, the client reads whatever is sent to it at once.
+/// Each action is added to a script, which runs in order while the loop runs. More actions may be
+/// added at any time. Unless it is told to read slowly, the client reads all that it is sent at
+/// once.
 #[derive(Clone)]
 pub struct Client {
     link: SharedLink,
@@ -53,7 +54,7 @@ pub struct Client {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum End {
-    /// It read everything, and then the end.
+    /// The client read everything, and then the end of the stream.
     Normal,
     /// The connection was reset, and what the client had not read is lost.
     Reset,
@@ -64,7 +65,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// If the service's limits contradict each other, or a shutdown is under way.
+    /// If the service's limits contradict each other, its filter cannot be made, or a shutdown is
+    /// under way.
     pub fn connect<S: 'static, B: ApiState>(
         el: &mut EventLoop<S, B>,
         service: Service<S, B>,
@@ -93,14 +95,16 @@ impl Client {
         self.then(Action::Wait(time))
     }
 
-    /// From here on, reads up to `bytes` and then pauses for `interval`. Zero bytes stop the reading,
-    /// and `usize::MAX` with no interval is full speed again. 64 KiB can be on their way to the client.
+    /// From this point of the script, reads up to `bytes` at a time and pauses for `interval` after
+    /// each read. Zero bytes stop the reading, and `usize::MAX` with no interval restores full
+    /// speed. Up to 64 KiB can be in flight to the client.
     pub fn read_slowly(&self, bytes: usize, interval: Duration) -> &Client {
         self.then(Action::ReadSlowly(bytes, interval))
     }
 
-    /// From here on, splits the bytes of both directions into random pieces, and delays each piece by up
-    /// to `longest_delay`. The same seed gives the same run with the same version of this crate.
+    /// From this point of the script, splits the bytes of both directions into random pieces, and
+    /// delays each piece by up to `longest_delay`. The same seed gives the same run with the same
+    /// version of this crate.
     pub fn scramble(&self, seed: u64, longest_delay: Duration) -> &Client {
         self.then(Action::Scramble(seed, longest_delay))
     }
@@ -120,8 +124,8 @@ impl Client {
         self.link.borrow().received().to_vec()
     }
 
-    /// How the service ended the stream, and how long after the connect the client saw that. It is
-    /// `None` until then.
+    /// How the service ended the stream, and how long after the connect the client saw the end. It
+    /// is `None` until the client has seen it.
     pub fn end(&self) -> Option<(End, Duration)> {
         self.link.borrow().end()
     }

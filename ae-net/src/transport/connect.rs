@@ -1,4 +1,4 @@
-//! Making a connect, and finding out how it went.
+//! Starting a non-blocking connect, and finding out its result.
 
 use std::io;
 use std::time::Duration;
@@ -12,11 +12,11 @@ use super::sys::is_abandoned;
 const FULL_BACKLOG_REFUSES: bool = !cfg!(any(target_os = "linux", target_os = "android"));
 
 pub(crate) enum Progress {
-    /// The socket becomes writable when there is news.
+    /// The connect is under way, and the socket becomes writable when it has a result.
     Pending,
     /// A Unix server's backlog is full. Unlike TCP, the kernel does not try again by itself.
     Backlogged,
-    /// With an error if the connection has ended already.
+    /// The connect succeeded. There is an error if the connection has been reset since.
     Connected(Option<io::Error>),
     Failed(io::Error),
 }
@@ -26,7 +26,7 @@ pub(crate) fn start_connect(socket: &Socket, target: &SockAddr) -> Progress {
 }
 
 fn connect(socket: &Socket, target: &SockAddr, full_backlog_refuses: bool) -> Progress {
-    // Without a descriptor to find out with, the next try will tell.
+    // If the check fails for lack of a descriptor, assume that the server is there and retry.
     let server_is_there = || target.is_unix() && !is_abandoned(target).unwrap_or(false);
     match socket.connect(target) {
         Ok(()) => Progress::Pending,
@@ -41,20 +41,22 @@ fn connect(socket: &Socket, target: &SockAddr, full_backlog_refuses: bool) -> Pr
     }
 }
 
-/// For a socket that was reported writable.
+/// Returns the result of the connect on a socket that was reported writable.
 pub(crate) fn outcome(socket: &Socket) -> Progress {
     match socket.take_error() {
-        // These two end a connection that was made.
+        // These two errors mean that the connection was made and then reset.
         Ok(Some(error)) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {
             Progress::Connected(Some(error))
         }
         Ok(Some(error)) | Err(error) => Progress::Failed(error),
         Ok(None) => match socket.peer_addr() {
-            // The kernel picked the very port that nobody listens on, and the socket answered itself.
+            // The socket connected to itself: nobody listens on the target port, and the kernel
+            // picked that very port as the local one.
             Ok(peer) if is_own_address(socket, &peer) => {
                 Progress::Failed(io::Error::from_raw_os_error(libc::ECONNREFUSED))
             }
-            // Without a peer the readiness was spurious, unless the connection has come and gone.
+            // Without a peer, either the readiness was spurious or the connection was made and has
+            // ended already. Only in the second case is the socket really writable.
             Err(_) if !is_writable(socket) => Progress::Pending,
             _ => Progress::Connected(None),
         },
@@ -74,7 +76,8 @@ mod tests {
     use super::*;
     use crate::transport::new_socket;
 
-    /// A server that has yet to listen refuses on every system, just as a full backlog does on a BSD.
+    /// A server that has yet to listen stands in for a BSD's full backlog, because it refuses a
+    /// connect on every system.
     #[test]
     fn a_refusal_is_final_only_if_the_unix_server_is_gone() {
         let path = std::env::temp_dir().join(format!("ae-net-refusal-{}", std::process::id()));

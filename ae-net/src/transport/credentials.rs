@@ -17,7 +17,8 @@ pub(crate) fn peer_credentials(socket: &Socket) -> io::Result<Credentials> {
 #[cfg(any(target_os = "illumos", target_os = "solaris"))]
 pub(crate) fn peer_credentials(socket: &Socket) -> io::Result<Credentials> {
     let mut peer = std::ptr::null_mut();
-    // SAFETY: the call allocates a `ucred_t`, which is read and then freed. nix has no `getpeerucred`.
+    // SAFETY: on success `getpeerucred` stores a new `ucred_t` in `peer`, which is read and then
+    // freed once. On failure `peer` is not used. nix has no `getpeerucred`.
     unsafe {
         nix::errno::Errno::result(libc::getpeerucred(
             std::os::fd::AsRawFd::as_raw_fd(socket),

@@ -1,7 +1,8 @@
-//! A wire with a [`Filter`] on it.
+//! A [`Filter`] on top of a wire, with the buffering and the accounting that it needs.
 //!
-//! A filter also sends bytes of its own, such as TLS's session tickets and close_notify. A peer that has
-//! closed answers those with a reset. That is no failure as long as none of the user's bytes is lost.
+//! A filter also sends bytes of its own, such as TLS's session tickets and close_notify. A peer
+//! that has closed answers those bytes with a reset, which does not count as a failure as long as
+//! none of the user's bytes is lost.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::mem;
@@ -9,41 +10,45 @@ use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
+use super::delivery::DeliveryTracker;
 use super::gather::gather;
-use super::ledger::Ledger;
 use super::{HasSocket, Wire};
 use crate::Filter;
-use crate::error::{is_shortage, try_later};
+use crate::error::{is_out_of_memory, is_retryable};
 use crate::machine::{Close, FilterState, Probe, Sent};
 use crate::memory::{Buffer, Pool, Queue};
 
 /// How much is read from the wire at a time, and how much output the filter is given at a time.
 const BATCH: usize = 64 << 10;
-/// A peer may send bytes that the filter makes nothing of, and must not hold up the loop with them.
+/// The most reads from the wire in one `handshake` or `receive`. Without a limit, a peer could hold
+/// up the loop with bytes that the filter turns into no input.
 const READS_PER_CALL: u8 = 4;
 
 pub(crate) struct Filtered {
     filter: Box<dyn Filter>,
     incoming: Incoming,
-    /// The end or the error that the filter came to behind the bytes that the last read returned.
+    /// The end or the error that the filter reached after the bytes that the last `receive`
+    /// returned. The next `receive` returns it.
     outcome: Option<io::Result<usize>>,
-    /// The last read stopped before the filter had asked the wire for more.
+    /// Whether the filter may have input ready, because the last call stopped before the wire would
+    /// block.
     may_hold_input: bool,
-    ledger: Ledger,
+    delivery: DeliveryTracker,
+    /// Whether the filter has been told of the end of the output, or must not be as it has failed.
     ended: bool,
-    /// The filter has marked the end with bytes of its own.
+    /// Whether the filter marked the end with bytes of its own, such as close_notify.
     has_trailer: bool,
-    /// The connection is about to close without another flush.
-    is_last_chance: bool,
-    /// The wire has failed to send, for this reason. Nothing more is tried.
-    broken: Option<io::Error>,
+    /// Whether sends must go straight to the socket, because it will close before another poll.
+    bypass_completions: bool,
+    /// The error with which a send failed or would fail. Once it is set, no more sends are tried.
+    send_error: Option<io::Error>,
 }
 
-/// The wire's bytes on their way to the filter.
+/// The bytes that have been read from the wire, and that the filter has yet to take.
 struct Incoming {
     buffer: Buffer,
     pool: Rc<Pool>,
-    /// Whether any have come since the machine was last told.
+    /// Whether any bytes have arrived since the last `take_state`.
     arrived: bool,
 }
 
@@ -55,11 +60,11 @@ impl Filtered {
             incoming,
             outcome: None,
             may_hold_input: false,
-            ledger: Ledger::default(),
+            delivery: DeliveryTracker::default(),
             ended: false,
             has_trailer: false,
-            is_last_chance: false,
-            broken: None,
+            bypass_completions: false,
+            send_error: None,
         })
     }
 
@@ -70,8 +75,8 @@ impl Filtered {
     pub(super) fn take_state(&mut self) -> FilterState {
         FilterState {
             holds_input: self.may_hold_input,
-            holds_output: !self.ledger.is_level()
-                || self.broken.is_none() && self.filter.has_output(),
+            holds_output: !self.delivery.is_flushed()
+                || self.send_error.is_none() && self.filter.has_output(),
             bytes_arrived: mem::take(&mut self.incoming.arrived),
         }
     }
@@ -95,7 +100,7 @@ impl Filtered {
             self.filter.handshake(&mut self.incoming.reader(|buffer| wire.receive(el, buffer)));
         self.may_hold_input = result.is_ok();
         self.incoming.buffer.shrink(&self.incoming.pool);
-        result.inspect_err(|error| self.tell_the_peer(error, wire, el))
+        result.inspect_err(|error| self.send_alert(error, wire, el))
     }
 
     #[inline(never)]
@@ -115,24 +120,24 @@ impl Filtered {
             }
         }
         self.incoming.buffer.shrink(&self.incoming.pool);
-        let is_dry = matches!(&outcome, Some(Err(error)) if try_later(error));
-        self.may_hold_input = len > 0 && !is_dry;
+        let would_block = matches!(&outcome, Some(Err(error)) if is_retryable(error));
+        self.may_hold_input = len > 0 && !would_block;
         match outcome {
             Some(Err(error)) if len == 0 && discarding && self.is_harmless(&error, wire, el) => {
                 Ok(0)
             }
             Some(result) if len == 0 => {
-                result.inspect_err(|error| self.tell_the_peer(error, wire, el))
+                result.inspect_err(|error| self.send_alert(error, wire, el))
             }
             outcome => {
-                self.outcome = outcome.filter(|_| !is_dry);
+                self.outcome = outcome.filter(|_| !would_block);
                 Ok(len)
             }
         }
     }
 
-    /// Whether an error that ends the input of a closing connection leaves the close clean. That input
-    /// is discarded, so it need not be whole, and the peer need not have read the filter's last bytes.
+    /// Whether a read error on a closing connection leaves the close clean. The input is discarded,
+    /// so it may be truncated, and the peer need not have read the filter's own last bytes.
     fn is_harmless<S, B: ApiState>(
         &mut self,
         error: &io::Error,
@@ -140,22 +145,23 @@ impl Filtered {
         el: &mut EventLoop<S, B>,
     ) -> bool {
         if self.has_trailer && peer_has_closed(error) && self.undelivered(wire, el) == 0 {
-            self.broken = Some(copy_of(error));
+            self.send_error = Some(copy_of(error));
             return true;
         }
         error.kind() == ErrorKind::UnexpectedEof
     }
 
-    /// A filter that has failed may have an alert to send, and a failed connection is not flushed.
-    fn tell_the_peer<S, B: ApiState>(
+    /// Flushes the filter at once if `error` is fatal. The filter may have an alert for the peer,
+    /// and a failed connection gets no other flush.
+    fn send_alert<S, B: ApiState>(
         &mut self,
         error: &io::Error,
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) {
-        if !try_later(error) {
-            (self.ended, self.is_last_chance) = (true, true);
-            _ = self.pass_on(wire, el);
+        if !is_retryable(error) {
+            (self.ended, self.bypass_completions) = (true, true);
+            _ = self.flush_filter(wire, el);
         }
     }
 }
@@ -170,18 +176,19 @@ impl Filtered {
         queue: &Queue,
         most: usize,
     ) -> Sent {
-        // A filter holds one batch at most, so that a slow peer's output waits in the queue.
-        if (self.broken.is_some() || !self.ledger.is_level())
-            && let Err(error) = self.pass_on(wire, el)
+        // Pass on the last batch before taking another. A filter then holds one batch at most, and
+        // a slow peer's output waits in the queue, where the limits count it.
+        if (self.send_error.is_some() || !self.delivery.is_flushed())
+            && let Err(error) = self.flush_filter(wire, el)
         {
             return Sent::Failed(error);
         }
         let pool = Rc::clone(&self.incoming.pool);
         gather((queue, &pool), most.min(BATCH), |slices, _| match self.filter.write(slices) {
             Ok(count @ 1..) => {
-                self.ledger.filter_took(count);
-                // Any other error is reported by the next call.
-                let blocked = self.pass_on(wire, el).is_err_and(|error| try_later(&error));
+                self.delivery.filter_took(count);
+                // The filter has taken the bytes, so any other error is left for the next call.
+                let blocked = self.flush_filter(wire, el).is_err_and(|error| is_retryable(&error));
                 Sent::Took { count, all: !blocked }
             }
             Ok(0) => {
@@ -192,22 +199,22 @@ impl Filtered {
     }
 
     /// Gives the wire all the output that the filter holds.
-    fn pass_on<S, B: ApiState>(
+    fn flush_filter<S, B: ApiState>(
         &mut self,
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<()> {
-        if let Some(error) = &self.broken {
+        if let Some(error) = &self.send_error {
             return Err(copy_of(error));
         }
         let send = |slices: &[IoSlice<'_>]| {
-            wire.send_vectored(el, slices, self.is_last_chance)
-                .inspect(|&count| self.ledger.wire_took(count))
+            wire.send_vectored(el, slices, self.bypass_completions)
+                .inspect(|&count| self.delivery.wire_took(count))
         };
         match self.filter.flush(&mut Writer(send)) {
-            Ok(()) => self.ledger.end_batch(|| wire.undelivered(el)),
-            Err(error) if try_later(&error) || is_shortage(&error) => return Err(error),
-            Err(error) => return Err(copy_of(self.broken.insert(error))),
+            Ok(()) => self.delivery.end_batch(|| wire.undelivered(el)),
+            Err(error) if is_retryable(&error) || is_out_of_memory(&error) => return Err(error),
+            Err(error) => return Err(copy_of(self.send_error.insert(error))),
         }
         Ok(())
     }
@@ -217,9 +224,9 @@ impl Filtered {
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<()> {
-        match self.pass_on(wire, el).and_then(|()| wire.flush(el)) {
+        match self.flush_filter(wire, el).and_then(|()| wire.flush(el)) {
             Err(error) if peer_has_closed(&error) && self.undelivered(wire, el) == 0 => {
-                self.broken = Some(error);
+                self.send_error = Some(error);
                 Ok(())
             }
             result => result,
@@ -231,10 +238,13 @@ impl Filtered {
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<Probe> {
-        // The peer's system has all of the user's bytes, so a close need not wait for the filter's.
-        let only_own_are_left = wire.undelivered(el) > 0 && self.undelivered(wire, el) == 0;
-        match self.broken.as_ref().map_or_else(|| wire.probe(el), |error| Err(copy_of(error))) {
-            Ok(probe) if only_own_are_left && self.ended => Ok(Probe { send_queue: 0, ..probe }),
+        // Once the peer's system has all of the user's bytes, a close need not wait for the
+        // filter's own.
+        let only_filter_bytes_left = wire.undelivered(el) > 0 && self.undelivered(wire, el) == 0;
+        match self.send_error.as_ref().map_or_else(|| wire.probe(el), |error| Err(copy_of(error))) {
+            Ok(probe) if only_filter_bytes_left && self.ended => {
+                Ok(Probe { send_queue: 0, ..probe })
+            }
             Err(error)
                 if self.ended && peer_has_closed(&error) && self.undelivered(wire, el) == 0 =>
             {
@@ -249,9 +259,14 @@ impl Filtered {
         wire: &Wire<impl HasSocket>,
         el: &mut EventLoop<S, B>,
     ) -> usize {
-        // A send queue that a reset has emptied says nothing, so the last look at it stands.
+        // If a reset has emptied the send queue, its size says nothing about delivery. `usize::MAX`
+        // keeps the previous answer.
         let on_the_wire = wire.undelivered(el);
-        self.ledger.undelivered(if wire.has_lost_send_queue(el) { usize::MAX } else { on_the_wire })
+        self.delivery.undelivered(if wire.has_lost_send_queue(el) {
+            usize::MAX
+        } else {
+            on_the_wire
+        })
     }
 
     pub(super) fn close<S, B: ApiState>(
@@ -260,11 +275,11 @@ impl Filtered {
         el: &mut EventLoop<S, B>,
         close: Close,
     ) {
-        // No output was dropped, as after an idle timeout, so the peer gets a normal end here too.
+        // No output was dropped, as after an idle timeout, so the filter marks a normal end.
         if close == Close::Unconfirmed {
             self.end();
-            self.is_last_chance = true;
-            _ = self.pass_on(wire, el);
+            self.bypass_completions = true;
+            _ = self.flush_filter(wire, el);
         }
         self.incoming.buffer.clear(&self.incoming.pool);
     }
@@ -285,8 +300,8 @@ impl Incoming {
     }
 }
 
-/// Lets a filter take small pieces of large reads. The loop is level-triggered, so it comes back for
-/// whatever those have left in the kernel.
+/// The `socket` that a filter reads: it serves small reads from large reads of the wire. The loop
+/// is level-triggered, so it reports the socket again if input is left in the kernel.
 struct Reader<'a, F> {
     incoming: &'a mut Incoming,
     receive: F,
@@ -305,7 +320,8 @@ impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for Reader<'_, F> {
             let (room, count) = (space.len(), (self.receive)(space)?);
             buffer.advance(count);
             *arrived |= count > 0;
-            // A short read has emptied the socket. The end of the stream can be read again.
+            // A short read has emptied the socket, so do not read again. The end of the stream does
+            // not count, so that the filter can see it more than once.
             self.reads_left = match count {
                 0 => self.reads_left,
                 _ if count < room => 0,
@@ -318,6 +334,7 @@ impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for Reader<'_, F> {
     }
 }
 
+/// The `socket` that a filter writes to.
 struct Writer<F>(F);
 
 impl<F: FnMut(&[IoSlice<'_>]) -> io::Result<usize>> Write for Writer<F> {

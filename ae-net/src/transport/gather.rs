@@ -1,4 +1,5 @@
-//! The front of the output as slices of memory, for a transport that cannot hand files to the kernel.
+//! Turning the front of the output queue into slices of memory, for a filter or a simulated link,
+//! which cannot hand a file to the kernel.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
@@ -35,7 +36,7 @@ pub(super) fn gather(
         }
     }
     debug_assert!(len > 0 || unreadable.is_some(), "only a plain socket is given a pipe");
-    // What comes before a file that has failed is still sent, and the next call reports the failure.
+    // The bytes before an unreadable file are still sent, and the next call reports the failure.
     let sent = match unreadable.filter(|_| len == 0) {
         Some(error) => Sent::Unreadable(error),
         None => send(&slices[..count], len),

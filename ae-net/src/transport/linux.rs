@@ -16,17 +16,21 @@ const PIPE_SIZE: usize = 1 << 20;
 /// Tells TCP that more follows at once, so that a header and a file share a packet.
 pub(super) const MORE: i32 = libc::MSG_MORE;
 
-/// Keeps these calls from raising `SIGPIPE`, since they take no `MSG_NOSIGNAL`. The signal is blocked
-/// from the first such call until this is dropped, and one that they raised is taken back.
+/// Keeps `sendfile` and `splice` from raising `SIGPIPE`, since they take no `MSG_NOSIGNAL`. The
+/// signal is blocked from the first such call until the guard is dropped, and a signal that the
+/// calls raised is consumed before it is unblocked.
 #[derive(Default)]
 pub(crate) struct SigpipeGuard {
     blocked: Option<Blocked>,
-    /// A call that sends something and then meets the error raises the signal, and succeeds.
-    fell_short: bool,
+    /// Whether a call failed or was short. A short call may have raised the signal too, because one
+    /// that sends some bytes and then meets the error still succeeds.
+    may_have_raised: bool,
 }
 
 struct Blocked {
+    /// Whether the guard blocked the signal, and so has to unblock it.
     by_us: bool,
+    /// Whether the application already had a `SIGPIPE` pending, which must not be consumed.
     was_pending: bool,
 }
 
@@ -38,7 +42,7 @@ impl SigpipeGuard {
             self.blocked = Some(Blocked { by_us, was_pending: !by_us && sigpipe_is_pending() });
         }
         let result = call();
-        self.fell_short |= result != Ok(len);
+        self.may_have_raised |= result != Ok(len);
         Ok(result?)
     }
 }
@@ -47,8 +51,9 @@ impl Drop for SigpipeGuard {
     fn drop(&mut self) {
         let Some(Blocked { by_us, was_pending }) = self.blocked else { return };
         let sigpipe = SigSet::from(Signal::SIGPIPE);
-        if self.fell_short && !was_pending {
-            // SAFETY: the set and the zero timeout are valid. nix has no `sigtimedwait`.
+        if self.may_have_raised && !was_pending {
+            // SAFETY: the signal set and the zero timeout are valid for the call, and the `siginfo`
+            // pointer may be null. nix has no `sigtimedwait`.
             unsafe {
                 libc::sigtimedwait(sigpipe.as_ref(), ptr::null_mut(), &libc::timespec::default())
             };
@@ -61,7 +66,8 @@ impl Drop for SigpipeGuard {
 
 fn sigpipe_is_pending() -> bool {
     let mut pending = *SigSet::empty().as_ref();
-    // SAFETY: `pending` is an initialised set. nix has no `sigpending`.
+    // SAFETY: `pending` is an initialised signal set, which both calls only borrow. nix has no
+    // `sigpending`.
     unsafe {
         libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, libc::SIGPIPE) == 1
     }
@@ -81,7 +87,8 @@ pub(super) fn send_file(
 pub(super) fn new_pipe() -> io::Result<Pipe> {
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
     let (reader, writer) = (above_stdio(reader)?, above_stdio(writer)?);
-    // A user who is over the limit on pipe memory gets a pipe so small that copying is faster.
+    // Fail if not even 64 KiB is allowed: a user who is over the limit on pipe memory gets a pipe
+    // so small that copying is faster.
     if fcntl(&writer, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32)).is_err() {
         fcntl(&writer, FcntlArg::F_SETPIPE_SZ(64 << 10))?;
     }

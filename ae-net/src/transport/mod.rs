@@ -1,12 +1,14 @@
-//! Moving a connection's bytes over its wire, and through its filter if it has one.
+//! Moving a connection's bytes over its wire (a socket or a simulated link), and through its filter
+//! if it has one.
 //!
-//! A transport decides nothing. It makes the call that the machine asks for, and returns the result.
+//! A transport decides nothing. It makes the call that the machine asks for, and returns the
+//! result.
 
 mod connect;
 mod credentials;
+mod delivery;
 mod filtered;
 mod gather;
-mod ledger;
 mod send;
 mod socket;
 mod sys;
@@ -32,7 +34,7 @@ use crate::Filter;
 use crate::machine::{Close, FilterState, Probe, Sent};
 use crate::memory::{Pool, Queue};
 
-/// The driver's type of object, inside which the loop owns a socket.
+/// An object that the loop owns, with a socket inside. It hides the driver's type from this layer.
 pub(crate) trait HasSocket: AsRef<Socket> + AsFd + 'static {}
 
 impl<T: AsRef<Socket> + AsFd + 'static> HasSocket for T {}
@@ -47,7 +49,7 @@ impl<T: HasSocket> Transport<T> {
         Transport { wire, filter }
     }
 
-    /// The real socket, unless the connection is simulated.
+    /// Returns the real socket, unless the connection is simulated.
     pub(crate) fn socket_wire(&self) -> Option<&SocketWire<T>> {
         if let Wire::Socket(socket) = &self.wire { Some(socket) } else { None }
     }
@@ -56,7 +58,7 @@ impl<T: HasSocket> Transport<T> {
         if let Wire::Socket(socket) = &mut self.wire { Some(socket) } else { None }
     }
 
-    /// The socket, if it carries the connection's own bytes, which the kernel can then splice.
+    /// Returns the socket if there is no filter, so that the kernel can splice the user's bytes.
     pub(crate) fn plain_socket(&self) -> Option<&SocketWire<T>> {
         self.socket_wire().filter(|_| self.filter.is_none())
     }
@@ -65,7 +67,7 @@ impl<T: HasSocket> Transport<T> {
         self.filter.as_deref().map(Filtered::filter)
     }
 
-    /// What the machine has to hear after any call that went through a filter.
+    /// Returns the filter's state, which the machine has to be given after any call through it.
     #[inline]
     pub(crate) fn filter_state(&mut self) -> Option<FilterState> {
         self.filter.as_deref_mut().map(Filtered::take_state)
@@ -75,7 +77,8 @@ impl<T: HasSocket> Transport<T> {
         self.filter.as_mut().map_or(Ok(()), |filter| filter.handshake(&self.wire, el))
     }
 
-    /// `discarding` says that the bytes are read only to find the end.
+    /// Reads input into `buffer`. `discarding` says that the connection is closing, and reads only
+    /// to find the end.
     #[inline]
     pub(crate) fn receive<S, B: ApiState>(
         &mut self,
@@ -121,7 +124,7 @@ impl<T: HasSocket> Transport<T> {
         self.wire.send_end(el);
     }
 
-    /// Looks at the wire without reading from it.
+    /// Checks the wire for an error and reads the size of its send queue, without reading input.
     pub(crate) fn probe<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
         match &mut self.filter {
             None => self.wire.probe(el),
@@ -145,8 +148,8 @@ impl<T: HasSocket> Transport<T> {
         self.wire.watch(el, interest)
     }
 
-    /// Takes back a reset that another process may have asked for on the same socket.
-    pub(crate) fn forgo_reset<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
+    /// Clears a zero `SO_LINGER` that another process may have set on the same socket.
+    pub(crate) fn cancel_reset<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
         self.socket_wire().inspect(|wire| set_reset(wire.socket(el), false));
     }
 

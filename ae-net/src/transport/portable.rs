@@ -1,4 +1,5 @@
-//! What stands in for `linux.rs` elsewhere. Each call is refused, so its caller copies the bytes.
+//! The stand-in for `linux.rs` on other systems. Each call fails with `Unsupported`, so its caller
+//! copies the bytes.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};

@@ -9,20 +9,22 @@ use socket2::Socket;
 
 use super::gather::read_file;
 use super::{HasSocket, SigpipeGuard, SocketWire, zero_copy};
-use crate::error::{is_about_the_socket, is_shortage};
+use crate::error::{is_out_of_memory, is_socket_error};
 use crate::machine::Sent;
 use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
 
 /// The most segments in one send.
 const MAX_SLICES: usize = 1024;
-/// How much of a file is sent at a time, and how much is read at a time where it has to be copied.
+/// How much of a file one `sendfile` is asked to send.
 const FILE_CHUNK: u64 = 1 << 20;
+/// How much of a file is read at a time where it has to be copied.
 const COPY_CHUNK: usize = 128 << 10;
-/// The most that is handed to the backend's completions, which copy it, in place of a vectored send.
-const COMPLETE_UP_TO: usize = 8 << 10;
-/// The longest send that is known to have taken nothing if it fails for want of memory. The BSDs
-/// take a longer one in pieces, and report the shortage without the count of those before it. One
-/// that is no longer than `SO_SNDLOWAT` is a single piece.
+/// The longest vectored send that goes through the backend's completions, which copy the bytes. A
+/// longer one is a direct system call.
+const MAX_COMPLETION_LEN: usize = 8 << 10;
+/// The longest send that is known to have taken nothing if it fails for lack of memory. The BSDs
+/// take a longer send in pieces, and report the failure without counting the pieces that succeeded.
+/// A send that is no longer than `SO_SNDLOWAT` is a single piece.
 const ALL_OR_NOTHING: usize =
     if cfg!(any(target_os = "linux", target_os = "android", target_os = "illumos")) {
         usize::MAX
@@ -31,7 +33,8 @@ const ALL_OR_NOTHING: usize =
     };
 
 impl<T: HasSocket> SocketWire<T> {
-    /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of memory.
+    /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of
+    /// memory.
     #[inline]
     pub(crate) fn send<S, B: ApiState>(
         &self,
@@ -50,8 +53,8 @@ impl<T: HasSocket> SocketWire<T> {
         self.send_segments(el, (queue, pool), most, guard)
     }
 
-    /// Makes one call that sends from the front of `slices`.
-    /// With `at_once` the bytes do not wait in the backend for the next poll, which a close may precede.
+    /// Makes one call that sends from the front of `slices`. With `at_once` the bytes bypass the
+    /// backend, where they would wait for a poll that may come after the close.
     pub(super) fn send_vectored<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
@@ -59,20 +62,22 @@ impl<T: HasSocket> SocketWire<T> {
         at_once: bool,
     ) -> io::Result<usize> {
         let len = slices.iter().map(|slice| slice.len()).sum();
-        if let Some(mut socket) = self.completions(el).filter(|_| len <= COMPLETE_UP_TO && !at_once)
+        if let Some(mut socket) =
+            self.completions(el).filter(|_| len <= MAX_COMPLETION_LEN && !at_once)
         {
             return socket.write_vectored(slices);
         }
-        // A plain call must not overtake what the backend holds.
+        // Flush first, so that a direct send does not overtake the bytes that the backend holds.
         self.flush(el)?;
         let result = match slices {
             [only] => self.socket(el).send_with_flags(only, libc::MSG_NOSIGNAL),
             _ => self.socket(el).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
         };
-        rule_out_repeat(len, ALL_OR_NOTHING, result)
+        forbid_partial_retry(len, ALL_OR_NOTHING, result)
     }
 
-    /// Not inlined, so that a small reply does not pay for this function's large stack frame.
+    /// Sends from a queue that is not a single block. It is not inlined, so that a small reply does
+    /// not pay for this function's large stack frame.
     #[inline(never)]
     fn send_segments<S, B: ApiState>(
         &self,
@@ -81,7 +86,7 @@ impl<T: HasSocket> SocketWire<T> {
         most: usize,
         guard: &mut SigpipeGuard,
     ) -> Sent {
-        // A plain call must not overtake what the backend holds.
+        // Flush first, so that a direct send does not overtake the bytes that the backend holds.
         if let Err(error) = self.flush(el) {
             return Sent::of(0, Err(error));
         }
@@ -90,7 +95,8 @@ impl<T: HasSocket> SocketWire<T> {
                 send_file(self.socket(el), file, range, pool, guard)
             }
             Some(Segment::Piped(pipe, len)) => send_piped(self.socket(el), pipe, *len, pool, guard),
-            // Clearing the whole array for a reply of three segments would be a waste.
+            // Use a small array if it is enough, because initialising the large one would be
+            // wasted.
             _ if queue.slices().nth(16).is_none() => {
                 send_slices::<16>(self.socket(el), queue, most)
             }
@@ -101,23 +107,24 @@ impl<T: HasSocket> SocketWire<T> {
 
 #[inline]
 fn send_bytes(socket: &Socket, data: &[u8]) -> Sent {
-    judge(data.len(), ALL_OR_NOTHING, socket.send_with_flags(data, libc::MSG_NOSIGNAL))
+    classify_send(data.len(), ALL_OR_NOTHING, socket.send_with_flags(data, libc::MSG_NOSIGNAL))
 }
 
 #[inline]
-fn judge(len: usize, all_or_nothing: usize, result: io::Result<usize>) -> Sent {
-    Sent::of(len, rule_out_repeat(len, all_or_nothing, result))
+fn classify_send(len: usize, all_or_nothing: usize, result: io::Result<usize>) -> Sent {
+    Sent::of(len, forbid_partial_retry(len, all_or_nothing, result))
 }
 
-/// A shortage is tried again, unless that could give the peer some bytes twice.
+/// Makes an out-of-memory error fatal if the send may have taken some of its bytes. The machine
+/// would otherwise retry, and the peer would get those bytes twice.
 #[inline]
-fn rule_out_repeat(
+fn forbid_partial_retry(
     len: usize,
     all_or_nothing: usize,
     result: io::Result<usize>,
 ) -> io::Result<usize> {
     match result {
-        Err(error) if len > all_or_nothing && is_shortage(&error) => {
+        Err(error) if len > all_or_nothing && is_out_of_memory(&error) => {
             let message = format!("a send failed, and may have taken some of its bytes: {error}");
             Err(io::Error::new(ErrorKind::OutOfMemory, message))
         }
@@ -141,7 +148,7 @@ fn send_slices<const N: usize>(socket: &Socket, queue: &Queue, most: usize) -> S
         [only] => socket.send_with_flags(only, flags),
         slices => socket.send_vectored_with_flags(slices, flags),
     };
-    judge(len, ALL_OR_NOTHING, result)
+    classify_send(len, ALL_OR_NOTHING, result)
 }
 
 fn send_file(
@@ -154,8 +161,8 @@ fn send_file(
     let len = (range.end - range.start).min(FILE_CHUNK) as usize;
     match zero_copy::send_file(socket, file, range.start, len, guard) {
         Ok(count @ 1..) => return Sent::of(len, Ok(count)),
-        Err(error) if is_about_the_socket(&error) => return Sent::of(len, Err(error)),
-        // Copying either works, or tells a fault of the file from one of the socket.
+        Err(error) if is_socket_error(&error) => return Sent::of(len, Err(error)),
+        // Fall back to copying, which either works or shows whether the file or the socket failed.
         _ => {}
     }
     let mut buffer = Buffer::with_capacity(len.min(COPY_CHUNK), pool);
@@ -176,11 +183,11 @@ fn send_piped(
     guard: &mut SigpipeGuard,
 ) -> Sent {
     match zero_copy::splice_out(pipe, socket, len, guard) {
-        Err(error) if !is_about_the_socket(&error) => {
+        Err(error) if !is_socket_error(&error) => {
             let mut buffer = Buffer::with_capacity(len, pool);
             let read = (&pipe.reader).read_exact(&mut buffer.spare()[..len]);
             buffer.advance(len);
-            read.map_or_else(Sent::Unreadable, |()| Sent::Unpiped(buffer))
+            read.map_or_else(Sent::Unreadable, |()| Sent::CopiedFromPipe(buffer))
         }
         result => Sent::of(len, result),
     }
@@ -193,9 +200,13 @@ mod tests {
     #[test]
     fn a_send_that_may_have_taken_a_part_is_not_tried_again() {
         let is_tried_again = |len, all_or_nothing| {
-            let sent = judge(len, all_or_nothing, Err(io::Error::from_raw_os_error(libc::ENOBUFS)));
+            let sent = classify_send(
+                len,
+                all_or_nothing,
+                Err(io::Error::from_raw_os_error(libc::ENOBUFS)),
+            );
             let Sent::Failed(error) = sent else { panic!("the failure was lost") };
-            is_shortage(&error)
+            is_out_of_memory(&error)
         };
         assert!(is_tried_again(1024, 1024) && is_tried_again(100_000, usize::MAX));
         assert!(!is_tried_again(100_000, 1024));

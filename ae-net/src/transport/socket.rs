@@ -9,17 +9,17 @@ use socket2::{SockAddr, Socket};
 
 use super::connect::{self, Progress, start_connect};
 use super::{HasSocket, sys, zero_copy};
-use crate::error::{is_about_the_socket, is_shortage, try_later};
+use crate::error::{is_out_of_memory, is_retryable, is_socket_error};
 use crate::machine::{Close, Probe};
 use crate::memory::{Pipe, Pool};
 
-/// The loop owns the socket, inside an object of the driver's type `T`.
+/// A handle to a connection's socket. The loop owns the socket, inside an object of type `T`.
 pub(crate) struct SocketWire<T> {
     io: Io<T>,
     /// Where to connect again, while a Unix server's backlog is full.
     target: Option<Box<SockAddr>>,
     is_unix: bool,
-    /// Whether the backend does the reads and writes.
+    /// Whether the backend does the reads and writes, with completions.
     attached: bool,
     end_sent: bool,
 }
@@ -46,7 +46,7 @@ impl<T: HasSocket> SocketWire<T> {
         el[self.io].as_ref()
     }
 
-    /// Remembers where a connect has to be made again.
+    /// Keeps `target` if the connect met a full backlog and has to be retried.
     pub(crate) fn keep_target(&mut self, progress: &Progress, target: SockAddr) {
         self.target = matches!(progress, Progress::Backlogged).then(|| Box::new(target));
     }
@@ -83,8 +83,9 @@ impl<T: HasSocket> SocketWire<T> {
         }
     }
 
-    /// Reads into a pipe. `None` means that [`receive`](Self::receive) has to be used, which is also
-    /// left to find the end of the stream, because a splice stops at urgent data in the same way.
+    /// Splices input into a pipe. `None` means that [`receive`](Self::receive) has to be used
+    /// instead. That includes a splice of zero bytes, which can mean urgent data as well as the end
+    /// of the stream.
     pub(crate) fn splice_in<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
@@ -99,7 +100,7 @@ impl<T: HasSocket> SocketWire<T> {
                 other?
                     .err()
                     .filter(|error| {
-                        is_about_the_socket(error) && !try_later(error) && !is_shortage(error)
+                        is_socket_error(error) && !is_retryable(error) && !is_out_of_memory(error)
                     })
                     .map(Err)
             }
@@ -111,17 +112,20 @@ impl<T: HasSocket> SocketWire<T> {
         self.completions(el).map_or(Ok(()), |mut socket| socket.flush())
     }
 
-    /// If the peer is gone, a read or a probe will say so.
+    /// Shuts down the writing direction. A failure is not reported: if the peer is gone, a read or
+    /// a probe will say so.
     pub(crate) fn send_end<S, B: ApiState>(&mut self, el: &EventLoop<S, B>) {
         self.end_sent = self.socket(el).shutdown(Shutdown::Write).is_ok();
     }
 
-    /// Looks at the socket without reading from it.
+    /// Checks the socket for an error and reads the size of its send queue, without reading input.
     pub(crate) fn probe<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
-        // The queue comes first, because a reset that comes in between empties it on some systems.
+        // Read the size before checking for errors. On some systems a reset empties the send queue,
+        // and in the other order a reset in between would look like delivery.
         let send_queue = self.send_queue(el);
-        self.flush(el).or_else(|error| if try_later(&error) { Ok(()) } else { Err(error) })?;
-        // A TCP socket that still has its peer can only hold a passing error, such as from ICMP.
+        self.flush(el).or_else(|error| if is_retryable(&error) { Ok(()) } else { Err(error) })?;
+        // Ignore the error of a TCP socket that still has its peer: it can only be transient, such
+        // as one from ICMP.
         let no_peer = if self.is_unix { None } else { self.socket(el).peer_addr().err() };
         let disconnected = no_peer.as_ref().is_some_and(|error| {
             !sys::means_shut_down(error) || sys::has_closed(self.socket(el)) == Some(true)
@@ -142,7 +146,7 @@ impl<T: HasSocket> SocketWire<T> {
     }
 
     fn send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> usize {
-        // Linux counts the end of a TCP stream as a byte, until the peer acknowledges it last.
+        // Linux counts the FIN as one byte of the send queue, and the peer acknowledges it last.
         let end = cfg!(target_os = "linux") && self.end_sent && !self.is_unix;
         sys::send_queue(self.socket(el)).saturating_sub(end.into())
     }
@@ -156,16 +160,19 @@ impl<T: HasSocket> SocketWire<T> {
         self.held_by_backend(el) + if self.is_unix { 0 } else { self.send_queue(el) }
     }
 
-    /// Whether a reset may have emptied the send queue. Linux and macOS leave it as it was.
+    /// Whether a reset may have emptied the send queue. Linux and macOS keep its size after a
+    /// reset.
     pub(super) fn has_lost_send_queue<S, B: ApiState>(&self, el: &EventLoop<S, B>) -> bool {
         let is_emptied = !cfg!(any(target_os = "linux", target_vendor = "apple")) && !self.is_unix;
         is_emptied && self.socket(el).peer_addr().is_err_and(|error| !sys::means_shut_down(&error))
     }
 
-    /// Input that is left unread would make the close a reset, which destroys output on its way.
+    /// Reads and drops pending input. Closing with unread input would send a reset, which destroys
+    /// output that is still in flight.
     fn discard_input<S, B: ApiState>(&self, el: &EventLoop<S, B>) {
         let mut socket = self.socket(el);
-        // This stops a Unix peer from adding more. A TCP peer can, so the reads are bounded.
+        // The shutdown stops a Unix peer from sending more. A TCP peer can go on, so the number of
+        // reads is bounded.
         if self.is_unix {
             _ = socket.shutdown(Shutdown::Read);
         }
@@ -183,12 +190,14 @@ impl<T: HasSocket> SocketWire<T> {
     }
 }
 
-/// Chooses whether the close will be a reset. Every process that shares the socket sees this.
+/// Chooses whether closing the socket sends a reset, with a zero `SO_LINGER`. The choice holds for
+/// every process that shares the socket.
 pub(crate) fn set_reset(socket: &Socket, reset: bool) {
     _ = socket.set_linger(reset.then_some(Duration::ZERO));
 }
 
-/// Removes and closes a socket. If the backend refuses for now, that is tried again until it works.
+/// Removes a socket from the loop and closes it. If the backend refuses the removal, a timer
+/// retries until it succeeds.
 pub(crate) fn discard<S, B: ApiState, T: 'static>(el: &mut EventLoop<S, B>, io: Io<T>) {
     const RETRY: Duration = Duration::from_millis(10);
     let gone = move |el: &mut EventLoop<S, B>| el.remove(io).is_ok() || !el.contains(io);

@@ -10,7 +10,7 @@ use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 
 use crate::limits::Limits;
 
-/// A non-blocking stream socket for the family of `address`, clear of the standard streams.
+/// Makes a non-blocking stream socket for the family of `address`, on a descriptor above 2.
 pub(crate) fn new_socket(address: &SockAddr) -> io::Result<Socket> {
     let socket = Socket::new(address.domain(), Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
@@ -27,7 +27,8 @@ pub(crate) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
     socket.set_tcp_keepalive(&probes)
 }
 
-/// Whether `listen` has been called on a socket. macOS does not tell, so there it only must have no peer.
+/// Whether `listen` has been called on a socket. macOS does not report that, so there any socket
+/// without a peer counts as listening.
 pub(crate) fn is_listening(socket: &Socket) -> bool {
     use nix::sys::socket::{getsockopt, sockopt};
     getsockopt(socket, sockopt::AcceptConn).unwrap_or_else(|_| socket.peer_addr().is_err())
@@ -35,38 +36,43 @@ pub(crate) fn is_listening(socket: &Socket) -> bool {
 
 /// Whether a Unix socket's file has outlived its socket.
 pub(crate) fn is_abandoned(address: &SockAddr) -> io::Result<bool> {
-    // A stream would also be refused by a server that has yet to listen, and on the BSDs by a full
-    // backlog. A datagram socket is told that it has the wrong type, and the server sees nothing.
+    // Probe with a datagram socket. A live server makes that fail with a wrong-type error, and sees
+    // nothing. A stream socket would also be refused by a server that has yet to listen, and on the
+    // BSDs by a full backlog.
     let probe = Socket::new(address.domain(), Type::DGRAM, None)?;
     Ok(probe.connect(address).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused))
 }
 
 /// Whether `getpeername` failed because of a shutdown, which leaves open whether there is a peer.
-/// illumos answers so once the socket cannot send, and macOS once it can neither send nor receive.
+/// illumos fails in this way once the socket cannot send, and macOS once it can neither send nor
+/// receive.
 pub(super) fn means_shut_down(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::EINVAL)
 }
 
-/// Whether a socket is connected, or was and can still be read as if it were.
+/// Whether a socket is connected, or was connected and can still be read.
 pub(crate) fn has_stream(socket: &Socket, is_unix: bool) -> bool {
     let Err(no_peer) = socket.peer_addr() else { return true };
     let peek = libc::MSG_PEEK | libc::MSG_DONTWAIT;
     match socket.recv_with_flags(&mut [MaybeUninit::uninit()], peek) {
-        // A TCP socket that was refused reads the end too. A Unix socket has then had a peer.
+        // The end of the stream proves that a Unix socket has had a peer. A TCP socket also reads
+        // the end after a refused connect.
         Ok(0) => is_unix || means_shut_down(&no_peer) && has_closed(socket) == Some(false),
         Ok(_) => true,
         Err(error) => error.kind() == io::ErrorKind::WouldBlock && means_shut_down(&no_peer),
     }
 }
 
-/// Whether TCP has reached its closed state. Only macOS has to be asked, since its `getpeername`
-/// does not tell, and a reset that follows the end of both directions leaves no error there.
+/// Whether TCP has reached its closed state. Only macOS has to be asked, because its `getpeername`
+/// does not show that state, and a reset that follows the end of both directions leaves no error
+/// there.
 #[cfg(target_vendor = "apple")]
 pub(super) fn has_closed(socket: &Socket) -> Option<bool> {
     const TCPS_CLOSED: u8 = 0;
     let (fd, mut state) = (socket.as_raw_fd(), TCPS_CLOSED);
-    // SAFETY: one byte is asked for, which is the state, and it is left alone if the connection is
-    // gone. nix has no `TCP_CONNECTION_INFO`.
+    // SAFETY: the call is given a length of one byte, and `state` is one byte. The first byte of
+    // the result is the TCP state, and nothing is written if the connection is gone. nix has no
+    // `TCP_CONNECTION_INFO`.
     unsafe {
         let place = (&raw mut state).cast();
         libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_CONNECTION_INFO, place, &mut 1);
@@ -79,13 +85,13 @@ pub(super) fn has_closed(_: &Socket) -> Option<bool> {
     None
 }
 
-/// The size of the kernel's send queue, or zero where the system does not tell.
+/// Returns the size of the kernel's send queue, or zero on a system that does not report it.
 ///
-/// For TCP these are the bytes that the peer has not acknowledged. For a Unix socket on Linux it is
-/// the memory that the peer's unread bytes take, which only says whether the peer is reading.
+/// For TCP the size is the bytes that the peer has not acknowledged. For a Unix socket on Linux it
+/// is the memory that the peer's unread bytes take, which only shows whether the peer is reading.
 pub(super) fn send_queue(socket: &Socket) -> usize {
     let (fd, mut size) = (socket.as_raw_fd(), 0 as libc::c_int);
-    // SAFETY: each call writes one `int`, and leaves it alone if it fails. nix has none of these
+    // SAFETY: each call writes one `int` to `size`, or nothing if it fails. nix has none of these
     // requests, and its macros would make unsafe functions of them.
     #[allow(unused_unsafe, reason = "some systems have none of these calls")]
     unsafe {

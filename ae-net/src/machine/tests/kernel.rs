@@ -1,5 +1,6 @@
-//! A socket and its peer, as counts of bytes. It follows Linux: received bytes are read before an
-//! error, an error is reported once, and a reset leaves the size of the send queue as it was.
+//! A model of a socket and its peer, as counts of bytes. It follows Linux: received bytes are read
+//! before an error, an error is reported once, and a reset leaves the size of the send queue as it
+//! was.
 
 use std::io::{self, ErrorKind};
 
@@ -15,7 +16,8 @@ pub(super) enum Server {
 
 #[derive(Debug, Default)]
 pub(super) struct Kernel {
-    /// Totals since the start. The differences between them are the buffers.
+    /// This and the next four fields are totals of bytes since the start. The differences between
+    /// them are the contents of the buffers.
     pub(super) arrived: usize,
     pub(super) read: usize,
     pub(super) taken: usize,
@@ -53,7 +55,7 @@ impl Kernel {
         SEND_BUFFER - (self.sent - self.acknowledged)
     }
 
-    /// What the backend does in a poll.
+    /// Moves held bytes to the send buffer, as a backend with completions does in a poll.
     pub(super) fn pass_on(&mut self) {
         if !self.was_reset {
             self.sent += self.room().min(self.taken - self.sent);

@@ -23,9 +23,9 @@ use crate::memory::Pool;
 enum Reader {
     All,
     Echo,
-    /// It takes whole messages of this length.
+    /// `on_data` consumes whole messages of this length.
     Frames(usize),
-    /// The same, and it pauses in every call.
+    /// Like `Frames`, and `on_data` also pauses the connection in every call.
     Pausing(usize),
 }
 
@@ -43,7 +43,7 @@ enum Action {
     PeerResets,
     Reader(Reader),
     Write(usize),
-    /// Starts a reply that `on_drained` goes on with.
+    /// The user starts a reply of this length, which `on_drained` continues.
     Feed(usize),
     Pause(bool),
     CloseWrite,
@@ -148,8 +148,8 @@ fn choices() -> impl Strategy<Value = Choices> {
     )
 }
 
-/// Runs random actions, in which the world checks the rules, and then `ending`. `AE_CASES` sets how
-/// many times.
+/// Runs random actions, during which the `World` checks the rules, and then runs `ending`.
+/// `AE_CASES` sets the number of runs.
 fn check(ending: impl Fn(&mut World)) {
     let cases = std::env::var("AE_CASES").map_or(600, |count| count.parse().unwrap());
     let config = Config { cases, failure_persistence: None, ..Config::default() };
@@ -173,7 +173,7 @@ fn check(ending: impl Fn(&mut World)) {
         });
         for action in &actions {
             world.act(action);
-            assert!(world.reads_or_need_not(), "rule 7: a connection stops reading");
+            assert!(world.obeys_rule_7(), "rule 7: a connection stops reading");
         }
         ending(&mut world);
         Ok(())
@@ -230,7 +230,7 @@ fn a_reset_is_noticed_in_every_state_that_keeps_no_input() {
     });
 }
 
-/// The world checks rule 4 whenever a timeout passes.
+/// The `World` checks rule 4 whenever a timeout passes, so this test need not.
 #[test]
 fn a_peer_that_reads_slowly_is_waited_for() {
     check(|world| {

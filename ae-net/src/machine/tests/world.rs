@@ -12,7 +12,8 @@ use crate::machine::{Close, Effects, Machine, Notice, Origin, Sent, Step};
 
 const READ_SIZE: usize = 16;
 
-/// The byte at each place of a stream, so that a gap or a repeat shows.
+/// Returns `len` bytes of a stream whose bytes depend on their offset, so that a gap or a repeat
+/// shows.
 fn stream(from: usize, len: usize) -> Vec<u8> {
     (from..from + len).map(|at| (at % 251) as u8).collect()
 }
@@ -36,7 +37,8 @@ pub(super) struct World {
     unfed: usize,
     user_closed: bool,
     shutting_down: bool,
-    /// When the peer last did something that the loop has had a poll to find.
+    /// When the peer was last active, counting only activity that a poll has had the chance to
+    /// find.
     peer_active: Time,
     peer_active_unpolled: Time,
     connected_in_time: bool,
@@ -125,7 +127,7 @@ impl World {
             }
             Action::EndGrace if self.shutting_down => {
                 [Step::Flush, Step::Probe].into_iter().for_each(|step| self.take_step(step));
-                self.machine.cut_off();
+                self.machine.force_close();
             }
             _ => {}
         }
@@ -158,7 +160,8 @@ impl World {
         }
     }
 
-    /// Sleeps as a loop would, until the timer or for `most`, and takes a whole turn.
+    /// Sleeps as a loop would, until the timer is due or for at most `most`, and takes a whole
+    /// turn.
     pub(super) fn turn(&mut self, most: Duration) {
         let Effects { flush, notify, wake, .. } = self.effects;
         if !flush && !notify && self.readiness() == [false; 2] {
@@ -220,7 +223,7 @@ impl World {
                 self.peer_active = self.now;
                 self.offer();
             } else if self.kernel.read > from {
-                // A closing connection has discarded these.
+                // A closing connection has discarded the bytes that were just read.
                 self.offered = self.kernel.read;
             }
             self.apply();
@@ -275,7 +278,7 @@ impl World {
                 self.machine.begin_drained();
                 self.apply();
                 self.feed();
-                self.machine.writer_returned();
+                self.machine.reply_callback_returned();
             }
             Notice::Input => self.offer(),
             Notice::Read => panic!("there is no filter"),
@@ -285,10 +288,10 @@ impl World {
                 let rest = self.machine.begin_end();
                 assert_eq!(*rest, stream(self.consumed, self.kernel.arrived - self.consumed));
                 self.consumed = self.kernel.arrived;
-                self.machine.writer_returned();
+                self.machine.reply_callback_returned();
             }
             Notice::Close => {
-                let reason = self.machine.report();
+                let reason = self.machine.take_close_reason();
                 self.check_reason(&reason);
                 self.reason = Some(reason);
             }
@@ -350,8 +353,8 @@ impl World {
         self.user_closed || self.shutting_down && !self.setup.has_on_shutdown
     }
 
-    /// Rule 7 asks this of a connection whose output is full.
-    pub(super) fn reads_or_need_not(&self) -> bool {
+    /// Checks rule 7: a connection that does not pause when full keeps reading.
+    pub(super) fn obeys_rule_7(&self) -> bool {
         let pauses =
             self.setup.limits.pause_when_full.unwrap_or(self.setup.origin != Origin::Outgoing);
         let over = self.kernel.peer_ended || self.kernel.was_reset || self.close.is_some();
@@ -364,7 +367,7 @@ impl World {
         let readable = if self.setup.is_unix { kernel.sent } else { kernel.acknowledged };
         match close {
             Close::Clean => assert_eq!((readable, self.unfed), (self.written, 0), "rules 2 and 5"),
-            // The transport makes a reset of it if the backend still holds bytes.
+            // The transport turns this close into a reset if the backend still holds bytes.
             Close::Unconfirmed => {
                 assert_eq!((kernel.taken, self.unfed), (self.written, 0), "rule 3")
             }

@@ -1,28 +1,33 @@
-//! Tells from the bytes that a wire has yet to deliver how many of the user's bytes those stand for.
+//! Works out how many of the user's bytes are undelivered, from the number of filtered bytes that
+//! the wire has yet to deliver.
 
 use std::collections::VecDeque;
 
-/// With this many marks, those that are no longer needed are dropped.
+/// When this many marks are kept, the delivered ones are dropped. If more than half are left, every
+/// other one is dropped too.
 const MAX_MARKS: usize = 64;
 
-/// A count of the user's bytes, and the count of the wire's bytes that carried exactly those.
+/// A position in the output, as a count of the user's bytes and of the wire's bytes that carried
+/// them.
 #[derive(Clone, Copy, Debug, Default)]
 struct Mark {
     plain: u64,
     wire: u64,
 }
 
-/// A filter's output counts as delivered only in whole batches, so the answer errs on the high side.
+/// A filter's output counts as delivered only in whole batches, so the count of undelivered bytes
+/// errs on the high side.
 #[derive(Debug, Default)]
-pub(super) struct Ledger {
-    /// What the filter has taken, and what the wire has taken.
+pub(super) struct DeliveryTracker {
+    /// How many bytes the filter has taken, and how many the wire has taken.
     total: Mark,
     /// The ends of the batches that are not known to be delivered, oldest first.
     marks: VecDeque<Mark>,
+    /// How many of the user's bytes are known to be delivered.
     delivered: u64,
 }
 
-impl Ledger {
+impl DeliveryTracker {
     pub(super) fn filter_took(&mut self, count: usize) {
         self.total.plain += count as u64;
     }
@@ -31,14 +36,15 @@ impl Ledger {
         self.total.wire += count as u64;
     }
 
-    /// Whether the filter has passed on all that it took of the user's bytes.
-    pub(super) fn is_level(&self) -> bool {
+    /// Whether the filter has passed to the wire all of the user's bytes that it took.
+    pub(super) fn is_flushed(&self) -> bool {
         self.marks.back().map_or(self.delivered, |last| last.plain) == self.total.plain
     }
 
-    /// The filter holds no output. `on_the_wire` is asked now and then, to forget old batches.
+    /// Records that the filter holds no output. `on_the_wire` returns how many bytes the wire has
+    /// yet to deliver, and is called only when old marks have to be dropped.
     pub(super) fn end_batch(&mut self, on_the_wire: impl FnOnce() -> usize) {
-        if self.is_level() {
+        if self.is_flushed() {
             return;
         }
         if self.marks.len() == MAX_MARKS {
@@ -50,6 +56,7 @@ impl Ledger {
         self.marks.push_back(self.total);
     }
 
+    /// Returns how many of the user's bytes are undelivered if `on_the_wire` of the wire's are.
     pub(super) fn undelivered(&mut self, on_the_wire: usize) -> usize {
         let arrived = self.total.wire.saturating_sub(on_the_wire as u64);
         while let Some(first) = self.marks.front().filter(|first| first.wire <= arrived) {
@@ -63,18 +70,18 @@ impl Ledger {
 #[test]
 fn it_never_counts_too_few_and_ends_at_zero() {
     for batches in [1, 10, 1000] {
-        let mut ledger = Ledger::default();
-        ledger.wire_took(500);
+        let mut delivery = DeliveryTracker::default();
+        delivery.wire_took(500);
         for sent in 1..=batches {
-            ledger.filter_took(100);
-            ledger.wire_took(120);
-            ledger.end_batch(|| 120 * sent);
-            assert!(ledger.marks.len() <= MAX_MARKS);
+            delivery.filter_took(100);
+            delivery.wire_took(120);
+            delivery.end_batch(|| 120 * sent);
+            assert!(delivery.marks.len() <= MAX_MARKS);
         }
-        ledger.wire_took(24);
+        delivery.wire_took(24);
         for left in (0..=batches).rev() {
-            assert!((100 * left..=100 * batches).contains(&ledger.undelivered(120 * left + 24)));
+            assert!((100 * left..=100 * batches).contains(&delivery.undelivered(120 * left + 24)));
         }
-        assert_eq!(ledger.undelivered(24), 0);
+        assert_eq!(delivery.undelivered(24), 0);
     }
 }

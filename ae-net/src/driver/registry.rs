@@ -1,9 +1,10 @@
-//! What all the connections of one loop share: their table, the flush, and the callbacks that are
-//! put off.
+//! The state that all the connections of one loop share: their table, the flush, and the callbacks
+//! that are deferred.
 //!
-//! A callback never runs inside a call of the user's, who is in the middle of something. Nor does it
-//! run during the flush: what it wrote would leave before the application's hooks had seen it. Its
-//! connection waits here for a timer with no delay.
+//! A callback never runs inside one of the user's calls, where the user's state may be half
+//! updated. Nor does it run during the flush, because what it wrote would be sent before the
+//! application's hooks had seen it. The connection is queued here instead, and a timer with no
+//! delay runs the callback.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
@@ -23,39 +24,40 @@ use crate::transport::{Filtered, SigpipeGuard};
 use crate::{Conn, Listener, Service, error};
 
 const SERVICES_REMEMBERED: usize = 8;
-/// Free memory that was not needed for this long goes back to the allocator.
+/// Free memory that has not been needed for this long goes back to the allocator.
 const TRIM_INTERVAL: Duration = Duration::from_millis(500);
 
 type Shared<S, B> = Rc<Connection<S, B>>;
 
-/// A service as the connections of one loop share it.
+/// A service that is bound to one loop, and shared by its connections there.
 pub(crate) struct BoundService<S, B> {
     pub(super) callbacks: Service<S, B>,
     pub(super) policy: Rc<Policy>,
-    pub(super) hub: Rc<Hub<S, B>>,
-    /// How many connections it has.
+    pub(super) registry: Rc<Registry<S, B>>,
+    /// How many connections use this service and have not closed.
     pub(super) connections: Cell<usize>,
 }
 
 impl<S, B> BoundService<S, B> {
-    /// The filter for a new connection, if the service has one.
+    /// Makes the filter for a new connection, if the service has one.
     pub(super) fn new_filter(&self, host: Option<&str>) -> io::Result<Option<Box<Filtered>>> {
         let Some(new) = &self.callbacks.new_filter else { return Ok(None) };
-        Ok(Some(Filtered::new(new(host)?, Rc::clone(&self.hub.pool))))
+        Ok(Some(Filtered::new(new(host)?, Rc::clone(&self.registry.pool))))
     }
 
-    /// A copy that counts its connections apart, as each listener needs.
+    /// Makes a copy with its own count of connections, because `max_connections` is per listener.
     pub(super) fn for_listener(&self) -> Rc<Self> {
         Rc::new(BoundService {
             callbacks: self.callbacks.clone(),
             policy: Rc::clone(&self.policy),
-            hub: Rc::clone(&self.hub),
+            registry: Rc::clone(&self.registry),
             connections: Cell::new(0),
         })
     }
 }
 
-pub(crate) struct Hub<S, B> {
+/// The connections and listeners of one loop, and the work that is queued for them.
+pub(crate) struct Registry<S, B> {
     pub(super) table: RefCell<Table<S, B>>,
     /// How many of the connections have not closed.
     count: Cell<usize>,
@@ -63,27 +65,29 @@ pub(crate) struct Hub<S, B> {
     to_notify: RefCell<VecDeque<Shared<S, B>>>,
     notice_timer_is_set: Cell<bool>,
     trim_timer_is_set: Cell<bool>,
-    /// The services that were used last, newest first.
+    /// The services that were bound most recently, newest first.
     services: RefCell<VecDeque<Weak<BoundService<S, B>>>>,
-    /// The process that last ran the loop, and whether another one ran it before.
+    /// The process that last ran the loop.
     process: Cell<Option<Process>>,
+    /// Whether another process ran the loop before a fork.
     inherited: Cell<bool>,
     pub(super) pool: Rc<Pool>,
     /// The block of input that `on_data` is looking at, if a write could share it.
-    pub(super) on_offer: RefCell<Option<Rc<Block>>>,
-    /// Each with the timer that ends its rest, if it is resting.
+    pub(super) offered_block: RefCell<Option<Rc<Block>>>,
+    /// Every listener, with the timer of its latest back-off if it has had one.
     pub(super) listeners: RefCell<HashMap<Listener, Option<TimerId>>>,
     /// The connections to a host name that have no socket yet.
     pub(super) dialers: RefCell<HashMap<Conn, Dialer>>,
-    /// The timers of shutdowns under way, which fall due with the last connection.
+    /// The grace timers of the shutdowns under way. They fire at once when the last connection
+    /// closes.
     pub(super) shutdowns: RefCell<Vec<TimerId>>,
     /// How many shutdowns have yet to call `done`.
     pub(super) shutting_down: Cell<usize>,
 }
 
-/// The loop's own reference to its hub. Connections refer to the hub and the hub to them, and
-/// dropping this is what ends that.
-struct Owner<S, B>(Rc<Hub<S, B>>);
+/// The loop's own reference to its registry. Connections and the registry refer to each other, and
+/// dropping the `Owner` breaks that cycle.
+struct Owner<S, B>(Rc<Registry<S, B>>);
 
 impl<S, B> Drop for Owner<S, B> {
     fn drop(&mut self) {
@@ -93,9 +97,10 @@ impl<S, B> Drop for Owner<S, B> {
 }
 
 /// # Forks
-impl<S, B> Hub<S, B> {
-    /// False in a forked child that has not taken a turn.
-    pub(super) fn runs_here(&self) -> bool {
+impl<S, B> Registry<S, B> {
+    /// Whether this process is the one that last ran the loop. It is false in a forked child that
+    /// has not taken a turn.
+    pub(super) fn ran_in_this_process(&self) -> bool {
         self.process.get().is_none_or(Process::is_current)
     }
 
@@ -105,12 +110,12 @@ impl<S, B> Hub<S, B> {
     }
 }
 
-impl<S: 'static, B: ApiState> Hub<S, B> {
+impl<S: 'static, B: ApiState> Registry<S, B> {
     pub(super) fn install(el: &mut EventLoop<S, B>) -> Rc<Self> {
-        if let Some(hub) = Self::of(el) {
-            return Rc::clone(hub);
+        if let Some(registry) = Self::of(el) {
+            return Rc::clone(registry);
         }
-        let hub = Rc::new(Hub {
+        let registry = Rc::new(Registry {
             table: RefCell::default(),
             count: Cell::default(),
             to_flush: RefCell::default(),
@@ -121,16 +126,16 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
             process: Cell::new(Process::current().ok()),
             inherited: Cell::default(),
             pool: Rc::default(),
-            on_offer: RefCell::default(),
+            offered_block: RefCell::default(),
             listeners: RefCell::default(),
             dialers: RefCell::default(),
             shutdowns: RefCell::default(),
             shutting_down: Cell::default(),
         });
-        el.set_extension(Owner(Rc::clone(&hub)));
-        let flusher = Rc::clone(&hub);
+        el.set_extension(Owner(Rc::clone(&registry)));
+        let flusher = Rc::clone(&registry);
         el.last_before_sleep(move |el, _| flusher.flush(el));
-        hub
+        registry
     }
 
     #[inline]
@@ -138,34 +143,34 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         el.extension::<Owner<S, B>>().map(|owner| &owner.0)
     }
 
-    /// False once a callback has put another loop in the place of this hub's.
+    /// Whether `el` is this registry's loop. It is not if a callback has swapped in another loop.
     #[inline]
-    pub(super) fn is_in(&self, el: &EventLoop<S, B>) -> bool {
-        Self::of(el).is_some_and(|hub| ptr::eq(&**hub, self))
+    pub(super) fn belongs_to(&self, el: &EventLoop<S, B>) -> bool {
+        Self::of(el).is_some_and(|registry| ptr::eq(&**registry, self))
     }
 
-    /// Checks that a listener or a connection may begin. Those that are given clones of one service
-    /// share it, because a copy for each would be larger than the connection.
-    pub(crate) fn admit(
+    /// Checks that a listener or a connection may begin, and binds `service` to the loop. Clones of
+    /// one service share one `BoundService`, because a copy would be larger than the connection.
+    pub(crate) fn bind_service(
         el: &mut EventLoop<S, B>,
         service: Service<S, B>,
     ) -> io::Result<Rc<BoundService<S, B>>> {
-        let hub = Self::install(el);
-        if hub.shutting_down.get() > 0 {
+        let registry = Self::install(el);
+        if registry.shutting_down.get() > 0 {
             let message = "no listener or connection can begin until the shutdown is done";
             return Err(io::Error::new(io::ErrorKind::ConnectionAborted, message));
         }
-        let mut services = hub.services.borrow_mut();
+        let mut services = registry.services.borrow_mut();
         let mut known = services.iter().filter_map(Weak::upgrade);
         if let Some(same) = known.find(|known| known.callbacks.same_as(&service)) {
             return Ok(same);
         }
         service.limits.validate()?;
-        let policy = Rc::new(service.policy(Rc::clone(&hub.pool)));
+        let policy = Rc::new(service.policy(Rc::clone(&registry.pool)));
         let service = Rc::new(BoundService {
             callbacks: service,
             policy,
-            hub: Rc::clone(&hub),
+            registry: Rc::clone(&registry),
             connections: Cell::new(0),
         });
         services.retain(|known| known.strong_count() > 0);
@@ -176,8 +181,8 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
 }
 
 /// # Finding and counting connections
-impl<S: 'static, B: ApiState> Hub<S, B> {
-    /// A connection that has not closed.
+impl<S: 'static, B: ApiState> Registry<S, B> {
+    /// Finds a connection that has not closed.
     #[inline]
     pub(crate) fn find(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
         let found = Self::find_until_reported(el, key)?;
@@ -185,14 +190,14 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         if finished { Err(error::stale()) } else { Ok(found) }
     }
 
-    /// A connection whose `on_close` has not returned.
+    /// Finds a connection whose `on_close` has not returned, even if the connection has closed.
     #[inline]
     pub(crate) fn find_until_reported(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
-        Self::of(el).and_then(|hub| hub.table.borrow().get(key)).ok_or_else(error::stale)
+        Self::of(el).and_then(|registry| registry.table.borrow().get(key)).ok_or_else(error::stale)
     }
 
     pub(crate) fn count(el: &EventLoop<S, B>) -> usize {
-        Self::of(el).map_or(0, |hub| hub.count.get())
+        Self::of(el).map_or(0, |registry| registry.count.get())
     }
 
     pub(super) fn insert(&self, connection: &Shared<S, B>) {
@@ -201,8 +206,9 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         connection.service.connections.update(|count| count + 1);
     }
 
-    /// A connection's socket has closed.
-    pub(super) fn count_out(&self, el: &mut EventLoop<S, B>) {
+    /// Counts a connection as closed. The last one to close ends the grace period of every
+    /// shutdown.
+    pub(super) fn note_closed(&self, el: &mut EventLoop<S, B>) {
         self.count.update(|count| count - 1);
         if self.count.get() == 0 {
             for timer in self.shutdowns.take() {
@@ -212,8 +218,8 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     }
 }
 
-/// # What waits for later in the turn
-impl<S: 'static, B: ApiState> Hub<S, B> {
+/// # Work that is deferred until later in the turn
+impl<S: 'static, B: ApiState> Registry<S, B> {
     #[inline]
     pub(super) fn flush_later(&self, connection: &Shared<S, B>) {
         if !connection.awaits_flush.replace(true) {
@@ -221,10 +227,10 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         }
     }
 
-    /// The last before-sleep hook. It calls no callback, so nothing is sent that the hooks before it
-    /// have not seen.
+    /// Sends the queued output, as the last before-sleep hook. It calls no callback, so nothing is
+    /// sent that the earlier hooks have not seen.
     fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if !self.runs_here() {
+        if !self.ran_in_this_process() {
             self.process.set(Process::current().ok());
             self.inherited.set(true);
             self.pool.close_pipes();
@@ -237,17 +243,17 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
         }
         drop(guard);
         if !self.to_flush.borrow().is_empty() {
-            self.stay_awake(el);
+            self.schedule_notices(el);
         }
         self.trim_later(el);
     }
 
     fn trim_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         if self.pool.needs_trimming() && !self.trim_timer_is_set.replace(true) {
-            let hub = Rc::clone(self);
+            let registry = Rc::clone(self);
             el.call_in_background(el.now() + TRIM_INTERVAL, move |_, _| {
-                hub.pool.trim();
-                hub.trim_timer_is_set.set(false);
+                registry.pool.trim();
+                registry.trim_timer_is_set.set(false);
             });
         }
     }
@@ -259,34 +265,37 @@ impl<S: 'static, B: ApiState> Hub<S, B> {
     ) {
         if !connection.awaits_notices.replace(true) {
             self.to_notify.borrow_mut().push_back(Rc::clone(connection));
-            self.stay_awake(el);
+            self.schedule_notices(el);
         }
     }
 
-    /// Makes sure that the coming poll does not sleep, and that the notices are delivered after it.
-    fn stay_awake(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+    /// Sets a timer with no delay, which keeps the coming poll from sleeping and then delivers the
+    /// notices.
+    fn schedule_notices(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         if !self.notice_timer_is_set.replace(true) {
-            let hub = Rc::clone(self);
+            let registry = Rc::clone(self);
             el.add_timer_at(el.cached_now(), move |el, state, _| {
-                hub.notice_timer_is_set.set(false);
-                hub.notify(el, state);
+                registry.notice_timer_is_set.set(false);
+                registry.notify(el, state);
                 Next::Stop
             });
         }
     }
 
-    /// Notices that come up meanwhile wait for the next turn.
+    /// Delivers the notices of the queued connections. A connection that is queued meanwhile waits
+    /// for the next turn.
     pub(super) fn notify(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
         let count = self.to_notify.borrow().len();
         for _ in 0..count {
             let Some(connection) = self.to_notify.borrow_mut().pop_front() else { break };
             connection.awaits_notices.set(false);
-            // The callback may nest a turn, which cannot run the timer that has called this.
+            // Set another timer for the rest of the queue: the callback may nest a turn, and that
+            // turn cannot run the timer that is running now.
             if !self.to_notify.borrow().is_empty() {
-                self.stay_awake(el);
+                self.schedule_notices(el);
             }
             connection.deliver(el, state, &Notice::ALL);
-            if !self.is_in(el) {
+            if !self.belongs_to(el) {
                 break;
             }
         }
