@@ -137,3 +137,21 @@ fn two_clients_can_be_relayed() {
     assert!(b.received() == sent && a.received() == b"thanks");
     assert_eq!((a.end(), el.connection_count()), (Some((End::Normal, 100 * SECOND)), 0));
 }
+
+#[test]
+fn a_half_close_is_seen_before_the_reset_that_follows_it() {
+    let service = echo().on_end(|_, seen, _, _| seen.data.push((0, b"end".into())));
+    let (_, seen) = run(service.clone(), |c| c.close_write().reset());
+    assert_eq!(seen.data, [(0, b"end".into())]);
+    assert!(run(service, Client::reset).1.data.is_empty());
+}
+
+#[test]
+fn max_connections_turns_a_client_away_until_another_has_left() {
+    let (mut el, service) = (Loop::new().unwrap(), echo().max_connections(1));
+    Client::connect(&mut el, service.clone()).unwrap().close_write();
+    let refusal = Client::connect(&mut el, service.clone()).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::QuotaExceeded);
+    el.run_until_idle(&mut Seen::default()).unwrap();
+    Client::connect(&mut el, service).unwrap();
+}

@@ -68,11 +68,7 @@ impl<S: 'static, B: ApiState> Acceptor<S, B> {
         state: &mut S,
         socket: Socket,
     ) -> io::Result<()> {
-        let most = self.service.policy.limits.max_connections;
-        if self.service.connections.get() >= most {
-            let message = format!("turned a client away: `max_connections` is {most}");
-            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
-        }
+        self.service.check_room()?;
         if !self.inherits_options {
             // Ignore failures: a Unix socket has none of TCP's options, and macOS refuses them once
             // the client has gone.

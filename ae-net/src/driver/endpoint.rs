@@ -30,6 +30,10 @@ impl<S, B> AsFd for Endpoint<S, B> {
 /// (rule 3).
 impl<S, B> Drop for Endpoint<S, B> {
     fn drop(&mut self) {
+        // The connection has closed already, or the loop has refused its socket and that is reported.
+        if self.connection.transport_ref().is_none() {
+            return;
+        }
         let (registry, mut machine) = (self.connection.registry(), self.connection.machine_mut());
         // A forked child that only drops the loop must leave its parent's sockets as they are.
         if !machine.has_finished()

@@ -39,6 +39,16 @@ pub(crate) struct BoundService<S, B> {
 }
 
 impl<S, B> BoundService<S, B> {
+    /// Fails if one more accepted connection would exceed `max_connections`.
+    pub(super) fn check_room(&self) -> io::Result<()> {
+        let most = self.policy.limits.max_connections;
+        if self.connections.get() >= most {
+            let message = format!("turned a client away: `max_connections` is {most}");
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
+        }
+        Ok(())
+    }
+
     /// Makes the filter for a new connection, if the service has one.
     pub(super) fn new_filter(&self, host: Option<&str>) -> io::Result<Option<Box<Filtered>>> {
         let Some(new) = &self.callbacks.new_filter else { return Ok(None) };

@@ -27,6 +27,7 @@ pub(crate) fn accept<S: 'static, B: ApiState>(
     link: SharedLink,
 ) -> io::Result<Conn> {
     let service = Registry::bind_service(el, service)?;
+    service.check_room()?;
     let filter = service.new_filter(None)?;
     let connection = open::create(service, Origin::Accepted, false);
     connection.set_transport(Transport::new(Wire::Simulated(Rc::clone(&link)), filter));

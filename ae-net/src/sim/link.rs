@@ -55,6 +55,8 @@ pub(crate) struct Link {
     from_service: Stream,
     /// Whether the client's reset has yet to be reported. A socket reports a reset only once.
     reset_pending: bool,
+    /// Whether the client half-closed before its reset. Reads then find the end, as on Linux.
+    ended_before_reset: bool,
     interest: Mask,
     closed: bool,
 }
@@ -149,6 +151,7 @@ impl Link {
                 self.from_client = Stream::Ended
             }
             Some(Action::Reset) if self.from_client != Stream::Reset => {
+                self.ended_before_reset = self.from_client != Stream::Flowing;
                 (self.from_client, self.reset_pending) = (Stream::Reset, true);
             }
             _ => {}
@@ -211,6 +214,7 @@ impl Link {
                 self.to_service.read(buffer)
             }
             Stream::Flowing => Err(io::ErrorKind::WouldBlock.into()),
+            _ if self.ended_before_reset => Ok(0),
             _ => self.take_error().map(|()| 0),
         }
     }

@@ -66,7 +66,7 @@ impl Client {
     /// # Errors
     ///
     /// If the service's limits contradict each other, its filter cannot be made, or a shutdown is
-    /// under way.
+    /// under way. Also if clones of the service have `max_connections` clients already.
     pub fn connect<S: 'static, B: ApiState>(
         el: &mut EventLoop<S, B>,
         service: Service<S, B>,

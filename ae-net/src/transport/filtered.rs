@@ -315,6 +315,7 @@ impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for Reader<'_, F> {
             if self.reads_left == 0 {
                 return Err(ErrorKind::WouldBlock.into());
             }
+            buffer.clear(pool);
             *buffer = Buffer::with_capacity(BATCH, pool);
             let space = buffer.spare();
             let (room, count) = (space.len(), (self.receive)(space)?);

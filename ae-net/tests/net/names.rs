@@ -2,8 +2,12 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
+use std::os::fd::RawFd;
 use std::sync::{Mutex, mpsc};
+use std::time::Duration;
 
+use ae_core::backend::{Fired, Watch};
+use ae_core::{ApiState, Mask};
 use ae_net::{Net, Reason};
 use socket2::{Domain, Socket, Type};
 
@@ -13,6 +17,7 @@ suite! {
     localhost_is_reached_with_output_queued_meanwhile, refused_addresses_are_passed_over,
     a_failure_names_its_cause, a_stuck_lookup_holds_up_nothing, malformed_text_is_refused_at_once,
     a_listener_takes_text, a_relay_may_begin_during_the_lookup,
+    a_socket_that_the_backend_refuses_is_a_failed_connect,
 }
 #[cfg(target_os = "linux")]
 suite!(a_silent_address_only_delays_the_next, one_timeout_covers_every_attempt);
@@ -189,4 +194,43 @@ fn a_relay_may_begin_during_the_lookup(mut rig: Rig) {
     let server = rig.el.connect("db.test:7", resolving(vec![refusing()])).unwrap();
     rig.el.relay(client, server).unwrap();
     assert_eq!(rig.hear_end(&peer).1, crate::link::End::Reset);
+}
+
+/// A backend that starts only so many watches.
+struct Limited(Box<dyn ApiState>, usize);
+
+impl ApiState for Limited {
+    fn create() -> io::Result<Self> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    fn name(&self) -> &'static str {
+        self.0.name()
+    }
+
+    unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
+        self.1 = self.1.checked_sub(old.is_empty().into()).ok_or(ErrorKind::OutOfMemory)?;
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.0.add_event(fd, old, new) }
+    }
+
+    fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
+        self.0.del_event(fd, old)
+    }
+
+    fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
+        self.0.poll(timeout, fired)
+    }
+}
+
+/// The first watch is the pool's pipe, the second the attempt, and the third the connection.
+fn a_socket_that_the_backend_refuses_is_a_failed_connect(mut rig: Rig) {
+    let listener = TcpListener::bind(SocketAddr::from(LOCAL)).unwrap();
+    for watches in [1, 2] {
+        let backend = Limited(crate::variants::backend(rig.variant).unwrap(), watches);
+        rig.el = Loop::with_backend(Box::new(backend));
+        rig.el.connect("db.test:7", resolving(vec![listener.local_addr().unwrap()])).unwrap();
+        let reason = rig.reason();
+        assert!(matches!(&reason, Reason::ConnectFailed(e) if e.kind() == ErrorKind::OutOfMemory));
+    }
 }

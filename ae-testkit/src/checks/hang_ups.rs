@@ -92,6 +92,7 @@ pub(super) fn a_full_socket_that_is_shut_down_wakes_its_writer(kit: &Kit) {
 
 pub(super) fn wait_sees_either_end_of_a_named_fifo_close(_: &Kit) {
     let path = std::env::temp_dir().join(format!("ae-wait-fifo-{}", std::process::id()));
+    _ = std::fs::remove_file(&path);
     nix::unistd::mkfifo(&path, Mode::S_IRUSR | Mode::S_IWUSR).unwrap();
     let open = |write: bool| {
         File::options()
