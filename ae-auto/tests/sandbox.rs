@@ -1,7 +1,7 @@
 //! Under a filter like a container runtime's, which refuses the calls that it does not know.
 #![cfg(target_os = "linux")]
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 use std::{panic, thread};
@@ -88,7 +88,7 @@ fn auto_stays_on_epoll() {
 with_uring! {
     #[track_caller]
     fn assert_names(message: &str, errno: i32) {
-        assert!(message.contains(&io::Error::from_raw_os_error(errno).to_string()), "{message}");
+        assert!(message.contains(&std::io::Error::from_raw_os_error(errno).to_string()), "{message}");
     }
 
     #[track_caller]
@@ -101,7 +101,7 @@ with_uring! {
     fn uring_by_name_fails_with_the_cause() {
         sandboxed(&[], |errno| {
             let error = Auto::named("uring").unwrap_err();
-            assert_eq!(error.kind(), io::Error::from_raw_os_error(errno).kind());
+            assert_eq!(error.kind(), std::io::Error::from_raw_os_error(errno).kind());
             assert_blames_the_filter(&error.to_string(), errno);
         });
     }

@@ -17,7 +17,10 @@ use crate::gate::Gate;
 /// `struct _pthread_cleanup_buffer`, which glibc fills in.
 type CleanupBuffer = MaybeUninit<[usize; 4]>;
 /// Room for a `__pthread_unwind_buf_t` of any architecture.
-type UnwindBuffer = MaybeUninit<[u128; 48]>;
+type UnwindBuffer = MaybeUninit<AlignedWords>;
+
+#[repr(C, align(16))]
+struct AlignedWords([u64; 96]);
 
 // Neither nix nor libc declares the four pthread functions, and libc declares the context functions
 // only on some architectures.

@@ -1,7 +1,7 @@
 //! `cargo xtask cross`: type-checking for other systems.
 
 use anyhow::ensure;
-use xshell::{Shell, cmd};
+use xshell::{Cmd, Shell, cmd};
 
 /// Each target, and what is checked for it.
 const TARGETS: [(&str, &str); 7] = [
@@ -20,32 +20,35 @@ pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
         ensure!(known.contains(&&**target), "unknown target {target}: use {}", known.join(", "));
     }
     let installed = cmd!(sh, "rustup target list --installed").quiet().read().unwrap_or_default();
-    for (target, scope) in TARGETS {
-        if !only.is_empty() && !only.iter().any(|wanted| wanted == target) {
-            continue;
-        }
-        let check = if installed.lines().any(|line| line == target) {
-            cmd!(sh, "cargo check")
-        } else {
-            ensure!(
-                sh.path_exists("/usr/lib/rustlib/src/rust/library")
-                    && sh.path_exists("/usr/bin/cargo"),
-                "cannot check {target}: run `rustup target add {target}`, or on Debian \
-                 `apt-get install rustc-web cargo-web rust-web-src`"
-            );
-            // Debian's toolchain comes with the source of the standard library, so it can build it.
-            cmd!(sh, "/usr/bin/cargo check -Zbuild-std")
-                .env("RUSTC", "/usr/bin/rustc")
-                .env("RUSTC_BOOTSTRAP", "1")
-                .env_remove("LD_LIBRARY_PATH")
+    let is_installed = |target: &str| installed.lines().any(|line| line == target);
+    let mut chosen = TARGETS.to_vec();
+    chosen.retain(|(target, _)| only.is_empty() || only.iter().any(|wanted| wanted == target));
+    // Targets that can share a run of Cargo do, which keeps every processor busy.
+    for group in chosen.chunk_by(|a, b| a.1 == b.1 && is_installed(a.0) == is_installed(b.0)) {
+        let (first, scope) = group[0];
+        let mut check = match is_installed(first) {
+            true => cmd!(sh, "cargo check"),
+            false => check_with_debians_rust(sh, first)?,
         };
-        // The tests' crypto provider has C sources, whose objects a type check never links.
-        let check = ["CC", "AR"]
-            .iter()
-            .fold(check, |check, tool| check.env(format!("{tool}_{target}"), "true"));
-        check
-            .args([scope, "--all-targets", "--target", target, "--target-dir=target/cross"])
-            .run()?;
+        for (target, _) in group {
+            // The tests' crypto provider has C sources, whose objects a type check never links.
+            let no_tools = ["CC", "AR"].map(|tool| (format!("{tool}_{target}"), "true"));
+            check = check.args(["--target", target]).envs(no_tools);
+        }
+        check.args([scope, "--all-targets", "--keep-going", "--target-dir=target/cross"]).run()?;
     }
     Ok(())
+}
+
+/// Debian's toolchain comes with the source of the standard library, so it can build that too.
+fn check_with_debians_rust<'a>(sh: &'a Shell, target: &str) -> anyhow::Result<Cmd<'a>> {
+    ensure!(
+        sh.path_exists("/usr/lib/rustlib/src/rust/library") && sh.path_exists("/usr/bin/cargo"),
+        "cannot check {target}: run `rustup target add {target}`, or on Debian \
+         `apt-get install rustc-web cargo-web rust-web-src`"
+    );
+    Ok(cmd!(sh, "/usr/bin/cargo check -Zbuild-std")
+        .env("RUSTC", "/usr/bin/rustc")
+        .env("RUSTC_BOOTSTRAP", "1")
+        .env_remove("LD_LIBRARY_PATH"))
 }

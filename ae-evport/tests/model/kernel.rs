@@ -30,7 +30,7 @@ enum State {
 #[derive(Clone, Copy)]
 struct Association {
     /// The file is known by its inode, so that the model does not keep it open.
-    file: (u64, u64),
+    file: (libc::dev_t, libc::ino_t),
     owner: u32,
     interest: PollFlags,
     state: State,
@@ -51,7 +51,7 @@ fn borrow(fd: RawFd) -> BorrowedFd<'static> {
     unsafe { BorrowedFd::borrow_raw(fd) }
 }
 
-fn file(fd: RawFd) -> nix::Result<(u64, u64)> {
+fn file(fd: RawFd) -> nix::Result<(libc::dev_t, libc::ino_t)> {
     fstat(borrow(fd)).map(|file| (file.st_dev, file.st_ino)).or(Err(Errno::EBADFD))
 }
 

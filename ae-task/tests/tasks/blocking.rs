@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{panic, thread};
 
 use ae_task::Tasks;
+#[cfg(target_os = "linux")]
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 

@@ -36,6 +36,7 @@ pub(crate) enum Flaw {
     EndOvertakesData,
     ResetLooksLikeTheEnd,
     ErrorOvertakesData,
+    #[cfg_attr(target_vendor = "apple", expect(dead_code, reason = "its test is left out there"))]
     RaisesSigpipe,
     EndFailsOutput,
     AttachesAnything,
