@@ -79,11 +79,12 @@ impl Server {
     pub(super) fn io_threads(self) -> Option<&'static [&'static str]> {
         match self {
             Server::Redis7 => None,
-            // That test hangs with I/O threads on the stock build too.
+            // Redis's I/O threads spin while they are paused, so more of them than processors makes its
+            // tests several times as slow. The test that is skipped hangs on the stock build too.
             Server::Redis8 => Some(&[
                 "--config",
                 "io-threads",
-                "4",
+                "2",
                 "--skiptest",
                 "Timedout scripts and unblocked command",
             ]),
