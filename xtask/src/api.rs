@@ -13,7 +13,7 @@ const UNKNOWN_FORMAT: i32 = 3;
 pub(crate) fn run(sh: &Shell, bless: bool) -> anyhow::Result<()> {
     let skip = |reason: &str| {
         ensure!(!bless, "cannot write the listings: {reason}");
-        println!("SKIPPED the check of the public API: {reason}");
+        crate::report_skip(format!("the check of the public API: {reason}"));
         Ok(())
     };
     if !cfg!(target_os = "linux") {

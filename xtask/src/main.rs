@@ -95,6 +95,7 @@ struct PassedOn {
 }
 
 fn main() -> anyhow::Result<()> {
+    forget_own_package();
     let sh = Shell::new()?;
     sh.change_dir(root());
     match Command::parse() {
@@ -112,6 +113,16 @@ fn main() -> anyhow::Result<()> {
     }
 }
 
+/// Removes the variables in which `cargo run` describes xtask. ring's build script watches them, so
+/// ring would be rebuilt at each change between a command of xtask's and a plain `cargo`.
+fn forget_own_package() {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    for name in names.filter(|n| n.starts_with("CARGO_PKG_") || n.starts_with("CARGO_MANIFEST_")) {
+        // SAFETY: `main` calls this first, so there is no other thread.
+        unsafe { std::env::remove_var(name) };
+    }
+}
+
 /// A debug build, so that the loop's own assertions and the overflow checks take part. The worker
 /// for the model of kqueue is an example of `ae-kqueue`, because the model is among its tests.
 fn stress(sh: &Shell) -> anyhow::Result<Cmd<'_>> {
@@ -126,6 +137,11 @@ fn hand_over(program: Cmd<'_>, name: &str) -> anyhow::Result<()> {
     let status = std::process::Command::from(program).status()?;
     ensure!(status.success(), "{name} failed ({status})");
     Ok(())
+}
+
+/// Says that a check could not run, in the form "CHECK: REASON" that `.ci/check-skips` reads.
+fn report_skip(check_and_reason: impl std::fmt::Display) {
+    println!("SKIPPED {check_and_reason}");
 }
 
 /// The top of the workspace.

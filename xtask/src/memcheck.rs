@@ -37,7 +37,7 @@ pub(crate) fn run(sh: &Shell) -> Result<()> {
     for (name, outcome) in &outcomes {
         match outcome {
             Ok(None) => eprintln!("passed {name}"),
-            Ok(Some(reason)) => eprintln!("SKIPPED {name}: {reason}"),
+            Ok(Some(reason)) => crate::report_skip(format!("{name}: {reason}")),
             Err(error) => eprintln!("FAILED {name}: {error:#}"),
         }
     }

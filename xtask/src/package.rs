@@ -49,7 +49,7 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
             let url = git_url(sh, &target.join("ae.git"))?;
             readme_example(sh, outside, "from-git", &format!("{{ git = {url:?} }}\n"))?;
         } else {
-            println!("SKIPPED the README's example: it uses epoll, which only Linux has");
+            crate::report_skip("the README's example: it uses epoll, which only Linux has");
         }
     }
     c_program(sh, outside)

@@ -96,6 +96,14 @@ pub fn on_each_backend(name: &str, args: &[&str], check: impl Fn(&Example)) {
 /// runs a single test target, so without this build a stale executable could be run.
 pub fn build(name: &str) -> String {
     let mut cargo = Command::new(env!("CARGO"));
+    // Cargo describes the running package in these variables. ring's build script watches them, so
+    // passing them on would rebuild ring and all that depends on it.
+    for (variable, _) in std::env::vars_os() {
+        let prefixes = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
+        if prefixes.iter().any(|prefix| variable.to_string_lossy().starts_with(prefix)) {
+            cargo.env_remove(variable);
+        }
+    }
     // The whole workspace is selected so that the dependencies have the features that CI built.
     cargo.args(["build", "--workspace", "--example", name]);
     cargo.arg("--message-format=json-render-diagnostics").current_dir(env!("CARGO_MANIFEST_DIR"));

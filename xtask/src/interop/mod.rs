@@ -133,7 +133,7 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
             }
         }
     }
-    skipped.iter().for_each(|what| println!("SKIPPED {what}"));
+    skipped.iter().for_each(crate::report_skip);
     ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
     Ok(())
 }

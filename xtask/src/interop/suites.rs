@@ -54,10 +54,10 @@ pub(super) fn run(
         stock.failed.iter().for_each(|test| println!("stock fails {unit}: {test}"));
         if !stock.finished() && ours.iter().any(|ours| !ours.finished()) {
             let log = runner.log(STOCK, unit, 0);
-            println!(
-                "SKIPPED the end of {server}'s {unit}: stock does not get there, as {} shows",
+            crate::report_skip(format!(
+                "the end of {server}'s {unit}: stock does not get there, as {} shows",
                 log.display()
-            );
+            ));
         }
     }
     println!("\n{server:18} {:7} passed failed  (at the first attempt)", "backend");
