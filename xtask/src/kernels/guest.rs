@@ -48,6 +48,7 @@ pub(super) fn pack(sh: &Shell, dir: &Path, programs: &[PathBuf], filter: &str) -
             sh.copy_file(Path::new("/").join(library), root.join(library))?;
         }
     }
+    sh.write_file(root.join("etc/hosts"), "127.0.0.1 localhost\n::1 localhost\n")?;
     sh.write_file(root.join("init"), init(filter))?;
     let (initrd, _inside) = (dir.join("initrd"), sh.push_dir(&root));
     cmd!(sh, "chmod +x init").quiet().run()?;
