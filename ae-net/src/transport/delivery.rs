@@ -50,7 +50,8 @@ impl DeliveryTracker {
         if self.marks.len() == MAX_MARKS {
             self.undelivered(on_the_wire());
             if self.marks.len() > MAX_MARKS / 2 {
-                self.marks = self.marks.iter().copied().step_by(2).collect();
+                let mut keeps = [true, false].into_iter().cycle();
+                self.marks.retain(|_| keeps.next() == Some(true));
             }
         }
         self.marks.push_back(self.total);
