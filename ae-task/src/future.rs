@@ -1,17 +1,17 @@
 //! One future, run by `async-task`.
 //!
-//! `async-task` drops a cancelled future only when its `Runnable` is run or dropped, and another
-//! thread that is waking the task may hold the `Runnable`. So the user's future lives in a slot
-//! that the loop can empty at once, and the `async-task` task only polls what is in the slot.
+//! `async-task` drops a task's future wherever its `Runnable` is dropped, which may be on another
+//! thread whose wake races with the end of the loop. So the user's future, which is not `Send`, stays
+//! with the loop, and the task is a stand-in that polls the future that the loop lends it.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
-use std::{mem, ptr, thread};
+use std::task::{Context, Poll};
 
 use async_task::{Runnable, Task};
 
@@ -24,69 +24,53 @@ pub(crate) type BoxedFuture = Pin<Box<dyn Future<Output = Box<dyn Any>>>>;
 pub(crate) type Outcome = Result<Box<dyn Any>, TaskError>;
 
 thread_local! {
-    /// The inbox of the loop that is polling a future on this thread. The pointer is only compared,
-    /// and never dereferenced.
+    /// The inbox of the loop that is polling a future on this thread. The pointer is only compared.
     static POLLING: Cell<*const Inbox> = const { Cell::new(ptr::null()) };
+    /// The future that the task which is about to run has to poll.
+    static LENT: Cell<Option<Rc<Slot>>> = const { Cell::new(None) };
+}
+
+struct Slot {
+    future: RefCell<BoxedFuture>,
+    outcome: Cell<Option<Outcome>>,
 }
 
 pub(crate) struct LocalFuture {
-    slot: Rc<RefCell<Option<BoxedFuture>>>,
-    task: Task<Outcome>,
+    slot: Rc<Slot>,
+    /// Dropping this cancels the task, so that wakers which outlive the future do nothing.
+    _task: Task<()>,
     inbox: Arc<Inbox>,
 }
 
 impl LocalFuture {
-    /// Wraps `future` in a task. The caller must schedule the first poll with the returned
-    /// `Runnable`.
+    /// The caller schedules the first poll, with the `Runnable` that this returns.
     pub(crate) fn new(id: TaskId, future: BoxedFuture, inbox: Arc<Inbox>) -> (Self, Runnable) {
-        let slot = Rc::new(RefCell::new(Some(future)));
-        let polled = Rc::clone(&slot);
-        let poll_slot = poll_fn(move |cx| {
-            let mut slot = polled.borrow_mut();
-            let future = slot.as_mut().expect("a cancelled task is not polled");
-            catch_panic(|| future.as_mut().poll(cx))
-                .map_or_else(|e| Poll::Ready(Err(e)), |p| p.map(Ok))
-        });
-        let (runnable, task) =
-            async_task::spawn_local(poll_slot, schedule_fn(id, Arc::clone(&inbox)));
-        (LocalFuture { slot, task, inbox }, runnable)
+        let slot = Rc::new(Slot { future: RefCell::new(future), outcome: Cell::new(None) });
+        let sender = Arc::clone(&inbox);
+        // A wake calls this on any thread, and only once however many wakes precede a poll.
+        let schedule = move |runnable| {
+            // The loop checks the inbox after each poll, so futures wake each other without a
+            // system call.
+            let notify = POLLING.get() != Arc::as_ptr(&sender);
+            _ = sender.send(Message::Woken(id, runnable), notify);
+        };
+        let (runnable, task) = async_task::spawn(poll_fn(poll_lent_future), schedule);
+        (LocalFuture { slot, _task: task, inbox }, runnable)
     }
 
-    /// Polls the future once, and never unwinds. Afterwards the caller must drain the inbox and
-    /// apply `timers`, because wakes and timer requests made during the poll do not notify the
-    /// loop.
+    /// The caller must check the inbox and `timers` afterwards. This never unwinds.
     pub(crate) fn poll(&mut self, runnable: Runnable, timers: &Rc<TimerRequests>) -> Poll<Outcome> {
         let outer = POLLING.replace(Arc::as_ptr(&self.inbox));
+        LENT.set(Some(Rc::clone(&self.slot)));
         timers.enter(|| runnable.run());
         POLLING.set(outer);
-        match self.task.is_finished() {
-            true => Pin::new(&mut self.task).poll(&mut Context::from_waker(Waker::noop())),
-            false => Poll::Pending,
-        }
+        self.slot.outcome.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
-impl Drop for LocalFuture {
-    fn drop(&mut self) {
-        drop(self.slot.take());
-    }
-}
-
-/// Makes the task's schedule function, which a wake calls on any thread. `async-task` calls the
-/// function once, however many wakes precede a poll.
-fn schedule_fn(id: TaskId, inbox: Arc<Inbox>) -> impl Fn(Runnable) + Send + Sync {
-    let loop_thread = thread::current().id();
-    move |runnable| {
-        // The loop drains the inbox after each poll. So when one of its futures wakes another, no
-        // write to the pipe is needed.
-        let notify = POLLING.get() != Arc::as_ptr(&inbox);
-        if let Err(refused) = inbox.send(Message::Woken(id, runnable), notify)
-            && thread::current().id() != loop_thread
-        {
-            // This wake raced with the drop of the loop. Only the loop's thread may drop the task,
-            // so leak the task's small allocation. The user's future is dropped with its slot, and
-            // does not leak.
-            mem::forget(refused);
-        }
-    }
+fn poll_lent_future(context: &mut Context<'_>) -> Poll<()> {
+    let slot = LENT.take().expect("only `LocalFuture::poll` runs a task");
+    let polled = catch_panic(|| slot.future.borrow_mut().as_mut().poll(context));
+    let outcome = polled.map_or_else(|error| Poll::Ready(Err(error)), |polled| polled.map(Ok));
+    outcome.map(|outcome| slot.outcome.set(Some(outcome)))
 }
