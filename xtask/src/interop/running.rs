@@ -38,6 +38,9 @@ impl Running {
             .args(flags)
             .current_dir(work_dir())
             .env("AE_BACKEND", backend)
+            // The crash report's memory test scrambles glibc's rseq area too. If the server is
+            // preempted just then the kernel kills it, stock or not.
+            .env("GLIBC_TUNABLES", "glibc.pthread.rseq=0")
             .stdin(Stdio::null())
             .spawn()?;
         let mut running = Self { child, cli: server.program(tree, "cli"), port, log };
