@@ -8,19 +8,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use ae_auto::Auto;
-use test_support::skip_refused;
+use test_support::{if_backend_is_allowed, test_name};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
 static PROGRAM: LazyLock<String> = LazyLock::new(|| test_support::example::build("kv"));
 
 pub(crate) fn check(backend: &str, check: fn(&str)) {
-    ae_testkit::__private::forgo_scarce_locked_memory();
-    match Auto::named(backend) {
-        Ok(_) => check(backend),
-        Err(error) => skip_refused(thread::current().name().unwrap_or(backend), error),
-    }
+    if_backend_is_allowed(&test_name(), backend, || check(backend));
 }
 
 pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

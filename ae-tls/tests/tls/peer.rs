@@ -28,7 +28,7 @@ impl Peer {
 
     /// Reads from the socket once, and answers a bad record with its alert.
     pub(crate) fn receive(&mut self) -> io::Result<usize> {
-        let count = self.tls.read_tls(&mut self.socket)?;
+        let count = uninterrupted(|| self.tls.read_tls(&mut self.socket))?;
         if let Err(error) = self.tls.process_new_packets() {
             _ = self.flush();
             return Err(io::Error::new(ErrorKind::InvalidData, error));
@@ -106,9 +106,20 @@ impl Write for Peer {
 
     fn flush(&mut self) -> io::Result<()> {
         while self.tls.wants_write() {
-            self.tls.write_tls(&mut self.socket)?;
+            uninterrupted(|| self.tls.write_tls(&mut self.socket))?;
         }
         Ok(())
+    }
+}
+
+/// Retries `call` on `EINTR`. The socket has timeouts, so the kernel does not restart its calls, and
+/// an io_uring interrupts the thread that dropped it a little later.
+fn uninterrupted(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            result => return result,
+        }
     }
 }
 

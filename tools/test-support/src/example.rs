@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ae_auto::Auto;
 
-use crate::with_backend;
+use crate::if_backend_is_allowed;
 
 /// How long a test waits for an example.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -87,8 +87,8 @@ impl Drop for Example {
 pub fn on_each_backend(name: &str, args: &[&str], check: impl Fn(&Example)) {
     let program = build(name);
     for backend in Auto::names() {
-        let start = |_| check(&Example::start(&program, args, backend));
-        with_backend(&format!("{name} on {backend}"), backend, start);
+        let start = || check(&Example::start(&program, args, backend));
+        if_backend_is_allowed(&format!("{name} on {backend}"), backend, start);
     }
 }
 

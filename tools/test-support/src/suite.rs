@@ -1,5 +1,7 @@
 //! Running one test on every backend.
 
+use std::thread;
+
 use ae_auto::Auto;
 
 use crate::skip_refused;
@@ -38,4 +40,15 @@ macro_rules! suite {
 pub fn with_backend(name: &str, backend: &str, test: impl FnOnce(Auto)) {
     ae_testkit::__private::forgo_scarce_locked_memory();
     Auto::named(backend).map_or_else(|error| skip_refused(name, error), test);
+}
+
+/// Calls `test`, which runs another program on `backend`. If the system refuses the backend, reports
+/// the test `name` as skipped.
+///
+/// The backend is tried on a thread of its own. An io_uring interrupts the thread that dropped it a
+/// little later, which would fail the test's blocking calls with `EINTR`.
+pub fn if_backend_is_allowed(name: &str, backend: &str, test: impl FnOnce()) {
+    ae_testkit::__private::forgo_scarce_locked_memory();
+    let tried = thread::scope(|scope| scope.spawn(|| Auto::named(backend).map(drop)).join());
+    tried.unwrap().map_or_else(|error| skip_refused(name, error), |()| test());
 }
