@@ -52,7 +52,7 @@ impl LocalFuture {
             // The loop checks the inbox after each poll, so futures wake each other without a
             // system call.
             let notify = POLLING.get() != Arc::as_ptr(&sender);
-            _ = sender.send(Message::Woken(id, runnable), notify);
+            sender.send(Message::Woken(id, runnable), notify);
         };
         let (runnable, task) = async_task::spawn(poll_fn(poll_lent_future), schedule);
         (LocalFuture { slot, _task: task, inbox }, runnable)

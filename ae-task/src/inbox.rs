@@ -48,19 +48,19 @@ impl Inbox {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues `message`, or returns it if the loop is gone. If `notify` is false the loop is not
+    /// Queues `message`, or drops it if the loop is gone. If `notify` is false the loop is not
     /// woken, so the caller must know that the loop will drain the inbox anyway.
-    pub(crate) fn send(&self, message: Message, notify: bool) -> Result<(), Message> {
+    pub(crate) fn send(&self, message: Message, notify: bool) {
         if self.is_inherited() {
-            return Err(message);
+            return;
         }
         let state = &mut *self.lock();
-        let Some((_, writer)) = &mut state.pipe else { return Err(message) };
+        // A parameter is dropped after the locals, so a refused message is dropped without the lock.
+        let Some((_, writer)) = &mut state.pipe else { return };
         state.messages.push(message);
         if notify && !state.notified {
             state.notified = writer.write_all(&[1]).is_ok();
         }
-        Ok(())
     }
 }
 

@@ -159,7 +159,7 @@ impl Shared {
         if state.running_uncancelled.remove(&id) {
             // Send while holding the pool's lock. That way a result cannot arrive after its
             // cancellation, and work that the callback spawns finds this thread idle.
-            _ = self.inbox.send(Message::Ended(id, result), true);
+            self.inbox.send(Message::Ended(id, result), true);
         } else {
             drop(state);
             _ = catch_panic(|| drop(result));
