@@ -6,6 +6,7 @@ use std::time::Duration;
 use ae_net::sim::{Client, End};
 use ae_net::{Bytes, Net, Reason};
 use ae_testkit::sim::Sim;
+use test_support::pattern;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -36,10 +37,6 @@ fn run(service: Service, script: impl FnOnce(&Client) -> &Client) -> (Client, Se
     el.run_until_idle(&mut seen).unwrap();
     assert_eq!(el.io_count(), 0, "a simulated connection has no descriptor");
     (client, seen)
-}
-
-fn pattern(len: usize) -> Vec<u8> {
-    (0..len).map(|i| (i % 251) as u8).collect()
 }
 
 #[test]

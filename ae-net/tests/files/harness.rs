@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use test_support::example::{Example, on_each_backend};
+pub(crate) use test_support::pattern;
 
 /// A root that has `a.txt`, beside a directory `outside` that has `secret`. Dropping it removes both.
 pub(crate) struct Site(PathBuf);
@@ -46,15 +47,6 @@ impl Drop for Site {
 
 /// More than the kernel's socket buffers hold, so a download of it waits for its reader.
 pub(crate) const HUGE: usize = 32 << 20;
-
-/// Bytes in which a lost, repeated or misplaced stretch shows.
-pub(crate) fn pattern(length: usize) -> Vec<u8> {
-    let period: Vec<u8> =
-        (0..65_521u32).map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8).collect();
-    let mut bytes = period.repeat(length / period.len() + 1);
-    bytes.truncate(length);
-    bytes
-}
 
 pub(crate) fn request(method: &str, target: &str) -> String {
     format!("{method} {target} HTTP/1.1\r\nHost: here\r\n\r\n")

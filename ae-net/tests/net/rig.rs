@@ -9,6 +9,7 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, Mask, Turn};
 use ae_net::{Address, Conn, Net, Reason};
 use socket2::{Domain, Socket, Type};
+pub(crate) use test_support::pattern;
 use test_support::time::{cpu_time, sleeps};
 
 pub(crate) use test_support::time::scaled;
@@ -49,14 +50,6 @@ impl Seen {
 
 pub(crate) fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
-}
-
-/// Bytes in which a gap, a repeat or a swap shows.
-pub(crate) fn pattern(len: usize) -> Vec<u8> {
-    let period: Vec<u8> = (0..10_007_u32).map(|i| (i.wrapping_mul(i * 7919) >> 7) as u8).collect();
-    let mut bytes = period.repeat(len / period.len() + 1);
-    bytes.truncate(len);
-    bytes
 }
 
 /// Records the open, the input and the close.

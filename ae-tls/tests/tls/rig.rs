@@ -13,6 +13,7 @@ use ae_tls::TlsService;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+pub(crate) use test_support::pattern;
 use test_support::skip_refused;
 
 use crate::configs::{self, LOCALHOST, Version};
@@ -311,14 +312,6 @@ fn patient(socket: Socket) -> Socket {
     // A Unix socket has no such option.
     _ = socket.set_tcp_nodelay(true);
     socket
-}
-
-/// Bytes in which a lost, repeated or misplaced stretch shows.
-pub(crate) fn pattern(len: usize) -> Vec<u8> {
-    let period = (0..len.min(65_521) as u32).map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8);
-    let mut bytes = Vec::from_iter(period).repeat(len / 65_521 + 1);
-    bytes.truncate(len);
-    bytes
 }
 
 /// A directory that is removed when dropped. Its path is short enough for a Unix socket.

@@ -11,6 +11,7 @@ use std::os::fd::{AsFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+use crate::pattern;
 use ae_core::{ApiState, ErrorKind, Event, EventLoop, Io, Mask, Next, Turn};
 
 use super::plan::Plan;
@@ -45,10 +46,6 @@ fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
         result => result.map(Some),
     }
-}
-
-fn pattern(len: usize) -> Vec<u8> {
-    (0..len).map(|at| (at % 251) as u8).collect()
 }
 
 struct Fixture<'a, B: ApiState> {
