@@ -121,6 +121,13 @@ pub(crate) fn valkey(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<
     VALKEY.build(sh, source, libae)
 }
 
+/// Builds the library that keeps Valkey's threads from spinning, and returns its path.
+pub(super) fn nap_library(sh: &Shell) -> anyhow::Result<PathBuf> {
+    let (source, library) = (crate::root().join("xtask/interop/nap.c"), work_dir().join("nap.so"));
+    cmd!(sh, "cc -O2 -Wall -Wextra -shared -fPIC -o {library} {source} -ldl").quiet().run()?;
+    Ok(library)
+}
+
 /// Builds wrk from the tree at `source`. The binary is `wrk`, at the top.
 pub(crate) fn wrk(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Trees> {
     WRK.build(sh, source, libae)

@@ -125,7 +125,9 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
         }
         match &sandbox {
             Ok(sandbox) => {
-                let runner = units::Runner { sandbox, server, trees: &trees };
+                let preload = (server == Server::Valkey9).then(|| build::nap_library(sh));
+                let preload = preload.transpose()?;
+                let runner = units::Runner { sandbox, server, trees: &trees, preload };
                 check(&format!("{name}'s tests"), suites::run(&runner, &units, &backends, jobs));
             }
             Err(reason) => {

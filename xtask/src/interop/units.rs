@@ -105,6 +105,8 @@ pub(super) struct Runner<'a> {
     pub(super) sandbox: &'a Sandbox,
     pub(super) server: Server,
     pub(super) trees: &'a Trees,
+    /// A library to preload into every build, stock included.
+    pub(super) preload: Option<PathBuf>,
 }
 
 impl Runner<'_> {
@@ -140,6 +142,7 @@ impl Runner<'_> {
         sh.write_file(&log, "")?;
         let file = File::options().append(true).open(&log)?;
         command.current_dir(&dir).env("TERM", "dumb").env("AE_BACKEND", build);
+        command.envs(self.preload.iter().map(|library| ("LD_PRELOAD", library)));
         // The log says more than the exit status does.
         command.stdout(file.try_clone()?).stderr(file).status()?;
         sh.remove_path(&dir)?;
