@@ -87,6 +87,8 @@ pub(crate) struct Backend {
     pub(crate) is_direction_swap: Cell<bool>,
     name: &'static str,
     capacity: usize,
+    /// Whether the last turn served descriptors on io_uring, whose one-shot polls are then not armed.
+    needs_rearming: bool,
 }
 
 impl ApiState for Backend {
@@ -102,6 +104,7 @@ impl ApiState for Backend {
             is_direction_swap: Cell::default(),
             name,
             capacity,
+            needs_rearming: false,
         })
     }
 
@@ -138,7 +141,7 @@ impl ApiState for Backend {
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
         let state = &mut *self.poller.lock();
         let requested = mem::take(&mut state.poll_requested);
-        match self.source.take() {
+        let result = match self.source.take() {
             Source::Poll => {
                 state.forget_found();
                 state.backend.poll(timeout, fired)
@@ -151,8 +154,17 @@ impl ApiState for Backend {
                 state.forget_found();
                 Ok(())
             }
+            // A descriptor that stayed unarmed until a much later poll would then be reported ahead
+            // of those that became ready before it. The next poll finds again what this one drops.
+            Source::Nothing if self.needs_rearming => {
+                let result = state.backend.poll(Some(Duration::ZERO), fired);
+                fired.clear();
+                result
+            }
             Source::Nothing => Ok(()),
-        }
+        };
+        self.needs_rearming = !fired.is_empty() && self.name == "uring";
+        result
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

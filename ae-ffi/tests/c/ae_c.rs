@@ -36,6 +36,7 @@ flavour! { valkey, "valkey.c":
     after_sleep_gets_the_count_of_this_poll
     turn_serves_what_another_thread_polled
     custom_poll_takes_the_place_of_the_sleep
+    arrival_order_survives_an_unfinished_offload
     reused_descriptor_gets_no_event_from_an_earlier_poll
     other_thread_sees_changes_made_since_the_last_turn
     custom_poll_may_poll_on_the_loops_thread

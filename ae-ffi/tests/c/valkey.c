@@ -89,6 +89,27 @@ CASE(custom_poll_takes_the_place_of_the_sleep) {
     SAW("bptp");
 }
 
+static FILE_PROC(note_name) { take_byte(fd), note(*(char *)data); }
+
+/* While Valkey loads data, it takes a few turns and then none for a long time. The last of them
+ * often comes before the I/O thread has polled. */
+CASE(arrival_order_survives_an_unfinished_offload) {
+    Pair served = readable_pair(), other = quiet_pair();
+    OK(aeCreateFileEvent(el, served.fd, AE_READABLE, note_name, "s"));
+    OK(aeCreateFileEvent(el, other.fd, AE_READABLE, note_name, "o"));
+    EQ(aeProcessEvents(el, NOW), 1);
+    aeSetPollProtect(el, 1);
+    aeSetCustomPollProc(el, still_polling);
+    EQ(aeProcessEvents(el, NOW), 0);
+    offload(el);
+    SAW("sp");
+
+    send_byte(other.peer), send_byte(served.peer);
+    EQ(aeProcessEvents(el, NOW) + aeProcessEvents(el, NOW), 2);
+    /* Only these two backends know in which order descriptors became ready. */
+    if (!strcmp(aeGetApiName(), "epoll") || !strcmp(aeGetApiName(), "uring")) SAW("os");
+}
+
 CASE(reused_descriptor_gets_no_event_from_an_earlier_poll) {
     Pair old = readable_pair(), fresh = quiet_pair();
     OK(aeCreateFileEvent(el, old.fd, AE_READABLE, note_r, NULL));
