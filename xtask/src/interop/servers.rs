@@ -75,6 +75,16 @@ impl Server {
         }
     }
 
+    /// The flags that leave out tests which this build of it cannot run.
+    pub(super) fn skipped_tests(self) -> &'static [&'static str] {
+        match self {
+            Server::Redis7 => &[],
+            // These need the jemalloc that Debian removes from the tree. Without it they fill memory
+            // for a quarter of an hour, and then fail or check nothing.
+            Server::Redis8 | Server::Valkey9 => &["--skiptest", "/^Active [Dd]efrag"],
+        }
+    }
+
     /// The flags that make its tests start servers with I/O threads. Those of Redis 7.0 have no loop.
     pub(super) fn io_threads(self) -> Option<&'static [&'static str]> {
         match self {
@@ -88,7 +98,8 @@ impl Server {
                 "--skiptest",
                 "Timedout scripts and unblocked command",
             ]),
-            Server::Valkey9 => Some(&["--io-threads"]),
+            // The stock build hangs in these tests of busy scripts, which would end their unit.
+            Server::Valkey9 => Some(&["--io-threads", "--skiptest", "/[Tt]imedout"]),
         }
     }
 }

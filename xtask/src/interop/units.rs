@@ -135,7 +135,7 @@ impl Runner<'_> {
             command.args(["./runtest-cluster", "--single", &unit.name]);
         } else {
             command.args(["./runtest", "--durable", "--dump-logs", "--clients", "1"]);
-            command.args(["--timeout", SECONDS_PER_TEST]);
+            command.args(["--timeout", SECONDS_PER_TEST]).args(self.server.skipped_tests());
             command.args(["--single", &unit.name]).args(unit.io_threads);
             command.args(unit.tls.then_some("--tls"));
         }
