@@ -98,7 +98,7 @@ impl Server {
                 "--skiptest",
                 "Timedout scripts and unblocked command",
             ]),
-            // The stock build hangs in these tests of busy scripts, which would end their unit.
+            // The stock build hangs in some of these tests of busy scripts, which ends their unit.
             Server::Valkey9 => Some(&["--io-threads", "--skiptest", "/[Tt]imedout"]),
         }
     }
