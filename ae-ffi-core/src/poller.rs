@@ -154,8 +154,9 @@ impl ApiState for Backend {
                 state.forget_found();
                 Ok(())
             }
-            // A descriptor that stayed unarmed until a much later poll would then be reported ahead
-            // of those that became ready before it. The next poll finds again what this one drops.
+            // Poll only to arm the descriptors that were last served. Left unarmed through a pause,
+            // they would be reported ahead of others that became ready earlier. The next poll finds
+            // again what this one drops.
             Source::Nothing if self.needs_rearming => {
                 let result = state.backend.poll(Some(Duration::ZERO), fired);
                 fired.clear();
