@@ -11,7 +11,7 @@ fn each_datagram_goes_back_to_its_sender() {
             let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
             socket.connect(server.address()).unwrap();
-            let datagram: Vec<u8> = (0..len).map(|index| (index % 251) as u8).collect();
+            let datagram = test_support::pattern(len);
             socket.send(&datagram).unwrap();
             (socket, datagram)
         });

@@ -13,8 +13,7 @@ use test_support::example::{PATIENCE, on_each_backend};
 #[test]
 fn the_proxy_carries_a_fast_sender_to_a_slow_reader_in_bounded_memory() {
     let mib: u64 = std::env::var("AE_PROXY_MIB").map_or(48, |text| text.parse().unwrap());
-    let base: Vec<u8> =
-        (0..1u32 << 16).map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8).collect();
+    let base = test_support::pattern(1 << 16);
     let block = |number: u64| [&number.to_le_bytes(), &base[8..]].concat();
     let target = TcpListener::bind("127.0.0.1:0").unwrap();
     let args = ["127.0.0.1:0", &target.local_addr().unwrap().to_string()];

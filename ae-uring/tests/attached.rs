@@ -52,7 +52,7 @@ fn a_failed_send_does_not_hide_what_the_peer_sent_before_it_closed() {
     let (socket, mut peer) = UnixStream::pair().unwrap();
     socket.set_nonblocking(true).unwrap();
     // More than one receive buffer holds.
-    let farewell: Vec<u8> = (0..10_000_u32).map(|i| (i % 251) as u8).collect();
+    let farewell = test_support::pattern(10_000);
     peer.write_all(&farewell).unwrap();
     drop(peer);
 

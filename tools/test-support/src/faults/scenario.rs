@@ -11,10 +11,10 @@ use std::os::fd::{AsFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use crate::pattern;
 use ae_core::{ApiState, ErrorKind, Event, EventLoop, Io, Mask, Next, Turn};
 
 use super::plan::Plan;
+use crate::pattern;
 
 const READ: Mask = Mask::READABLE;
 const WRITE: Mask = Mask::WRITABLE;
