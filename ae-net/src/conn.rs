@@ -1,4 +1,4 @@
-//! The key of a connection, and the result of a write.
+//! The keys of connections and listeners, and the result of a write.
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,8 +15,7 @@ pub struct Conn {
 
 impl Conn {
     pub(crate) fn new(slot: u32) -> Conn {
-        static SERIAL: AtomicU64 = AtomicU64::new(1);
-        Conn { serial: SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes(), slot }
+        Conn { serial: next_serial().to_be_bytes(), slot }
     }
 
     /// The connection's index in the loop's table of connections.
@@ -30,6 +29,21 @@ impl fmt::Debug for Conn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Conn(#{})", u64::from_be_bytes(self.serial))
     }
+}
+
+/// The key of a listening socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Listener(u64);
+
+impl Listener {
+    pub(crate) fn new() -> Listener {
+        Listener(next_serial())
+    }
+}
+
+fn next_serial() -> u64 {
+    static SERIAL: AtomicU64 = AtomicU64::new(1);
+    SERIAL.fetch_add(1, Ordering::Relaxed)
 }
 
 /// Whether a connection should be given more output.

@@ -12,10 +12,15 @@ pub(crate) fn stale() -> Error {
 }
 
 #[cold]
+pub(crate) fn stale_listener() -> Error {
+    Error::new(ErrorKind::NotFound, "the listener has been closed, or belongs to another loop")
+}
+
+#[cold]
 pub(crate) fn no_socket() -> Error {
     Error::new(
         ErrorKind::NotConnected,
-        "the connection is simulated, or has yet to find its address",
+        "the socket is simulated, or the connection has yet to find its address",
     )
 }
 

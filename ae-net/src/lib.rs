@@ -63,9 +63,8 @@ pub use address::Address;
 /// The shared buffer of the `bytes` crate, for [`Net::write_shared`].
 #[doc(no_inline)]
 pub use bytes::Bytes;
-pub use conn::{Conn, Flow};
+pub use conn::{Conn, Flow, Listener};
 pub use credentials::Credentials;
-pub use driver::listener::Listener;
 pub use filter::Filter;
 pub use net::Net;
 pub use reason::Reason;

@@ -17,8 +17,8 @@ use crate::Reason;
 use crate::driver::{Registry, listener, open, relay, shutdown};
 use crate::machine::Machine;
 use crate::memory::Segment;
-use crate::transport::peer_credentials;
-use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer, error, sim};
+use crate::transport::{Wire, peer_credentials};
+use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer, error};
 
 mod sealed {
     pub trait Sealed {}
@@ -486,21 +486,15 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn listener_address(&self, listener: Listener) -> io::Result<Address> {
-        self.get(listener.0)?.local_addr().map(Address::from_system)
+        listener::find(self, listener, |one| one.wire.local_address())?
     }
 
     fn local_address(&self, conn: Conn) -> io::Result<Address> {
-        if Registry::find(self, conn)?.is_simulated() {
-            return Ok(sim::LOCAL_ADDRESS.into());
-        }
-        socket_of(self, conn)?.local_addr().map(Address::from_system)
+        wire_of(self, conn, Wire::local_address)?
     }
 
     fn peer_address(&self, conn: Conn) -> io::Result<Address> {
-        if Registry::find(self, conn)?.is_simulated() {
-            return Ok(sim::PEER_ADDRESS.into());
-        }
-        socket_of(self, conn)?.peer_addr().map(Address::from_system)
+        wire_of(self, conn, Wire::peer_address)?
     }
 
     fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>> {
@@ -508,7 +502,8 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn listener_socket(&self, listener: Listener) -> io::Result<BorrowedFd<'_>> {
-        Ok(self.get(listener.0)?.as_fd())
+        let io = listener::find(self, listener, |one| one.wire.io())?;
+        Ok(self[io.ok_or_else(error::no_socket)?].as_fd())
     }
 
     fn peer_credentials(&self, conn: Conn) -> io::Result<Credentials> {
@@ -541,8 +536,14 @@ fn update<S: 'static, B: ApiState>(
 }
 
 fn socket_of<S: 'static, B: ApiState>(el: &EventLoop<S, B>, conn: Conn) -> io::Result<&Socket> {
+    Ok(&el[wire_of(el, conn, Wire::io)?.ok_or_else(error::no_socket)?])
+}
+
+fn wire_of<S: 'static, B: ApiState, T>(
+    el: &EventLoop<S, B>,
+    conn: Conn,
+    look: impl FnOnce(&Wire) -> T,
+) -> io::Result<T> {
     let connection = Registry::find(el, conn)?;
-    let socket =
-        connection.transport_ref().and_then(|transport| Some(transport.socket_wire()?.socket(el)));
-    socket.ok_or_else(error::no_socket)
+    connection.transport_ref().map(|transport| look(&transport.wire)).ok_or_else(error::no_socket)
 }

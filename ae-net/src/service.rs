@@ -10,7 +10,7 @@ use ae_core::EventLoop;
 use crate::limits::Limits;
 use crate::machine::Policy;
 use crate::memory::Pool;
-use crate::resolve::{self, Resolver};
+use crate::resolve::Resolver;
 use crate::{Conn, Filter, Listener, Reason};
 
 pub(crate) type OnConn<S, B> = Option<Rc<dyn Fn(&mut EventLoop<S, B>, &mut S, Conn)>>;
@@ -36,7 +36,7 @@ pub struct Service<S, B> {
     pub(crate) on_timeout: OnReason<S, B>,
     pub(crate) on_accept_error: OnError<S, B>,
     pub(crate) new_filter: Option<NewFilter>,
-    resolver: Option<Resolver>,
+    pub(crate) resolver: Option<Resolver>,
     pub(crate) limits: Limits,
 }
 
@@ -187,10 +187,6 @@ impl<S, B> Service<S, B> {
         look_up: impl Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync + 'static,
     ) -> Self {
         Service { resolver: Some(Arc::new(look_up)), ..self }
-    }
-
-    pub(crate) fn chosen_resolver(&self) -> Resolver {
-        self.resolver.clone().unwrap_or_else(|| Arc::new(resolve::system_resolver))
     }
 
     pub(crate) fn policy(&self, pool: Rc<Pool>) -> Policy {

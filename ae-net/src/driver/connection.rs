@@ -7,7 +7,6 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
 use bytes::Bytes;
 
-use super::endpoint::Endpoint;
 use super::registry::{BoundService, Registry};
 use crate::machine::{Close, Machine, Wake};
 use crate::memory::Segment;
@@ -28,7 +27,7 @@ pub(crate) struct Connection<S, B> {
     pub(super) service: Rc<BoundService<S, B>>,
     /// Neither `machine` nor `transport` is ever borrowed across a callback.
     machine: RefCell<Machine>,
-    transport: RefCell<Option<Transport<Endpoint<S, B>>>>,
+    transport: RefCell<Option<Transport>>,
     timer: Cell<Option<Timer>>,
     /// Whether the effects that were applied last are those of a steady machine.
     steady: Cell<bool>,
@@ -62,14 +61,28 @@ impl<S, B> Connection<S, B> {
         self.machine.borrow_mut()
     }
 
-    pub(crate) fn transport_ref(&self) -> Option<Ref<'_, Transport<Endpoint<S, B>>>> {
+    pub(crate) fn transport_ref(&self) -> Option<Ref<'_, Transport>> {
         Ref::filter_map(self.transport.borrow(), Option::as_ref).ok()
     }
 
     /// Returns `None` while a host name is being dialled, and after the transport has been closed.
     #[inline]
-    pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport<Endpoint<S, B>>>> {
+    pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport>> {
         RefMut::filter_map(self.transport.borrow_mut(), Option::as_mut).ok()
+    }
+}
+
+/// Chooses between a reset and a normal end if the loop is dropped while the connection is open
+/// (rule 3).
+impl<S, B> Drop for Connection<S, B> {
+    fn drop(&mut self) {
+        let Some(transport) = self.transport_ref() else { return };
+        let (registry, machine) = (self.registry(), self.machine());
+        // A forked child that only drops the loop must leave its parent's sockets as they are.
+        if registry.ran_in_this_process() && (machine.would_truncate() || registry.was_inherited())
+        {
+            transport.wire.set_reset(machine.would_truncate());
+        }
     }
 }
 
@@ -87,11 +100,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         }
     }
 
-    pub(crate) fn is_simulated(&self) -> bool {
-        self.transport_ref().is_some_and(|transport| transport.socket_wire().is_none())
-    }
-
-    pub(super) fn set_transport(&self, transport: Transport<Endpoint<S, B>>) {
+    pub(super) fn set_transport(&self, transport: Transport) {
         self.transport.replace(Some(transport));
     }
 
@@ -281,7 +290,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 }
                 if self.registry().was_inherited() {
                     // The parent may have asked for a reset when it dropped its copy of the loop.
-                    transport.cancel_reset(el);
+                    transport.wire.set_reset(false);
                 }
                 transport.close(el, close);
             }

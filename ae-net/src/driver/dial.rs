@@ -10,28 +10,24 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use ae_core::{ApiState, EventLoop, Io, TimerId};
-use ae_task::{TaskId, Tasks};
-use socket2::Socket;
+use ae_core::{ApiState, EventLoop, Mask, TimerId};
 
 use super::connection::Connection;
 use super::open;
 use super::registry::BoundService;
-use crate::machine::Origin;
-use crate::transport::{
-    Filtered, Progress, connect_outcome, discard, new_socket, set_options, start_connect,
-};
-use crate::{Conn, resolve};
+use crate::Conn;
+use crate::machine::{Close, Origin};
+use crate::transport::{Filtered, Lookup, Progress, Wire};
 
 /// How long an attempt runs before the next one starts in parallel.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// The state of a connection to a host name that has no socket yet.
 pub(super) struct Dialer {
-    lookup: TaskId,
+    lookup: Lookup,
     filter: Option<Box<Filtered>>,
     untried: VecDeque<SocketAddr>,
-    attempts: Vec<Io<Socket>>,
+    attempts: Vec<(SocketAddr, Wire)>,
     /// The timer that starts the next attempt.
     timer: Option<TimerId>,
     /// The error to report if every attempt fails.
@@ -62,15 +58,12 @@ pub(super) fn start<S: 'static, B: ApiState>(
     service: Rc<BoundService<S, B>>,
 ) -> io::Result<Conn> {
     let filter = service.new_filter(Some(host))?;
-    let (resolver, host) = (service.callbacks.chosen_resolver(), host.to_owned());
     let connection = open::create(service, Origin::Outgoing, false);
-    let waiting = Rc::clone(&connection);
-    let lookup = el.spawn_blocking(
-        move || resolve::look_up(&resolver, &host, port),
-        move |el, _, found| {
-            waiting.on_lookup_done(el, found.unwrap_or_else(|error| Err(error.into())))
-        },
-    )?;
+    let (waiting, resolver) =
+        (Rc::clone(&connection), connection.service.callbacks.resolver.as_ref());
+    let lookup = Lookup::start(el, resolver, (host, port), move |el, found| {
+        waiting.on_lookup_done(el, found)
+    })?;
     let (untried, attempts, timer, error) = Default::default();
     let dialer = Dialer { lookup, filter, untried, attempts, timer, error };
     connection.registry().dialers.borrow_mut().insert(connection.key, dialer);
@@ -107,7 +100,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         while let Some(address) = dialer.untried.pop_front() {
             match self.start_attempt(el, address) {
                 Ok(attempt) => {
-                    dialer.attempts.push(attempt);
+                    dialer.attempts.push((address, attempt));
                     break;
                 }
                 Err(error) => dialer.record_error(error),
@@ -133,40 +126,40 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         self: &Rc<Self>,
         el: &mut EventLoop<S, B>,
         address: SocketAddr,
-    ) -> io::Result<Io<Socket>> {
-        let socket = new_socket(&address.into())?;
-        set_options(&socket, &self.service.policy.limits)?;
-        if let Progress::Failed(error) = start_connect(&socket, &address.into()) {
-            return Err(error);
+    ) -> io::Result<Wire> {
+        let wire = Wire::for_target(el, &address.into(), &self.service.policy.limits)?;
+        let connection = Rc::clone(self);
+        let started = match wire.connect(&address.into()) {
+            Progress::Failed(error) => Err(error),
+            _ => wire.on_ready(el, Mask::WRITABLE, move |el, _| {
+                connection.on_attempt_ready(el, address)
+            }),
+        };
+        match started {
+            Ok(()) => Ok(wire),
+            Err(error) => {
+                wire.close(el, Close::Clean);
+                Err(error)
+            }
         }
-        let (attempt, connection) = (el.add(socket)?, Rc::clone(self));
-        let watched = el
-            .on_writable(attempt, move |el, _, event| connection.on_attempt_ready(el, event.io()));
-        watched.inspect_err(|_| discard(el, attempt))?;
-        Ok(attempt)
     }
 
-    fn on_attempt_ready(self: &Rc<Self>, el: &mut EventLoop<S, B>, attempt: Io<Socket>) {
+    fn on_attempt_ready(self: &Rc<Self>, el: &mut EventLoop<S, B>, address: SocketAddr) {
         let Some(mut dialer) = self.take_dialer() else { return };
-        let outcome = match connect_outcome(&el[attempt]) {
-            Progress::Pending | Progress::Backlogged => return self.keep_dialer(dialer),
-            Progress::Failed(error) => Err(error),
-            connected => {
-                el.remove(attempt).map(|socket| (socket, connected)).map_err(io::Error::from)
-            }
-        };
-        dialer.attempts.retain(|&other| other != attempt);
-        match outcome {
-            Err(error) => {
-                discard(el, attempt);
+        let index = dialer.attempts.iter().position(|one| one.0 == address).expect("it is watched");
+        match dialer.attempts[index].1.connect_outcome() {
+            Progress::Pending | Progress::Backlogged => self.keep_dialer(dialer),
+            Progress::Failed(error) => {
+                dialer.attempts.remove(index).1.close(el, Close::Clean);
                 dialer.record_error(error);
                 self.try_next(el, dialer);
             }
-            Ok((socket, connected)) => {
+            connected => {
+                let wire = dialer.attempts.remove(index).1;
                 let filter = dialer.filter.take();
                 self.keep_dialer(dialer);
                 self.stop_dialing(el);
-                match open::give_socket(el, self, (socket, false), filter) {
+                match open::give_socket(el, self, wire, filter) {
                     Ok(()) => self.note_connect(el, connected),
                     Err(error) => self.machine_mut().connect_failed(error),
                 }
@@ -178,8 +171,8 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// Cancels the lookup and the timer, and closes every attempt.
     pub(super) fn stop_dialing(&self, el: &mut EventLoop<S, B>) {
         let Some(mut dialer) = self.take_dialer() else { return };
-        _ = el.cancel_task(dialer.lookup);
         dialer.cancel_timer(el);
-        dialer.attempts.into_iter().for_each(|attempt| discard(el, attempt));
+        dialer.lookup.cancel(el);
+        dialer.attempts.into_iter().for_each(|attempt| attempt.1.close(el, Close::Clean));
     }
 }

@@ -70,7 +70,7 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// may hold replies from this turn, which have to wait for the before-sleep hooks.
     pub(super) fn on_writable(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
         let transport = self.transport_ref().filter(|_| self.machine().is_connecting());
-        match transport.and_then(|transport| Some(transport.socket_wire()?.connect_outcome(el))) {
+        match transport.map(|transport| transport.wire.connect_outcome()) {
             Some(progress) => self.note_connect(el, progress),
             None => self.machine_mut().writable(),
         }
@@ -172,13 +172,14 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
                 if self.registry().was_inherited() {
                     // The parent may have asked for a reset when it dropped its copy of the loop.
                     // macOS and illumos may not let that be taken back after the shutdown.
-                    transport.cancel_reset(el);
+                    transport.wire.set_reset(false);
                 }
-                transport.send_end(el);
+                transport.send_end();
                 self.machine_mut().end_sent();
             }
             Step::Connect => {
-                let progress = transport.socket_wire_mut().map(|wire| wire.connect_again(el));
+                let progress =
+                    transport.target.as_ref().map(|target| transport.wire.connect(target));
                 drop(transport);
                 return progress.map_or((), |progress| self.note_connect(el, progress));
             }

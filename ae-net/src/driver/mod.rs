@@ -5,14 +5,12 @@ mod accept;
 mod callbacks;
 mod connection;
 mod dial;
-mod endpoint;
 mod events;
 pub(crate) mod listener;
 pub(crate) mod open;
 mod registry;
 pub(crate) mod relay;
 pub(crate) mod shutdown;
-pub(crate) mod simulated;
 mod table;
 
 pub(crate) use registry::Registry;

@@ -84,8 +84,9 @@ pub(crate) struct Registry<S, B> {
     pub(super) pool: Rc<Pool>,
     /// The block of input that `on_data` is looking at, if a write could share it.
     pub(super) offered_block: RefCell<Option<Rc<Block>>>,
-    /// Every listener, with the timer of its latest back-off if it has had one.
-    pub(super) listeners: RefCell<HashMap<Listener, Option<TimerId>>>,
+    /// Every listener.
+    pub(super) listeners:
+        RefCell<std::collections::BTreeMap<Listener, super::listener::Listening<S, B>>>,
     /// The connections to a host name that have no socket yet.
     pub(super) dialers: RefCell<HashMap<Conn, Dialer>>,
     /// The grace timers of the shutdowns under way. They fire at once when the last connection
@@ -102,7 +103,7 @@ struct Owner<S, B>(Rc<Registry<S, B>>);
 impl<S, B> Drop for Owner<S, B> {
     fn drop(&mut self) {
         drop((self.0.table.take(), self.0.to_flush.take(), self.0.to_notify.take()));
-        drop(self.0.dialers.take());
+        drop((self.0.dialers.take(), self.0.listeners.take()));
     }
 }
 
@@ -121,7 +122,7 @@ impl<S, B> Registry<S, B> {
 }
 
 impl<S: 'static, B: ApiState> Registry<S, B> {
-    pub(super) fn install(el: &mut EventLoop<S, B>) -> Rc<Self> {
+    pub(crate) fn install(el: &mut EventLoop<S, B>) -> Rc<Self> {
         if let Some(registry) = Self::of(el) {
             return Rc::clone(registry);
         }

@@ -21,7 +21,7 @@ pub(crate) enum Progress {
     Failed(io::Error),
 }
 
-pub(crate) fn start_connect(socket: &Socket, target: &SockAddr) -> Progress {
+pub(super) fn start_connect(socket: &Socket, target: &SockAddr) -> Progress {
     connect(socket, target, FULL_BACKLOG_REFUSES)
 }
 
@@ -42,7 +42,7 @@ fn connect(socket: &Socket, target: &SockAddr, full_backlog_refuses: bool) -> Pr
 }
 
 /// Returns the result of the connect on a socket that was reported writable.
-pub(crate) fn outcome(socket: &Socket) -> Progress {
+pub(super) fn outcome(socket: &Socket) -> Progress {
     match socket.take_error() {
         // These two errors mean that the connection was made and then reset.
         Ok(Some(error)) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {
@@ -74,7 +74,7 @@ fn is_writable(socket: &Socket) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transport::new_socket;
+    use crate::transport::sys::new_socket;
 
     /// A server that has yet to listen stands in for a BSD's full backlog, because it refuses a
     /// connect on every system.

@@ -10,9 +10,9 @@ use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
+use super::Wire;
 use super::delivery::DeliveryTracker;
 use super::gather::gather;
-use super::{HasSocket, Wire};
 use crate::Filter;
 use crate::error::{is_out_of_memory, is_retryable};
 use crate::machine::{Close, FilterState, Probe, Sent};
@@ -91,9 +91,9 @@ impl Filtered {
 
 /// # Input
 impl Filtered {
-    pub(super) fn handshake<S, B: ApiState>(
+    pub(super) fn handshake<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<()> {
         let result =
@@ -104,9 +104,9 @@ impl Filtered {
     }
 
     #[inline(never)]
-    pub(super) fn receive<S, B: ApiState>(
+    pub(super) fn receive<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
         buffer: &mut [u8],
         discarding: bool,
@@ -138,10 +138,10 @@ impl Filtered {
 
     /// Whether a read error on a closing connection leaves the close clean. The input is discarded,
     /// so it may be truncated, and the peer need not have read the filter's own last bytes.
-    fn is_harmless<S, B: ApiState>(
+    fn is_harmless<S: 'static, B: ApiState>(
         &mut self,
         error: &io::Error,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> bool {
         if self.has_trailer && peer_has_closed(error) && self.undelivered(wire, el) == 0 {
@@ -153,10 +153,10 @@ impl Filtered {
 
     /// Flushes the filter at once if `error` is fatal. The filter may have an alert for the peer,
     /// and a failed connection gets no other flush.
-    fn send_alert<S, B: ApiState>(
+    fn send_alert<S: 'static, B: ApiState>(
         &mut self,
         error: &io::Error,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) {
         if !is_retryable(error) {
@@ -169,9 +169,9 @@ impl Filtered {
 /// # Output
 impl Filtered {
     #[inline(never)]
-    pub(super) fn send<S, B: ApiState>(
+    pub(super) fn send<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
         queue: &Queue,
         most: usize,
@@ -199,9 +199,9 @@ impl Filtered {
     }
 
     /// Gives the wire all the output that the filter holds.
-    fn flush_filter<S, B: ApiState>(
+    fn flush_filter<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<()> {
         if let Some(error) = &self.send_error {
@@ -219,9 +219,9 @@ impl Filtered {
         Ok(())
     }
 
-    pub(super) fn flush<S, B: ApiState>(
+    pub(super) fn flush<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<()> {
         match self.flush_filter(wire, el).and_then(|()| wire.flush(el)) {
@@ -233,9 +233,9 @@ impl Filtered {
         }
     }
 
-    pub(super) fn probe<S, B: ApiState>(
+    pub(super) fn probe<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> io::Result<Probe> {
         // Once the peer's system has all of the user's bytes, a close need not wait for the
@@ -254,24 +254,20 @@ impl Filtered {
         }
     }
 
-    pub(super) fn undelivered<S, B: ApiState>(
+    pub(super) fn undelivered<S: 'static, B: ApiState>(
         &mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
     ) -> usize {
         // If a reset has emptied the send queue, its size says nothing about delivery. `usize::MAX`
         // keeps the previous answer.
         let on_the_wire = wire.undelivered(el);
-        self.delivery.undelivered(if wire.has_lost_send_queue(el) {
-            usize::MAX
-        } else {
-            on_the_wire
-        })
+        self.delivery.undelivered(if wire.has_lost_send_queue() { usize::MAX } else { on_the_wire })
     }
 
-    pub(super) fn close<S, B: ApiState>(
+    pub(super) fn close<S: 'static, B: ApiState>(
         mut self,
-        wire: &Wire<impl HasSocket>,
+        wire: &Wire,
         el: &mut EventLoop<S, B>,
         close: Close,
     ) {

@@ -8,7 +8,7 @@ use ae_core::{ApiState, EventLoop};
 use socket2::Socket;
 
 use super::gather::read_file;
-use super::{HasSocket, SigpipeGuard, SocketWire, zero_copy};
+use super::{SigpipeGuard, SocketWire, zero_copy};
 use crate::error::{is_out_of_memory, is_socket_error};
 use crate::machine::Sent;
 use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
@@ -32,7 +32,7 @@ const ALL_OR_NOTHING: usize =
         1024
     };
 
-impl<T: HasSocket> SocketWire<T> {
+impl SocketWire {
     /// Makes one call that sends from the front of `queue`, and no more than `most` bytes of
     /// memory.
     #[inline]
@@ -47,7 +47,7 @@ impl<T: HasSocket> SocketWire<T> {
             let data = &data[..data.len().min(most)];
             return match self.completions(el) {
                 Some(mut socket) => Sent::of(data.len(), socket.write(data)),
-                None => send_bytes(self.socket(el), data),
+                None => send_bytes(&self.socket, data),
             };
         }
         self.send_segments(el, (queue, pool), most, guard)
@@ -70,8 +70,8 @@ impl<T: HasSocket> SocketWire<T> {
         // Flush first, so that a direct send does not overtake the bytes that the backend holds.
         self.flush(el)?;
         let result = match slices {
-            [only] => self.socket(el).send_with_flags(only, libc::MSG_NOSIGNAL),
-            _ => self.socket(el).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
+            [only] => self.socket.send_with_flags(only, libc::MSG_NOSIGNAL),
+            _ => self.socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
         };
         forbid_partial_retry(len, ALL_OR_NOTHING, result)
     }
@@ -91,16 +91,12 @@ impl<T: HasSocket> SocketWire<T> {
             return Sent::of(0, Err(error));
         }
         match queue.segments().next() {
-            Some(Segment::File(file, range)) => {
-                send_file(self.socket(el), file, range, pool, guard)
-            }
-            Some(Segment::Piped(pipe, len)) => send_piped(self.socket(el), pipe, *len, pool, guard),
+            Some(Segment::File(file, range)) => send_file(&self.socket, file, range, pool, guard),
+            Some(Segment::Piped(pipe, len)) => send_piped(&self.socket, pipe, *len, pool, guard),
             // Use a small array if it is enough, because initialising the large one would be
             // wasted.
-            _ if queue.slices().nth(16).is_none() => {
-                send_slices::<16>(self.socket(el), queue, most)
-            }
-            _ => send_slices::<MAX_SLICES>(self.socket(el), queue, most),
+            _ if queue.slices().nth(16).is_none() => send_slices::<16>(&self.socket, queue, most),
+            _ => send_slices::<MAX_SLICES>(&self.socket, queue, most),
         }
     }
 }

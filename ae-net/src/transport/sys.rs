@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use ae_core::backend::above_stdio;
@@ -11,14 +11,14 @@ use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 use crate::limits::Limits;
 
 /// Makes a non-blocking stream socket for the family of `address`, on a descriptor above 2.
-pub(crate) fn new_socket(address: &SockAddr) -> io::Result<Socket> {
+pub(super) fn new_socket(address: &SockAddr) -> io::Result<Socket> {
     let socket = Socket::new(address.domain(), Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     Ok(above_stdio(socket.into())?.into())
 }
 
 /// Gives a TCP socket a service's options.
-pub(crate) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
+pub(super) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
     socket.set_tcp_nodelay(limits.nodelay)?;
     let Some(idle) = limits.keepalive else { return Ok(()) };
     let probes = TcpKeepalive::new().with_time(idle);
@@ -27,15 +27,47 @@ pub(crate) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
     socket.set_tcp_keepalive(&probes)
 }
 
+/// Clears a non-zero `SO_LINGER`, with which a close would block the loop even on a non-blocking
+/// socket.
+pub(super) fn clear_linger(socket: &Socket) -> io::Result<()> {
+    if socket.linger()?.is_some_and(|time| !time.is_zero()) {
+        _ = socket.set_linger(None);
+    }
+    Ok(())
+}
+
+/// Checks that the program's `socket` is a connected stream, and gives it a service's options.
+/// Returns it, and whether it is a Unix socket.
+pub(super) fn adopt(socket: OwnedFd, limits: &Limits) -> io::Result<(Socket, bool)> {
+    let socket = Socket::from(socket);
+    if !socket.r#type().is_ok_and(|kind| kind == Type::STREAM) {
+        let message = "only a stream socket can be adopted";
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    let is_unix = socket.local_addr().is_ok_and(|address| address.as_socket().is_none());
+    if !has_stream(&socket, is_unix) {
+        let message = "only a connected socket can be adopted";
+        return Err(io::Error::new(io::ErrorKind::NotConnected, message));
+    }
+    socket.set_nonblocking(true)?;
+    // Ignore failures: macOS and illumos refuse options after a shutdown, and a Unix socket has no
+    // `TCP_NODELAY`.
+    #[cfg(target_vendor = "apple")]
+    let _ = socket.set_nosigpipe(true);
+    _ = set_options(&socket, limits);
+    clear_linger(&socket)?;
+    Ok((socket, is_unix))
+}
+
 /// Whether `listen` has been called on a socket. macOS does not report that, so there any socket
 /// without a peer counts as listening.
-pub(crate) fn is_listening(socket: &Socket) -> bool {
+pub(super) fn is_listening(socket: &Socket) -> bool {
     use nix::sys::socket::{getsockopt, sockopt};
     getsockopt(socket, sockopt::AcceptConn).unwrap_or_else(|_| socket.peer_addr().is_err())
 }
 
 /// Whether a Unix socket's file has outlived its socket.
-pub(crate) fn is_abandoned(address: &SockAddr) -> io::Result<bool> {
+pub(super) fn is_abandoned(address: &SockAddr) -> io::Result<bool> {
     // Probe with a datagram socket. A live server makes that fail with a wrong-type error, and sees
     // nothing. A stream socket would also be refused by a server that has yet to listen, and on the
     // BSDs by a full backlog.
@@ -51,7 +83,7 @@ pub(super) fn means_shut_down(error: &io::Error) -> bool {
 }
 
 /// Whether a socket is connected, or was connected and can still be read.
-pub(crate) fn has_stream(socket: &Socket, is_unix: bool) -> bool {
+fn has_stream(socket: &Socket, is_unix: bool) -> bool {
     let Err(no_peer) = socket.peer_addr() else { return true };
     let peek = libc::MSG_PEEK | libc::MSG_DONTWAIT;
     match socket.recv_with_flags(&mut [MaybeUninit::uninit()], peek) {

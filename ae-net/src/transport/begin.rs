@@ -1,0 +1,154 @@
+//! The ways in which a wire begins. Each uses the simulated network if the loop has one, and
+//! otherwise the system.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use ae_core::{ApiState, EventLoop, TimerId};
+use ae_task::{TaskId, Tasks};
+
+use super::{Progress, SocketWire, Wire, connect, listen, sys};
+use crate::Address;
+use crate::limits::Limits;
+use crate::resolve::{self, Resolver};
+use crate::sim::Network;
+
+impl Wire {
+    pub(crate) fn listen<S: 'static, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        address: &Address,
+        limits: &Limits,
+    ) -> io::Result<Wire> {
+        if let Some(network) = Network::of(el) {
+            return address.to_system().and(network.listen(address, limits)).map(Wire::Simulated);
+        }
+        let socket = listen::listen(address, limits)?;
+        SocketWire::new(el, socket, address.tcp().is_none()).map(Wire::Socket)
+    }
+
+    pub(crate) fn adopt_listener<S, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        socket: OwnedFd,
+    ) -> io::Result<Wire> {
+        let socket = listen::adopt(socket)?;
+        let is_unix = socket.local_addr()?.as_socket().is_none();
+        SocketWire::new(el, socket, is_unix).map(Wire::Socket)
+    }
+
+    pub(crate) fn adopt<S, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        socket: OwnedFd,
+        limits: &Limits,
+    ) -> io::Result<Wire> {
+        let (socket, is_unix) = sys::adopt(socket, limits)?;
+        SocketWire::stream(el, socket, is_unix).map(Wire::Socket)
+    }
+
+    /// Takes the next client of this listener, and gives it `options` if there are any. The outer
+    /// error is the listener's. The inner one means that the loop has no room for this client.
+    pub(crate) fn accept<S, B: ApiState>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        options: Option<&Limits>,
+    ) -> io::Result<io::Result<Wire>> {
+        let listener = match self {
+            Wire::Socket(listener) => listener,
+            Wire::Simulated(listener) => return Ok(Ok(Wire::Simulated(listener.accept()?))),
+        };
+        let socket = listen::accept(&listener.socket)?;
+        if let Some(limits) = options {
+            // Ignore failures: a Unix socket has none of TCP's options, and macOS refuses them once
+            // the client has gone.
+            _ = sys::set_options(&socket, limits);
+            _ = sys::clear_linger(&socket);
+        }
+        Ok(SocketWire::stream(el, socket, listener.is_unix).map(Wire::Socket))
+    }
+
+    /// Makes a socket with which to [connect](Self::connect) to `target`.
+    pub(crate) fn for_target<S: 'static, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        target: &Address,
+        limits: &Limits,
+    ) -> io::Result<Wire> {
+        let system_address = target.to_system()?;
+        if let Some(network) = Network::of(el) {
+            return network.socket_for(target, limits).map(Wire::Simulated);
+        }
+        let socket = sys::new_socket(&system_address)?;
+        if !system_address.is_unix() {
+            sys::set_options(&socket, limits)?;
+        }
+        SocketWire::stream(el, socket, system_address.is_unix()).map(Wire::Socket)
+    }
+
+    /// Starts the connect. It has to come before the watch, because an unconnected socket is
+    /// reported as hung up.
+    pub(crate) fn connect(&self, target: &Address) -> Progress {
+        match (self, target.to_system()) {
+            (_, Err(error)) => Progress::Failed(error),
+            (Wire::Socket(wire), Ok(target)) => connect::start_connect(&wire.socket, &target),
+            (Wire::Simulated(socket), _) if socket.connect() => Progress::Pending,
+            (Wire::Simulated(_), _) => Progress::Backlogged,
+        }
+    }
+
+    /// Returns the result of the connect on a socket that was reported writable.
+    pub(crate) fn connect_outcome(&self) -> Progress {
+        match self {
+            Wire::Socket(wire) => connect::outcome(&wire.socket),
+            Wire::Simulated(socket) if socket.has_connected() => {
+                Progress::Connected(socket.take_error().err())
+            }
+            Wire::Simulated(socket) => {
+                socket.take_error().map_or_else(Progress::Failed, |()| Progress::Pending)
+            }
+        }
+    }
+}
+
+/// Returns a service's `own` resolver, or else that of the network that the loop uses.
+pub(crate) fn resolver<S: 'static, B: ApiState>(
+    el: &EventLoop<S, B>,
+    own: Option<&Resolver>,
+) -> Resolver {
+    match (own, Network::of(el)) {
+        (Some(own), _) => Arc::clone(own),
+        (None, Some(_)) => Arc::new(Network::resolver),
+        (None, None) => Arc::new(resolve::system_resolver),
+    }
+}
+
+/// The lookup of a host name that is under way.
+pub(crate) enum Lookup {
+    OnThePool(TaskId),
+    Simulated(TimerId),
+}
+
+impl Lookup {
+    pub(crate) fn start<S: 'static, B: ApiState>(
+        el: &mut EventLoop<S, B>,
+        own: Option<&Resolver>,
+        (host, port): (&str, u16),
+        done: impl FnOnce(&mut EventLoop<S, B>, io::Result<VecDeque<SocketAddr>>) + 'static,
+    ) -> io::Result<Lookup> {
+        let (resolver, host) = (resolver(el, own), host.to_owned());
+        let look_up = move || resolve::look_up(&resolver, &host, port);
+        if let Some(network) = Network::of(el) {
+            let timer = el.call_after(network.lookup_delay(), move |el, _| done(el, look_up()));
+            return Ok(Lookup::Simulated(timer));
+        }
+        el.spawn_blocking(look_up, |el, _, found| done(el, found.unwrap_or_else(|e| Err(e.into()))))
+            .map(Lookup::OnThePool)
+    }
+
+    pub(crate) fn cancel<S: 'static, B: ApiState>(self, el: &mut EventLoop<S, B>) {
+        match self {
+            Lookup::OnThePool(task) => _ = el.cancel_task(task),
+            Lookup::Simulated(timer) => _ = el.cancel_timer(timer),
+        }
+    }
+}
