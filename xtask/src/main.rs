@@ -81,6 +81,8 @@ enum Command {
     Package,
     /// Run libae's C tests and the io_uring paths under valgrind and AddressSanitizer.
     Memcheck,
+    /// Run connections in random orders on the simulated network, and check their rules.
+    Simulate(PassedOn),
     /// Run each backend, bare and under ae-net, through faults.
     Stress(PassedOn),
 }
@@ -109,6 +111,10 @@ fn main() -> anyhow::Result<()> {
         Command::Kernels(options) => kernels::run(&sh, &options),
         Command::Package => package::run(&sh),
         Command::Memcheck => memcheck::run(&sh),
+        Command::Simulate(PassedOn { args }) => {
+            let simulate = cmd!(sh, "cargo run --quiet --profile simulate --package simulate --");
+            hand_over(simulate.args(args), "the simulation")
+        }
         Command::Stress(PassedOn { args }) => hand_over(stress(&sh)?.args(args), "the stress run"),
     }
 }

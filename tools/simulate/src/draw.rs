@@ -1,0 +1,182 @@
+//! Drawing a case from a seed.
+//!
+//! Each case leaves out a random part of the kinds of step, so that the kinds that remain meet far
+//! more often than they would with equal chances ("swarm testing").
+
+use ae_net::sim::__private::Random;
+
+use crate::Layer;
+use crate::case::{Act, Call, Callback, Case, Conditions, Ending, Reader, Route, Spec, Step, Who};
+
+const CALLBACKS: [Callback; 8] = {
+    use Callback::*;
+    [Open, Data, End, Drained, Timeout, Shutdown, Close, AcceptError]
+};
+
+struct Draw {
+    random: Random,
+    /// The length of a long message in this case.
+    scale: usize,
+    services: usize,
+    call_weights: [u64; 18],
+    act_weights: [u64; 9],
+    arm_weights: [u64; 8],
+}
+
+pub(crate) fn case(seed: u64, layer: Layer) -> Case {
+    let mut random = Random(seed);
+    let mut draw = Draw {
+        scale: if random.chance(0.03) { 300_000 } else { 300 },
+        services: 1 + random.below(3) as usize,
+        call_weights: swarm(&mut random, [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 1, 2, 3, 3, 2]),
+        act_weights: swarm(&mut random, [30, 12, 4, 8, 3, 3, 2, 3, 2]),
+        arm_weights: swarm(&mut random, [4, 6, 4, 2, 2, 2, 3, 1]),
+        random,
+    };
+    let network = Conditions {
+        layer,
+        delay: draw.pick(&[0, 0, 1, 20]),
+        buffer: draw.scale * draw.pick(&[1, 2, 10, 100]) / 6,
+        failure_rate: draw.pick(&[0.0, 0.0, 0.0, 0.05]),
+        completions: draw.random.chance(0.3),
+    };
+    let services = (0..draw.services).map(|_| draw.spec(layer)).collect();
+    let count = draw.pick(&[10, 30, 100]);
+    let mut steps = vec![draw.dial()];
+    steps.extend((0..count).map(|_| draw.step()));
+    let grace = draw.pick(&[0, 100, 20_000]);
+    let ending = {
+        use Ending::*;
+        draw.pick(&[
+            BothSidesFinish,
+            CloseWhilePeersStall,
+            PeersReset,
+            Shutdown(grace),
+            DropTheLoop,
+        ])
+    };
+    Case { seed, network, services, steps, ending }
+}
+
+/// Leaves out some of the kinds, and makes some others common.
+fn swarm<const N: usize>(random: &mut Random, weights: [u64; N]) -> [u64; N] {
+    weights.map(|weight| weight * [0, 0, 1, 1, 1, 6][random.below(6) as usize])
+}
+
+impl Draw {
+    fn pick<T: Copy>(&mut self, options: &[T]) -> T {
+        options[self.random.below(options.len() as u64) as usize]
+    }
+
+    fn weighted<const N: usize>(&mut self, weights: [u64; N]) -> usize {
+        let mut left = self.random.below(weights.iter().sum());
+        let is_hit = |&weight: &u64| left.checked_sub(weight).map(|rest| left = rest).is_none();
+        weights.iter().position(is_hit).unwrap_or(0)
+    }
+
+    fn len(&mut self) -> usize {
+        let most = self.pick(&[self.scale / 30, self.scale, self.scale, 3 * self.scale]);
+        1 + self.random.below(most as u64) as usize
+    }
+
+    fn time(&mut self) -> u64 {
+        let most = self.pick(&[30, 600, 600, 3000]);
+        1 + self.random.below(most)
+    }
+
+    fn sometimes<T>(&mut self, probability: f64, value: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.random.chance(probability).then(|| value(self))
+    }
+
+    fn spec(&mut self, layer: Layer) -> Spec {
+        let (low, frame, share) = (self.len() / 4, self.len(), self.pick(&[0.3, 0.7, 0.9]));
+        let high = low + self.len();
+        Spec {
+            callbacks: CALLBACKS.into_iter().filter(|_| self.random.chance(share)).collect(),
+            reader: {
+                use Reader::*;
+                self.pick(&[All, Echo, Echo, Frames(frame), Pacing(frame), Nothing])
+            },
+            filtered: self.random.chance(if layer == Layer::Tls { 0.8 } else { 0.3 }),
+            marks: (low, high),
+            max_input: self.sometimes(0.3, Draw::len).unwrap_or(16 << 20),
+            max_output: self.sometimes(0.3, |draw| high + 3 * draw.len()).unwrap_or(64 << 20),
+            max_connections: self.pick(&[1, 2, 1000, 1000, 1000, 1000]),
+            pause_when_full: self.pick(&[None, None, Some(true), Some(false)]),
+            close_on_end: self.pick(&[None, None, Some(true), Some(false)]),
+            idle: self.sometimes(0.35, |draw| 20 + draw.time()),
+            read: self.sometimes(0.25, |draw| 20 + draw.time()),
+            keepalive: self.sometimes(0.25, |_| 1000),
+            connect: self.sometimes(0.5, Draw::time).unwrap_or(10_000),
+            handshake: self.sometimes(0.3, Draw::time).unwrap_or(10_000),
+            close: self.sometimes(0.7, Draw::time).unwrap_or(5000),
+            linger: self.sometimes(0.7, Draw::time).unwrap_or(3000),
+        }
+    }
+
+    fn dial(&mut self) -> Step {
+        Step::Dial { service: self.service(), unix: self.random.chance(0.25) }
+    }
+
+    fn service(&mut self) -> usize {
+        self.random.below(self.services as u64) as usize
+    }
+
+    fn step(&mut self) -> Step {
+        match self.weighted([2, 14, 9, 6, 4, 7]) {
+            0 => self.dial(),
+            1 => Step::Peer(self.random.below(6) as usize, self.act()),
+            2 => Step::Call(self.call()),
+            3 => {
+                let callback = CALLBACKS[self.weighted(self.arm_weights)];
+                Step::Arm(callback, (0..=self.random.below(5)).map(|_| self.call()).collect())
+            }
+            4 => Step::Turn,
+            _ => Step::Wait(self.time()),
+        }
+    }
+
+    fn act(&mut self) -> Act {
+        use Act::*;
+        let (len, some) = (self.len(), self.pick(&[0, 1, 1]));
+        [Send(len), Read(some * len / 2), ReadAll, End, Leave, Reset, Vanish, BadRecord, Alert]
+            [self.weighted(self.act_weights)]
+    }
+
+    fn who(&mut self) -> Who {
+        let link = Who::Link(self.random.below(6) as usize);
+        self.pick(&[Who::This, Who::This, Who::Newest, link, link])
+    }
+
+    fn call(&mut self) -> Call {
+        use Call::*;
+        let (who, len, time, service) = (self.who(), self.len(), self.time(), self.service());
+        let route = {
+            use Route::*;
+            let name = Name { refused: self.pick(&[0, 1, 2]), silent: self.pick(&[0, 1, 2]) };
+            let rare = self.pick(&[Crowded(time), Refused, Silent, DeadName, UnknownName]);
+            self.pick(&[Tcp, Tcp, Unix, AdoptTcp, AdoptUnix, name, rare])
+        };
+        let calls = [
+            Write(who, len),
+            Share(who, len * self.pick(&[1, 8])),
+            File(who, len),
+            ShrinkingFile(who),
+            Feed(who, 3 * len),
+            Pause(who),
+            Resume(who),
+            CloseWrite(who),
+            Close(who),
+            Abort(who),
+            Relay(who, self.who()),
+            Open(service, route),
+            Proxy(who, service, route),
+            CloseListener(service),
+            Shutdown(self.pick(&[0, time, 20_000])),
+            Nest(self.pick(&[0, time])),
+            Busy(time),
+            Panic,
+        ];
+        calls[self.weighted(self.call_weights)]
+    }
+}

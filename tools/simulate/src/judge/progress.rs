@@ -1,0 +1,185 @@
+//! What has to have happened once enough time has passed.
+
+use ae_core::Time;
+use ae_net::Net;
+
+use super::callbacks::may_be_full;
+use super::partner;
+use crate::case::{Act, Callback, Reader, Route};
+use crate::link::Link;
+use crate::peer::Seen;
+use crate::world::{Loop, World, ms};
+
+/// A connection on which nothing has happened for this many milliseconds has done all that it will.
+const SETTLED: u64 = 400;
+/// How many milliseconds the delay of a packet and the shortest interval of a probe can add.
+const SLACK: u64 = 35;
+
+/// Checks each live connection. No callback is running.
+pub(crate) fn while_waiting(el: &Loop, world: &World) {
+    let live =
+        || world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none());
+    ensure!(
+        (live().count()..=world.links.len()).contains(&el.connection_count()),
+        "`connection_count` is wrong"
+    );
+    for link in live() {
+        let other = partner(world, link);
+        let since = link.last_event().max(other.map_or(link.began, Link::last_event));
+        let since = since.max(other.and_then(|other| other.record.gone_at).unwrap_or_default());
+        let quiet = Quiet { now: el.now(), since: since.max(world.punctual_from) };
+        if quiet.exceeds(SETTLED) {
+            check_flow(el, link, other);
+        }
+        if world.conditions.failure_rate == 0.0 {
+            check_timeouts(el, link, other, quiet);
+        }
+        let stops_late = world.shutdowns.iter().any(|&deadline| deadline < el.now());
+        ensure!(!stops_late, "a shutdown outlasts its grace period");
+    }
+    let has_run_out = el.connection_count() == 0 && !world.shutdowns.is_empty();
+    ensure!(
+        !has_run_out
+            || world
+                .links
+                .iter()
+                .any(|link| link.conn.is_none() || link.record.gone_at == Some(el.now())),
+        "`done` waits though no connection is left"
+    );
+}
+
+/// A time in which nothing has happened.
+#[derive(Clone, Copy)]
+struct Quiet {
+    now: Time,
+    since: Time,
+}
+
+impl Quiet {
+    fn exceeds(self, millis: u64) -> bool {
+        self.now > self.since + ms(millis)
+    }
+
+    /// Whether a timeout that began by `restart` is later than rule 4 allows.
+    fn outlasts(self, timeout: u64, restart: Time) -> bool {
+        Quiet { since: self.since.max(restart), ..self }.exceeds(timeout + timeout / 8 + SLACK)
+    }
+}
+
+/// Checks that no byte and no end is stuck.
+fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
+    let (record, peer, spec) = (&link.record, &link.peer, &link.spec);
+    let is_open = record.has_opened || peer.has_connected && !spec.filtered;
+    ensure!(
+        record.has_opened || !spec.has(Callback::Open) || !peer.reads_all(),
+        "`on_open` does not come"
+    );
+    let reads_on = link.is_adopted()
+        && spec.pause_when_full.is_none()
+        && matches!(spec.reader, Reader::All | Reader::Frames(_))
+        && record.unfed == 0;
+    let takes_input = is_open
+        && !record.is_paused
+        && (!may_be_full(el, link) || reads_on && !record.has_written_in_on_data);
+    if takes_input && other.is_none() && !record.called_close && record.stop.is_none() {
+        ensure!(
+            !spec.has(Callback::Data) || record.offered >= peer.arrived,
+            "input is not offered"
+        );
+        if peer.end_has_arrived && peer.fault.is_none() {
+            ensure!(record.was_told_of_end || !spec.has(Callback::End), "`on_end` does not come");
+            let closes = spec.closes_on_end() || record.called_close_write;
+            ensure!(
+                !closes || !peer.reads_all(),
+                "a connection stays after both sides have finished"
+            );
+        }
+    }
+    if peer.reads_all() && other.is_none_or(Link::is_sound) {
+        ensure!(peer.received.len() >= record.written.len(), "output is not sent");
+        let is_writing = !record.called_close && !record.called_close_write;
+        let is_fed = record.unfed == 0 && !(record.awaits_drained && spec.has(Callback::Drained));
+        ensure!(is_fed || !is_writing || other.is_some(), "`on_drained` does not come");
+        ensure!(is_writing || peer.seen == Some(Seen::End), "the end is not sent");
+        if let Some(source) =
+            other.filter(|one| is_writing && link.is_sound() && !one.record.is_paused)
+        {
+            let due = source.peer.arrived.saturating_sub(source.record.consumed);
+            let is_known = source.spec.has(Callback::Data);
+            ensure!(
+                !is_known || peer.received.len() >= record.written.len() + due,
+                "a relay is stuck"
+            );
+            ensure!(
+                !source.peer.end_has_arrived || peer.seen.is_some(),
+                "a relay does not pass the end on"
+            );
+        }
+    }
+    let is_told = record.was_told_of_shutdown || record.called_close || link.peer_may_have_ended();
+    let must_be_told =
+        is_open && record.stop.is_some() && spec.has(Callback::Shutdown) && other.is_none();
+    ensure!(is_told || !must_be_told, "`on_shutdown` does not come");
+}
+
+/// Checks that no timeout is late, and that a dead peer is noticed.
+fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
+    let (record, peer, spec) = (&link.record, &link.peer, &link.spec);
+    let never = Time::default();
+    if !peer.has_connected {
+        ensure!(!quiet.exceeds(spec.connect + SLACK), "a connect outlasts its timeout");
+        let longest = match link.route {
+            Some(Route::Silent) => spec.connect,
+            Some(Route::Crowded(time)) => time + 50,
+            Some(Route::Name { refused, silent }) => {
+                250 * u64::from(silent) + SLACK * u64::from(refused)
+            }
+            _ => SLACK,
+        };
+        return ensure!(!quiet.exceeds(longest + 2 * SLACK), "a connect is stuck");
+    }
+    if !record.has_opened && spec.filtered {
+        let is_handshaking = spec.has(Callback::Open) || !peer.is_ready() && link.route.is_none();
+        return ensure!(
+            !is_handshaking || !quiet.exceeds(spec.handshake + SLACK),
+            "a handshake outlasts its timeout"
+        );
+    }
+    let stops = record.stop.is_some()
+        && !spec.has(Callback::Shutdown)
+        && other.is_none()
+        && !record.is_paused
+        && !may_be_full(el, link);
+    if record.called_close || stops {
+        let start = record.stop.map_or(never, |stop| stop.at);
+        ensure!(
+            !quiet.outlasts(spec.close.max(spec.linger) + 200, start),
+            "a close outlasts its timeouts"
+        );
+    }
+    if link.is_undisturbed() && other.is_none_or(Link::is_undisturbed) {
+        let [idle_told, read_told] = record.last_timeouts;
+        ensure!(
+            !spec.idle.is_some_and(|idle| quiet.outlasts(idle, idle_told)),
+            "rule 4, the idle timeout is late"
+        );
+        let is_reading = !record.is_paused && other.is_none();
+        ensure!(
+            !is_reading || !spec.read.is_some_and(|read| quiet.outlasts(read, read_told)),
+            "rule 4, the read timeout is late"
+        );
+    }
+    // A failed connection waits for the program or the relay to take the input that it has.
+    let keeps_input = (record.is_paused || other.is_some()) && peer.sent > record.consumed;
+    let longest = match peer.fault {
+        _ if keeps_input => None,
+        Some((Act::Reset, _)) if !link.is_unix => Some(1000),
+        Some((Act::Reset | Act::Leave, _)) if record.was_told_of_end && link.is_unix => Some(1000),
+        Some((Act::Vanish, _)) => spec.keepalive.map(|idle| 2 * idle + 1000),
+        _ => None,
+    };
+    ensure!(
+        !longest.is_some_and(|longest| quiet.exceeds(longest + 2 * SLACK)),
+        "rule 8, a dead peer is not noticed"
+    );
+}

@@ -1,0 +1,110 @@
+//! What is known of one connection: its peer, and what the program has done and been told.
+
+use std::rc::Rc;
+
+use ae_core::Time;
+use ae_net::Conn;
+
+use crate::case::{Route, Spec};
+use crate::peer::Peer;
+
+pub(crate) struct Link {
+    pub(crate) spec: Rc<Spec>,
+    /// How the program opened the connection. It is `None` if the peer dialled.
+    pub(crate) route: Option<Route>,
+    pub(crate) is_unix: bool,
+    pub(crate) began: Time,
+    pub(crate) peer: Peer,
+    /// The key, which the program learns of an accepted connection only from a callback.
+    pub(crate) conn: Option<Conn>,
+    pub(crate) record: Record,
+}
+
+#[derive(Default)]
+pub(crate) struct Record {
+    pub(crate) written: Vec<u8>,
+    /// How much of a reply `on_drained` has yet to write.
+    pub(crate) unfed: usize,
+    /// Whether a write has said that the output is full, and `on_drained` has not come since.
+    pub(crate) awaits_drained: bool,
+    pub(crate) has_been_full: bool,
+    pub(crate) has_written_in_on_data: bool,
+    pub(crate) has_sent_a_file: bool,
+    pub(crate) has_a_bad_file: bool,
+    pub(crate) passed_max_output: bool,
+    pub(crate) offered: usize,
+    pub(crate) consumed: usize,
+    pub(crate) is_in_on_data: bool,
+    pub(crate) is_paused: bool,
+    pub(crate) has_opened: bool,
+    pub(crate) was_told_of_end: bool,
+    pub(crate) was_told_of_shutdown: bool,
+    pub(crate) called_close_write: bool,
+    pub(crate) called_close: bool,
+    pub(crate) called_abort: bool,
+    /// The link at the other side of a relay, and how much had been written before that began.
+    pub(crate) relay: Option<(usize, usize)>,
+    /// When `on_data` last got new bytes.
+    pub(crate) last_input: Time,
+    /// When `on_timeout` last reported the idle timeout, and the read timeout.
+    pub(crate) last_timeouts: [Time; 2],
+    /// When the program or the peer last did anything.
+    pub(crate) last_touched: Time,
+    pub(crate) stop: Option<Stop>,
+    /// When the key was first seen to be stale.
+    pub(crate) gone_at: Option<Time>,
+    pub(crate) report: Option<Report>,
+}
+
+/// The first shutdown that a connection met.
+#[derive(Clone, Copy)]
+pub(crate) struct Stop {
+    pub(crate) at: Time,
+    /// How much input had reached the kernel by then.
+    pub(crate) arrived: usize,
+    pub(crate) deadline: Time,
+}
+
+/// What `on_close` was told.
+#[derive(Clone, Copy)]
+pub(crate) struct Report {
+    pub(crate) is_clean: bool,
+    pub(crate) was_aborted: bool,
+    pub(crate) unsent: usize,
+    pub(crate) relayed: usize,
+}
+
+impl Link {
+    pub(crate) fn is_adopted(&self) -> bool {
+        matches!(self.route, Some(Route::AdoptTcp | Route::AdoptUnix))
+    }
+
+    /// Whether the connection stops reading while its output is full, at least for a while.
+    pub(crate) fn pauses_when_full(&self) -> bool {
+        self.spec.pause_when_full.unwrap_or(self.route.is_none() || self.is_adopted())
+    }
+
+    /// Whether the program can see the peer's input end. A Unix socket has no reset.
+    pub(crate) fn peer_may_have_ended(&self) -> bool {
+        self.peer.has_ended || self.peer.has_connected && self.peer.socket.is_none()
+    }
+
+    /// Whether nothing has happened that ends either direction.
+    pub(crate) fn is_undisturbed(&self) -> bool {
+        !self.record.called_close_write && !self.peer.has_ended && self.is_sound()
+    }
+
+    /// Whether nothing has happened that closes or fails the connection, other than half-closes.
+    pub(crate) fn is_sound(&self) -> bool {
+        let Record { called_close, called_abort, has_a_bad_file, stop, gone_at, .. } = self.record;
+        let is_ending = called_close || called_abort || has_a_bad_file || stop.is_some();
+        !is_ending && gone_at.is_none() && self.peer.fault.is_none()
+    }
+
+    /// When a byte last moved, or the program or the peer did anything.
+    pub(crate) fn last_event(&self) -> Time {
+        let (peer, record) = (&self.peer, &self.record);
+        let times = [peer.last_arrival, peer.last_delivery, peer.last_read, record.last_input];
+        times.into_iter().fold(record.last_touched.max(self.began), Time::max)
+    }
+}

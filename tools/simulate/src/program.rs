@@ -1,0 +1,167 @@
+//! The services of a case. Each callback has the judge look at what it is told, does what its
+//! service does, and makes the calls that a step has armed it with.
+
+use std::io;
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use ae_net::{Address, Conn, Net, Service};
+use ae_testkit::sim::Sim;
+use ae_tls::TlsService;
+
+use crate::case::{Call, Callback, Reader, Spec, Who};
+use crate::records::Records;
+use crate::session::TLS;
+use crate::world::{Loop, SILENT, World, ms};
+use crate::{Layer, calls, judge};
+
+/// Makes the service of `spec` twice: as a filter's server, and as its client.
+pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> [Service<World, Sim>; 2] {
+    let mut service = Service::new()
+        .marks(spec.marks.0, spec.marks.1)
+        .max_input(spec.max_input)
+        .max_output(spec.max_output)
+        .max_connections(spec.max_connections)
+        .idle_timeout(spec.idle.map(ms))
+        .read_timeout(spec.read.map(ms))
+        .keepalive(spec.keepalive.map(ms))
+        .connect_timeout(ms(spec.connect))
+        .handshake_timeout(ms(spec.handshake))
+        .close_timeout(ms(spec.close))
+        .linger(ms(spec.linger))
+        .resolver(resolver);
+    if let Some(pause) = spec.pause_when_full {
+        service = service.pause_when_full(pause);
+    }
+    if let Some(close) = spec.close_on_end {
+        service = service.close_on_end(close);
+    }
+    let service = spec.callbacks.iter().fold(service, |service, &one| with_callback(service, one));
+    [false, true].map(|is_client| match (spec.filtered, layer, service.clone()) {
+        (false, _, service) => service,
+        (_, Layer::Records, service) => service.filter(move |_| Ok(Records::new(is_client))),
+        (_, _, service) if is_client => {
+            service.tls_client_for(TLS.clients[index % 2].clone(), "localhost")
+        }
+        (_, _, service) => service.tls_server(TLS.server.clone()),
+    })
+}
+
+/// Each letter of a name stands for an address: one that refuses, is silent, or works.
+fn resolver(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    let address = |letter| match letter {
+        'r' => Ok(([10, 9, 9, 8], port).into()),
+        's' => Ok(SILENT.into()),
+        'w' => Ok(([10, 1, 0, 1], port).into()),
+        _ => Err(io::ErrorKind::NotFound.into()),
+    };
+    host.chars().map(address).collect()
+}
+
+fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<World, Sim> {
+    match callback {
+        Callback::Open => service.on_open(|el, world, conn| {
+            let index = enter(el, world, conn, Callback::Open);
+            run_armed(el, world, Some(index), Callback::Open);
+        }),
+        Callback::Data => service.on_data(on_data),
+        Callback::End => service.on_end(on_end),
+        Callback::Drained => service.on_drained(|el, world, conn| {
+            let index = enter(el, world, conn, Callback::Drained);
+            judge::on_drained(world, index);
+            calls::feed(el, world, index);
+            run_armed(el, world, Some(index), Callback::Drained);
+        }),
+        Callback::Timeout => service.on_timeout(|el, world, conn, reason| {
+            let index = enter(el, world, conn, Callback::Timeout);
+            judge::on_timeout(el, world, index, &reason);
+            run_armed(el, world, Some(index), Callback::Timeout);
+        }),
+        Callback::Shutdown => service.on_shutdown(|el, world, conn| {
+            let index = enter(el, world, conn, Callback::Shutdown);
+            judge::on_shutdown(el, world, index);
+            run_armed(el, world, Some(index), Callback::Shutdown);
+        }),
+        Callback::Close => service.on_close(|el, world, conn, reason| {
+            ensure!(!world.is_in_a_call, "a callback runs inside a call");
+            let index = world.links.iter().position(|link| link.conn == Some(conn));
+            match index {
+                Some(index) => judge::on_close(el, world, index, &reason),
+                None => world.unknown_closes += 1,
+            }
+            run_armed(el, world, index, Callback::Close);
+        }),
+        Callback::AcceptError => service.on_accept_error(|el, world, _, error| {
+            judge::on_accept_error(world, &error);
+            run_armed(el, world, None, Callback::AcceptError);
+        }),
+    }
+}
+
+/// Finds the link of a callback's connection, and checks that the callback may come now.
+fn enter(el: &Loop, world: &mut World, conn: Conn, callback: Callback) -> usize {
+    let index = world.links.iter().position(|link| link.conn == Some(conn));
+    let index = index.unwrap_or_else(|| match el.local_address(conn) {
+        Ok(Address::Tcp(SocketAddr::V4(own))) => (own.ip().to_bits() & 0xffff) as usize,
+        _ => el.peer_address(conn).expect("a callback has a live key").to_string().parse().unwrap(),
+    });
+    ensure!(*world.links[index].conn.get_or_insert(conn) == conn, "a connection has two keys");
+    judge::on_callback(el, world, index, callback);
+    index
+}
+
+fn run_armed(el: &mut Loop, world: &mut World, this: Option<usize>, callback: Callback) {
+    let position = world.armed.iter().position(|armed| armed.0 == callback);
+    let Some((_, armed)) = position.and_then(|position| world.armed.remove(position)) else {
+        return;
+    };
+    world.depth += 1;
+    armed.into_iter().for_each(|call| calls::make(el, world, this, call));
+    world.depth -= 1;
+}
+
+fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
+    let index = enter(el, world, conn, Callback::Data);
+    judge::on_data(el, world, index, data);
+    world.links[index].record.is_in_on_data = true;
+    let armed =
+        catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::Data)));
+    let link = &mut world.links[index];
+    link.record.is_in_on_data = false;
+    armed.unwrap_or_else(|panic| resume_unwind(panic));
+    let (reader, is_relayed) = (link.spec.reader, link.record.relay.is_some());
+    let used = match reader {
+        Reader::All | Reader::Echo => data.len(),
+        Reader::Frames(len) | Reader::Pacing(len) if data.len() >= len => len,
+        _ => 0,
+    };
+    link.record.consumed += used;
+    match reader {
+        // In a relay, the peer could not tell an echo from the bytes of the other side.
+        Reader::Echo if !is_relayed => {
+            _ = calls::write(el, world, index, data, |el| el.write(conn, data))
+        }
+        Reader::Pacing(_) if used > 0 => {
+            calls::make(el, world, Some(index), Call::Write(Who::This, 3));
+            calls::make(el, world, Some(index), Call::Pause(Who::This));
+            el.call_after(ms(20), move |el, world| {
+                calls::make(el, world, Some(index), Call::Resume(Who::This))
+            });
+        }
+        _ => {}
+    }
+    // More than was offered counts as all of it.
+    if reader == Reader::All { usize::MAX } else { used }
+}
+
+fn on_end(el: &mut Loop, world: &mut World, conn: Conn, rest: &[u8]) {
+    let index = enter(el, world, conn, Callback::End);
+    judge::on_end(world, index, rest);
+    let armed = catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::End)));
+    // A relay that began in this callback passes the rest on. Otherwise the rest is used up.
+    let record = &mut world.links[index].record;
+    if record.relay.is_none() {
+        record.consumed += rest.len();
+    }
+    armed.unwrap_or_else(|panic| resume_unwind(panic));
+}
