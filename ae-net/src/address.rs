@@ -1,12 +1,14 @@
 //! Where a socket listens or connects.
 
 use std::ffi::OsString;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
 
+use nix::net::if_::if_nametoindex;
 use socket2::SockAddr;
 
 /// The longest name that DNS allows, with a final dot.
@@ -16,7 +18,8 @@ const MAX_HOST: usize = 254;
 ///
 /// Any text converts with [`From`], so [`listen`](crate::Net::listen) and
 /// [`connect`](crate::Net::connect) take a plain string, and return an error if it is malformed.
-/// `parse` accepts only the forms that need no lookup.
+/// `parse` accepts only the forms that need no lookup. An IPv6 address may name its interface, as in
+/// `[fe80::1%eth0]:80`, and then holds the index that the interface has at that moment.
 ///
 /// ```
 /// use ae_net::Address;
@@ -50,6 +53,11 @@ impl Address {
     /// Returns the host and the port of a `Name`, or an error if the name is malformed.
     pub(crate) fn name(&self) -> io::Result<Option<(&str, u16)>> {
         let Address::Name(text) = self else { return Ok(None) };
+        if let Some(scoped) = Scoped::split(text) {
+            // This tells why the text did not parse. If the interface has appeared since then, the
+            // resolver is given the address.
+            return scoped.address().map(|address| Some((scoped.host, address.port())));
+        }
         let is_host = |host: &str| {
             (1..=MAX_HOST).contains(&host.len())
                 && !host
@@ -99,17 +107,52 @@ impl Address {
     }
 }
 
+/// The parts of `[IPv6%INTERFACE]:PORT`. The standard library parses only an interface's index.
+struct Scoped<'a> {
+    /// All that is between the brackets.
+    host: &'a str,
+    interface: &'a str,
+    unscoped: SocketAddrV6,
+}
+
+impl Scoped<'_> {
+    fn split(text: &str) -> Option<Scoped<'_>> {
+        let (host, port) = text.strip_prefix('[')?.rsplit_once("]:")?;
+        let (ip, interface) = host.split_once('%').filter(|(_, name)| !name.is_empty())?;
+        let unscoped = format!("[{ip}]:{port}").parse().ok()?;
+        Some(Scoped { host, interface, unscoped })
+    }
+
+    fn address(&self) -> io::Result<SocketAddr> {
+        let Scoped { interface, unscoped, .. } = *self;
+        match interface.parse().or_else(|_| if_nametoindex(interface)) {
+            Ok(index) => Ok(SocketAddrV6::new(*unscoped.ip(), unscoped.port(), 0, index).into()),
+            // glibc needs a socket to ask the kernel, and does not tell why it got none.
+            Err(_) => Err(match UnixDatagram::unbound() {
+                Ok(_) => invalid(format!("there is no network interface {interface:?}")),
+                Err(error) => {
+                    let message = format!("cannot look up the interface {interface:?}: {error}");
+                    io::Error::new(error.kind(), message)
+                }
+            }),
+        }
+    }
+}
+
 fn invalid(message: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, message.into())
 }
 
-/// `IP:PORT`, `[IPv6]:PORT`, or a path with a `/` in it. A URL is refused.
+/// `IP:PORT`, `[IPv6]:PORT`, `[IPv6%INTERFACE]:PORT`, or a path with a `/` in it. A URL is refused.
 impl FromStr for Address {
     type Err = io::Error;
 
     fn from_str(text: &str) -> io::Result<Address> {
         if text.split_once('/').is_some_and(|(start, _)| !start.contains(':')) {
             return Ok(Address::Unix(text.into()));
+        }
+        if let Some(scoped) = Scoped::split(text) {
+            return scoped.address().map(Address::Tcp);
         }
         text.parse().map(Address::Tcp).map_err(|_| {
             let forms =
@@ -193,6 +236,22 @@ mod tests {
         assert_eq!(round_trip("\0abstract\0name").is_ok(), cfg!(target_os = "linux"));
         for path in ["", "./app\0.sock"] {
             assert_eq!(round_trip(path).unwrap_err().kind(), io::ErrorKind::InvalidInput);
+        }
+    }
+
+    #[test]
+    fn an_interface_is_given_by_name_or_by_index() {
+        let name = if cfg!(target_os = "linux") { "lo" } else { "lo0" };
+        let by_index = format!("[fe80::1%{}]:80", if_nametoindex(name).unwrap());
+        let expected = Address::Tcp(by_index.parse().unwrap());
+        for text in [format!("[fe80::1%{name}]:80"), by_index] {
+            assert_eq!(text.parse::<Address>().unwrap(), expected);
+            assert_eq!(Address::from(text), expected);
+        }
+        for form in ["[fe80::1%]:80", "[fe80::1%@]", "[fe80::1%@]:65536", "[127.0.0.1%@]:80"] {
+            let text = form.replace('@', name);
+            assert!(text.parse::<Address>().is_err(), "{text}");
+            assert!(Address::from(&text).name().is_err(), "{text}");
         }
     }
 

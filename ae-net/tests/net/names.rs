@@ -18,6 +18,7 @@ suite! {
     a_failure_names_its_cause, a_stuck_lookup_holds_up_nothing, malformed_text_is_refused_at_once,
     a_listener_takes_text, a_relay_may_begin_during_the_lookup,
     a_socket_that_the_backend_refuses_is_a_failed_connect,
+    an_unknown_interface_is_named,
 }
 #[cfg(target_os = "linux")]
 suite!(a_silent_address_only_delays_the_next, one_timeout_covers_every_attempt);
@@ -167,6 +168,19 @@ fn malformed_text_is_refused_at_once(mut rig: Rig) {
     }
     assert_nothing_is_left(&mut rig);
     assert!(rig.seen.log.is_empty());
+}
+
+fn an_unknown_interface_is_named(mut rig: Rig) {
+    let service = recorder().resolver(|host, _| panic!("{host} was looked up"));
+    let text = "[::1%missing0]:0";
+    for error in [
+        text.parse::<ae_net::Address>().unwrap_err(),
+        rig.el.connect(text, service.clone()).unwrap_err(),
+        rig.el.listen(text, service).unwrap_err(),
+    ] {
+        assert_eq!(error.kind(), ErrorKind::InvalidInput);
+        assert!(error.to_string().contains("no network interface \"missing0\""), "{error}");
+    }
 }
 
 fn a_listener_takes_text(mut rig: Rig) {
