@@ -5,15 +5,21 @@ use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
+use nix::errno::Errno;
+
 pub(crate) type Resolver = Arc<dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
 
 pub(crate) fn system_resolver(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    Errno::clear();
     match (host, port).to_socket_addrs() {
         Ok(addresses) => Ok(addresses.collect()),
-        // The errors of `getaddrinfo` have no kind that a program could match.
-        Err(error) if error.raw_os_error().is_none() => {
-            Err(io::Error::new(io::ErrorKind::NotFound, error))
-        }
+        Err(error) if error.raw_os_error().is_none() => Err(match Errno::last() {
+            // If glibc has yet to read its configuration and cannot open it, it answers that the
+            // name is unknown. Only `errno` has the cause.
+            shortage @ (Errno::EMFILE | Errno::ENFILE) => shortage.into(),
+            // The errors of `getaddrinfo` have no kind that a program could match.
+            _ => io::Error::new(io::ErrorKind::NotFound, error),
+        }),
         Err(error) => Err(error),
     }
 }

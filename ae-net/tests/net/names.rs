@@ -21,6 +21,8 @@ suite! {
     an_unknown_interface_is_named,
 }
 #[cfg(target_os = "linux")]
+suite!(a_shortage_of_descriptors_is_named);
+#[cfg(target_os = "linux")]
 suite!(a_silent_address_only_delays_the_next, one_timeout_covers_every_attempt);
 
 fn resolving(addresses: Vec<SocketAddr>) -> Service {
@@ -180,6 +182,29 @@ fn an_unknown_interface_is_named(mut rig: Rig) {
     ] {
         assert_eq!(error.kind(), ErrorKind::InvalidInput);
         assert!(error.to_string().contains("no network interface \"missing0\""), "{error}");
+    }
+}
+
+/// glibc reports the shortage in one way before its first successful lookup, and in another after.
+#[cfg(target_os = "linux")]
+fn a_shortage_of_descriptors_is_named(mut rig: Rig) {
+    // The pool gets its descriptors now, and the system's resolver stays unused.
+    rig.el.connect("db.test:7", resolving(vec![])).unwrap();
+    rig.reason();
+    let name = format!("localhost:{}", refusing().port());
+    let shortage = io::Error::from_raw_os_error(libc::EMFILE).to_string();
+    test_support::limit_descriptors(64);
+    for _ in 0..2 {
+        let hoard: Vec<_> = std::iter::from_fn(|| std::fs::File::open("/dev/null").ok()).collect();
+        rig.el.connect(&name, recorder()).unwrap();
+        let Reason::ConnectFailed(error) = rig.reason() else { panic!("another reason") };
+        let others = ["localhost:0", "[::1%lo]:0"].map(|text| rig.el.listen(text, recorder()));
+        for error in others.map(Result::unwrap_err).into_iter().chain([error]) {
+            assert_ne!(error.kind(), ErrorKind::NotFound, "{error}");
+            assert!(error.to_string().contains(&shortage), "{error}");
+        }
+        drop(hoard);
+        rig.el.listen("localhost:0", recorder()).unwrap();
     }
 }
 
