@@ -47,6 +47,7 @@ mod shortage;
 mod sigpipe;
 mod silence;
 mod stdio;
+mod strangers;
 mod timeouts;
 mod uncopied;
 mod unsent;
