@@ -27,6 +27,7 @@ mod flow;
 mod half_close;
 mod handover;
 mod last_words;
+mod lateness;
 mod lifecycle;
 mod lingering;
 mod matrix;

@@ -148,6 +148,16 @@ impl Rig {
         }
     }
 
+    /// Like [`until`](Self::until), but gives up after `time`. Returns whether `done` came true.
+    pub(crate) fn within(&mut self, time: Duration, done: impl Fn(&Seen) -> bool) -> bool {
+        let deadline = self.el.call_after(time, |_, _| {});
+        while !done(&self.seen) && self.el.timer_deadline(deadline).is_ok() {
+            self.turn();
+        }
+        _ = self.el.cancel_timer(deadline);
+        done(&self.seen)
+    }
+
     pub(crate) fn run_for(&mut self, time: Duration) -> usize {
         turn_for_a_while(&mut self.el, &mut self.seen, time)
     }

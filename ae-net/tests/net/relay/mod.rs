@@ -3,6 +3,7 @@
 mod beginning;
 mod ending;
 mod failing;
+mod idling;
 mod pipes;
 mod traffic;
 
