@@ -26,6 +26,7 @@ mod files;
 mod flow;
 mod half_close;
 mod handover;
+mod keepalive;
 mod last_words;
 mod lateness;
 mod lifecycle;
