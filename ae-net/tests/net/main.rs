@@ -49,6 +49,7 @@ mod shortage;
 mod sigpipe;
 mod silence;
 mod stdio;
+mod stopping;
 mod strangers;
 mod timeouts;
 mod uncopied;

@@ -16,3 +16,4 @@ mod openssl;
 mod peer;
 mod relay;
 mod rig;
+mod stopping;
