@@ -1,4 +1,5 @@
-//! Stand-ins for the C library's sending calls, which count them and can make them fail.
+//! Stand-ins for the C library's calls that send, or read a file to send. They count the calls and
+//! can make them fail.
 //!
 //! They take the library's place for the whole suite. Each test has a process of its own, so what
 //! one test sets does not reach another.
@@ -13,6 +14,8 @@ use libc::{c_int, c_long, c_uint, c_void, loff_t, msghdr, off_t, syscall};
 pub(crate) static SEND: Call = Call::new();
 pub(crate) static SENDFILE: Call = Call::new();
 pub(crate) static SPLICE: Call = Call::new();
+#[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
+pub(crate) static PREAD: Call = Call::new();
 
 pub(crate) struct Call {
     failure: AtomicI32,
@@ -91,4 +94,11 @@ unsafe extern "C" fn splice(
     // SAFETY: this is the caller's own call, made directly.
     SPLICE
         .make(|| unsafe { syscall(libc::SYS_splice, from, from_offset, to, to_offset, len, flags) })
+}
+
+#[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pread64(fd: c_int, buffer: *mut c_void, len: usize, offset: off_t) -> isize {
+    // SAFETY: this is the caller's own call, made directly.
+    PREAD.make(|| unsafe { syscall(libc::SYS_pread64, fd, buffer, len, offset) })
 }

@@ -48,6 +48,7 @@ mod sharing;
 mod shortage;
 mod sigpipe;
 mod silence;
+mod slow_files;
 mod stdio;
 mod stopping;
 mod strangers;
