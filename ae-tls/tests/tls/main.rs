@@ -5,6 +5,7 @@ macro_rules! suite {
     ($runner:ident: $($test:ident),* $(,)?) => { test_support::suite!(crate::rig::$runner: $($test),*); };
 }
 
+mod alerts;
 mod closing;
 mod configs;
 mod examples;
