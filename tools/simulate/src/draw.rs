@@ -60,7 +60,8 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
 
 /// Leaves out some of the kinds, and makes some others common.
 fn swarm<const N: usize>(random: &mut Random, weights: [u64; N]) -> [u64; N] {
-    weights.map(|weight| weight * [0, 0, 1, 1, 1, 6][random.below(6) as usize])
+    let factors: &[u64] = if random.chance(0.4) { &[0, 0, 0, 1] } else { &[0, 0, 1, 1, 1, 6] };
+    weights.map(|weight| weight * factors[random.below(factors.len() as u64) as usize])
 }
 
 impl Draw {

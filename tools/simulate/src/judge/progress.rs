@@ -23,6 +23,9 @@ pub(crate) fn while_waiting(el: &Loop, world: &World) {
         (live().count()..=world.links.len()).contains(&el.connection_count()),
         "`connection_count` is wrong"
     );
+    for (index, link) in world.links.iter().enumerate().filter(|one| one.1.peer.received.len() < 1000) {
+        super::streams::check_bytes(world, link, index);
+    }
     for link in live() {
         let other = partner(world, link);
         let since = link.last_event().max(other.map_or(link.began, Link::last_event));

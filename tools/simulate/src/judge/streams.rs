@@ -57,7 +57,9 @@ pub(crate) fn at_the_end(world: &mut World, ending: Ending) {
     );
 }
 
-fn check_output(world: &World, link: &Link, index: usize) {
+/// Checks the bytes that a peer has read. Returns the program's own, those of the relay, and where
+/// in their stream those begin.
+pub(super) fn check_bytes(world: &World, link: &Link, index: usize) -> (Vec<u8>, Vec<u8>, Option<usize>) {
     let (record, peer, source) = (&link.record, &link.peer, partner(world, link));
     // What follows the start of a relay mixes the program's own bytes with the other peer's.
     let before_relay = record.relay.map_or(usize::MAX, |(_, written)| written);
@@ -75,7 +77,12 @@ fn check_output(world: &World, link: &Link, index: usize) {
         false => (0..=source.peer.sent).rev().find(|&at| is_from_peer(&relayed, source, at)),
     });
     ensure!(relayed.is_empty() || start.is_some(), "a relay passes on the wrong bytes: {index}");
+    (own, relayed, start)
+}
 
+fn check_output(world: &World, link: &Link, index: usize) {
+    let (record, peer, source) = (&link.record, &link.peer, partner(world, link));
+    let (own, relayed, start) = check_bytes(world, link, index);
     let is_whole = own.len() == record.written.len();
     if peer.seen == Some(Seen::End) && (!link.is_unix || link.spec.filtered) {
         ensure!(is_whole, "rule 3, a cut stream ends normally: {index}");
