@@ -14,6 +14,9 @@ pub struct Conn {
 }
 
 impl Conn {
+    /// A key that no connection has.
+    pub(crate) const NONE: Conn = Conn { serial: [0; 8], slot: 0 };
+
     pub(crate) fn new(slot: u32) -> Conn {
         Conn { serial: next_serial().to_be_bytes(), slot }
     }

@@ -54,6 +54,20 @@ pub(crate) fn cannot_relay() -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
+#[cold]
+pub(crate) fn partner_failed() -> Error {
+    Error::new(ErrorKind::ConnectionAborted, "the other side of the relay failed")
+}
+
+/// Whether `later` says why a connection failed better than the `first` error does. A broken pipe
+/// only says that an earlier error was missed, and a reset often follows the peer's alert, which a
+/// filter reports with an error of its own.
+pub(crate) fn explains(later: &Error, first: &Error) -> bool {
+    let is_alert = later.raw_os_error().is_none() && later.kind() != ErrorKind::UnexpectedEof;
+    first.kind() == ErrorKind::BrokenPipe && later.raw_os_error().is_some()
+        || first.raw_os_error().is_some() && is_alert && !is_retryable(later)
+}
+
 /// Whether an error of `sendfile` or `splice` comes from the socket, and not from the file, the
 /// pipe or a lack of support for the call.
 pub(crate) fn is_socket_error(error: &Error) -> bool {
@@ -71,4 +85,38 @@ pub(crate) fn is_retryable(error: &Error) -> bool {
 /// Whether the kernel had no memory for the call.
 pub(crate) fn is_out_of_memory(error: &Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::ENOMEM))
+}
+
+/// Whether an accept failed because of one client, so that the listener can go on. Linux's accept
+/// also passes on a network error that was pending on the new socket.
+pub(crate) fn concerns_one_client(error: &Error) -> bool {
+    match error.raw_os_error() {
+        Some(libc::ECONNABORTED | libc::EPROTO | libc::EINTR) => true,
+        #[cfg(target_os = "linux")]
+        Some(
+            libc::ENETDOWN
+            | libc::ENETUNREACH
+            | libc::ENONET
+            | libc::EHOSTDOWN
+            | libc::EHOSTUNREACH
+            | libc::ENOPROTOOPT
+            | libc::EOPNOTSUPP,
+        ) => true,
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortage_rests_the_listener_and_a_lost_client_does_not() {
+        let goes_on = |errno| concerns_one_client(&Error::from_raw_os_error(errno));
+        assert!(goes_on(libc::ECONNABORTED));
+        assert_eq!(goes_on(libc::EHOSTUNREACH), cfg!(target_os = "linux"));
+        assert!(
+            ![libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM].into_iter().any(goes_on)
+        );
+    }
 }

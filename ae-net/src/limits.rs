@@ -201,7 +201,8 @@ impl<S, B> Service<S, B> {
 
     /// Has TCP probe a peer that has been silent for `idle`, from 1 to 32,767 whole seconds. Three
     /// probes are sent, a third of `idle` apart, so a peer that has vanished is noticed after about
-    /// twice `idle`, as [`Reason::Error`]. By default there are no probes.
+    /// twice `idle`, as [`Reason::Error`]. On Linux that also holds while output is pending, and a
+    /// peer that is merely slow to read is kept. By default there are no probes.
     ///
     /// ```
     /// # use ae_net::Net;

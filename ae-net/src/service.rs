@@ -111,8 +111,9 @@ impl<S, B> Service<S, B> {
         Service { on_drained: Some(Rc::new(callback)), ..self }
     }
 
-    /// Called in place of the close when [`shutdown`](crate::Net::shutdown) begins. The connection
-    /// goes on as before. Finish its replies and [`close`](crate::Net::close) it, or it is cut off
+    /// Called in place of the close when [`shutdown`](crate::Net::shutdown) has been called, and the input that
+    /// had arrived by then has been offered. The connection goes on as before.
+    /// Finish its replies and [`close`](crate::Net::close) it, or it is cut off
     /// when the grace period ends.
     ///
     /// ```
@@ -194,10 +195,10 @@ impl<S, B> Service<S, B> {
             limits: self.limits,
             pool,
             closes_on_end: self.limits.close_on_end.unwrap_or(self.on_end.is_none()),
+            has_on_end: self.on_end.is_some(),
             has_on_drained: self.on_drained.is_some(),
             has_on_shutdown: self.on_shutdown.is_some(),
             has_on_timeout: self.on_timeout.is_some(),
-            has_filter: self.new_filter.is_some(),
         }
     }
 

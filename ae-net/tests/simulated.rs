@@ -1,9 +1,9 @@
-//! Simulated clients on a virtual clock.
+//! Simulated clients and networks on a virtual clock.
 
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use ae_net::sim::{Client, End};
+use ae_net::sim::{Client, End, Network};
 use ae_net::{Bytes, Net, Reason};
 use ae_testkit::sim::Sim;
 use test_support::pattern;
@@ -151,4 +151,69 @@ fn max_connections_turns_a_client_away_until_another_has_left() {
     assert_eq!(refusal.kind(), ErrorKind::QuotaExceeded);
     el.run_until_idle(&mut Seen::default()).unwrap();
     Client::connect(&mut el, service).unwrap();
+}
+
+#[test]
+fn the_rules_hold_in_random_orders() {
+    simulate::check(simulate::Layer::Records, 1500);
+}
+
+/// Sends 100 KB through a proxy to an echo server, and lets `disturb` act after a second.
+fn through_a_proxy(seed: u64, disturb: fn(&Network)) -> Seen {
+    let (mut el, mut seen) = (Loop::new().unwrap(), Seen::default());
+    let network = Network::install(&mut el, seed);
+    network.set_delay(SECOND / 10);
+    network.set_buffer_size(5000);
+    let upstream =
+        Service::new().on_data(|el, _, conn, data| el.write(conn, data).map_or(0, |_| data.len()));
+    el.listen("localhost:7", upstream).unwrap();
+    let proxy = Service::new().on_open(|el, _, client| {
+        let server = el.connect("localhost:7", Service::new().keepalive(5 * SECOND)).unwrap();
+        el.relay(client, server).unwrap();
+    });
+    el.listen("10.0.0.1:80", proxy).unwrap();
+    let client = echo().on_data(|el, seen, _, data| {
+        seen.data.push((el.now().as_nanos(), data.into()));
+        data.len()
+    });
+    let conn = el.connect("10.0.0.1:80", client).unwrap();
+    el.write(conn, pattern(100_000)).and_then(|_| el.close_write(conn)).unwrap();
+    el.call_after(SECOND, move |_, _| disturb(&network));
+    el.run_until_idle(&mut seen).unwrap();
+    assert_eq!(el.io_count(), 0, "a simulated network has no descriptor");
+    assert!(el.now().as_nanos() < 30_000_000_000, "it took until {:?}", el.now());
+    seen
+}
+
+#[test]
+fn a_seed_decides_a_networks_packets_and_never_the_bytes() {
+    let [first, again, other] = [1, 1, 2].map(|seed| through_a_proxy(seed, |_| {}));
+    assert!(first.data == again.data && first.data != other.data);
+    for seen in [first, other, through_a_proxy(3, |network| network.set_failure_rate(0.2))] {
+        assert!(seen.data.into_iter().flat_map(|piece| piece.1).eq(pattern(100_000)));
+        assert!(matches!(seen.closed[..], [(Reason::PeerClosed, 0)]));
+    }
+}
+
+#[test]
+fn a_client_is_reset_when_the_upstream_is_reset_or_vanishes() {
+    let disturbances: [fn(&Network); 2] =
+        [|network| network.reset("127.0.0.1:7"), |network| network.vanish("127.0.0.1:7")];
+    for disturb in disturbances {
+        let seen = through_a_proxy(1, disturb);
+        assert!(
+            matches!(&seen.closed[..], [(Reason::Error(e), 1..)] if e.kind() == ErrorKind::ConnectionReset)
+        );
+    }
+}
+
+#[test]
+fn only_an_installed_network_takes_the_place_of_the_system() {
+    let mut el = Loop::new().unwrap();
+    Client::connect(&mut el, echo()).unwrap();
+    let real = el.listen("127.0.0.1:0", echo()).unwrap();
+    Network::install(&mut el, 0);
+    let simulated = el.listen("127.0.0.1:80", echo()).unwrap();
+    assert!(el.listener_socket(real).is_ok() && el.listener_socket(simulated).is_err());
+    assert_eq!(el.listen("0.0.0.0:80", echo()).unwrap_err().kind(), ErrorKind::AddrInUse);
 }

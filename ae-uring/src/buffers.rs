@@ -142,6 +142,13 @@ impl Buffers {
             self.recycle(id);
         }
     }
+
+    /// How many unread bytes the buffers of `chain` hold.
+    pub(crate) fn len(&self, chain: Chain) -> usize {
+        let filled = |id: u16| (id != NONE).then(|| self.filled[usize::from(id)]);
+        let buffers = std::iter::successors(filled(chain.first), |buffer| filled(buffer.next));
+        buffers.map(|buffer| usize::from(buffer.end - buffer.start)).sum()
+    }
 }
 
 impl Drop for Buffers {

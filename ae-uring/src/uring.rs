@@ -383,6 +383,10 @@ impl Completions for Uring {
         self.streams_if_attached(fd).is_ok_and(|streams| streams.allow_plain_read(fd, receiving))
     }
 
+    fn unread(&self, fd: RawFd) -> usize {
+        self.streams.as_ref().map_or(0, |streams| streams.unread(fd))
+    }
+
     fn unsent(&self, fd: RawFd) -> usize {
         self.streams.as_ref().map_or(0, |streams| streams.unsent(fd))
     }

@@ -52,6 +52,13 @@ pub trait Completions {
         false
     }
 
+    /// How many bytes the backend has received ahead, which `read` has yet to return. The default of
+    /// zero suits a backend that cannot tell.
+    fn unread(&self, fd: RawFd) -> usize {
+        let _ = fd;
+        0
+    }
+
     /// How many of the bytes that `write` accepted have not reached the socket, including bytes
     /// that never will because a send failed. The default of zero suits a backend that cannot tell.
     fn unsent(&self, fd: RawFd) -> usize {

@@ -58,6 +58,11 @@ impl Attached<'_> {
     pub fn unsent(&self) -> usize {
         self.backend.unsent(self.fd)
     }
+
+    /// How many bytes the backend has received ahead, which a read has yet to return.
+    pub fn unread(&self) -> usize {
+        self.backend.unread(self.fd)
+    }
 }
 
 impl io::Read for Attached<'_> {

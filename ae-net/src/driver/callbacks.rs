@@ -1,130 +1,232 @@
-//! Calling the user's callbacks. A callback may panic, take a nested turn or replace the loop, so
-//! the machine is consistent before each call, and a drop guard updates it afterwards.
+//! Reading input, and calling the user's callbacks. A callback may panic, take a nested turn or
+//! replace the loop, so the effects are applied before each call, and a guard reports its return.
 
 use std::mem;
 use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::connection::{Connection, MIN_LEND_LEN};
-use crate::machine::Notice;
-use crate::memory::Buffer;
+use super::registry::Registry;
+use super::service::BoundService;
+use crate::Conn;
+use crate::machine::{Callback, Event, Notice, Offer, Step};
+use crate::memory::MIN_LEND_LEN;
 
-impl<S: 'static, B: ApiState> Connection<S, B> {
-    /// Runs the callback of each of `notices` that is due, once, and applies the effects.
-    pub(super) fn deliver(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
-        notices: &[Notice],
-    ) {
-        for &notice in notices {
-            if self.machine().is_due(notice) {
-                self.call(el, state, notice);
-                if !self.registry().belongs_to(el) {
-                    return;
-                }
+/// The most that one connection reads in a turn. The loop is level-triggered, so it reports the socket
+/// again after the other connections have been served.
+const READ_PER_TURN: usize = 256 << 10;
+/// The limit that replaces `READ_PER_TURN` while the bytes only add to one long message, which costs
+/// `on_data` nothing yet.
+const MESSAGE_PER_TURN: usize = 1 << 20;
+
+/// What a readable socket has led to.
+enum Read<S, B> {
+    /// A read added `len` bytes, and the socket may have more if they `filled` the space.
+    Input {
+        offer: Offer,
+        service: Rc<BoundService<S, B>>,
+        len: usize,
+        filled: bool,
+        has_filter: bool,
+    },
+    /// There is no new input, but these callbacks may have fallen due.
+    Nothing(&'static [Notice]),
+}
+
+pub(super) fn on_readable<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+    key: Conn,
+) {
+    let (registry, mut total, mut most) = (Registry::of_own(el), 0, READ_PER_TURN / 2);
+    while let Some(read) = registry.with(el, key, |connection, el| {
+        let machine = &mut connection.machine;
+        if machine.is_handshaking() {
+            connection.handshake(el);
+            return Read::Nothing(&[Notice::Open, Notice::Read]);
+        }
+        // A relay is read in the flush, and a turn that is nested in `on_data` reads nothing.
+        if !machine.wants_input() || machine.partner_key().is_some() && !machine.is_closing() {
+            machine.handle_event(Event::Readable);
+            return Read::Nothing(&[Notice::Input, Notice::End]);
+        }
+        let has_filter = connection.filter().is_some();
+        let (len, filled) = connection
+            .read(el, if total == 0 && !has_filter { READ_PER_TURN } else { most - total });
+        match connection.machine.poll_callback(Notice::Input) {
+            Some(Callback::Data(offer)) => Read::Input {
+                offer,
+                service: Rc::clone(&connection.service),
+                len,
+                filled,
+                has_filter,
+            },
+            _ => Read::Nothing(&[Notice::End]),
+        }
+    }) {
+        let (offer, service, len, filled, has_filter) = match read {
+            Read::Input { offer, service, len, filled, has_filter } => {
+                (offer, service, len, filled, has_filter)
             }
-        }
-        self.apply(el);
-    }
-
-    fn call(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S, notice: Notice) {
-        let callbacks = &self.service.callbacks;
-        let (mut rest, mut reason) = (Buffer::default(), None);
-        match notice {
-            Notice::Input => return self.offer(el, state),
-            Notice::Read => return self.on_readable(el, state),
-            Notice::Open => self.machine_mut().open(),
-            Notice::Shutdown => self.machine_mut().begin_shutdown(),
-            Notice::Drained => self.machine_mut().begin_drained(),
-            Notice::End => rest = self.machine_mut().begin_end(),
-            Notice::Close => reason = Some(self.machine_mut().take_close_reason()),
-        }
-        self.apply(el);
-        let call = Call { el, connection: self, notice };
-        let (el, key) = (&mut *call.el, self.key);
-        match notice {
-            Notice::Open => callbacks.on_open.as_ref().map(|f| f(el, state, key)),
-            Notice::Shutdown => callbacks.on_shutdown.as_ref().map(|f| f(el, state, key)),
-            Notice::Drained => callbacks.on_drained.as_ref().map(|f| f(el, state, key)),
-            Notice::End => callbacks.on_end.as_ref().map(|f| f(el, state, key, &rest)),
-            _ => callbacks.on_close.as_ref().zip(reason).map(|(f, why)| f(el, state, key, why)),
+            Read::Nothing(notices) => return deliver(&registry, el, state, key, notices),
         };
-        if !rest.is_empty() && self.machine().is_relayed() {
-            self.relay_unconsumed(call.el, mem::take(&mut rest));
+        let kept = offer_input(&registry, el, state, key, service, offer);
+        if len == 0 {
+            return deliver(&registry, el, state, key, &[Notice::End]);
         }
-        rest.clear(&self.registry().pool);
-    }
-
-    /// Calls `on_data` with the input, and again with the rest for as long as it consumes
-    /// something.
-    #[inline]
-    pub(super) fn offer(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
-        let input = self.machine_mut().begin_offer();
-        if input.len() >= MIN_LEND_LEN {
-            self.registry().offered_block.replace(input.block().cloned());
-        }
-        let mut offer = Offer { el, connection: self, input, used: 0, declined: false };
-        while !offer.declined {
-            let rest = &offer.input[offer.used..];
-            if rest.is_empty() || !self.machine().offers_input() {
-                break;
-            }
-            if offer.used > 0 && !self.registry().belongs_to(offer.el) {
-                break;
-            }
-            let used = (self.service.callbacks.on_data)(offer.el, state, self.key, rest);
-            (offer.used, offer.declined) = (offer.used + used.min(rest.len()), used == 0);
+        total += len;
+        // Halve the limits with a filter, because this function can then run twice in a turn: once for
+        // the socket, and once for the input that the filter holds.
+        most = if kept >= total { MESSAGE_PER_TURN } else { READ_PER_TURN } >> u8::from(has_filter);
+        if !filled || total >= most || !registry.belongs_to(el) {
+            return;
         }
     }
 }
 
-/// The guard of a running callback. Dropping it, on return or on unwind, records that the callback
-/// has ended.
-struct Call<'a, S: 'static, B: ApiState> {
+/// Calls `on_data` with the input, and again with the rest for as long as it consumes something.
+/// Returns how many bytes are left.
+#[inline]
+fn offer_input<S: 'static, B: ApiState>(
+    registry: &Registry<S, B>,
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+    key: Conn,
+    service: Rc<BoundService<S, B>>,
+    offer: Offer,
+) -> usize {
+    if offer.input.len() >= MIN_LEND_LEN {
+        registry.offered_block.replace(offer.input.block().cloned());
+    }
+    let mut running = Running { registry, el, key, callback: Callback::Data(offer) };
+    let Running { el, callback: Callback::Data(offer), .. } = &mut running else {
+        unreachable!("it was made just now")
+    };
+    loop {
+        let rest = &offer.input[offer.consumed..];
+        let used = (service.callbacks.on_data)(el, state, key, rest).min(rest.len());
+        (offer.consumed, offer.declined) = (offer.consumed + used, used == 0);
+        let goes_on = || {
+            registry.belongs_to(el)
+                && registry.peek(key, |one| one.machine.offers_input()) == Some(true)
+        };
+        if used == 0 || used == rest.len() || !goes_on() {
+            return rest.len() - used;
+        }
+    }
+}
+
+/// Runs the callback of each of `notices` that is due, once.
+pub(super) fn deliver<S: 'static, B: ApiState>(
+    registry: &Registry<S, B>,
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+    key: Conn,
+    notices: &[Notice],
+) {
+    let mut notices = notices.iter();
+    while notices.len() > 0
+        && registry.belongs_to(el)
+        && let Some(Some((callback, service))) = registry.with(el, key, |connection, _| {
+            let callback = notices.find_map(|&notice| connection.machine.poll_callback(notice))?;
+            Some((callback, Rc::clone(&connection.service)))
+        })
+    {
+        match callback {
+            Callback::Data(offer) => _ = offer_input(registry, el, state, key, service, offer),
+            Callback::Read => on_readable(el, state, key),
+            callback => {
+                let Running { el, callback, .. } = &mut Running { registry, el, key, callback };
+                let callbacks = &service.callbacks;
+                match callback {
+                    Callback::Open => callbacks.on_open.as_ref().map(|f| f(el, state, key)),
+                    Callback::Shutdown => callbacks.on_shutdown.as_ref().map(|f| f(el, state, key)),
+                    Callback::Drained => callbacks.on_drained.as_ref().map(|f| f(el, state, key)),
+                    Callback::End(rest) => {
+                        callbacks.on_end.as_ref().map(|f| f(el, state, key, rest))
+                    }
+                    Callback::Close(reason) => callbacks
+                        .on_close
+                        .as_ref()
+                        .zip(reason.take())
+                        .map(|(f, why)| f(el, state, key, why)),
+                    Callback::Data(_) | Callback::Read => None,
+                };
+            }
+        }
+    }
+}
+
+/// Delivers the notices of the queued connections. One that is queued meanwhile waits for the next
+/// turn.
+pub(super) fn notify<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>, state: &mut S) {
+    let registry = Registry::of_own(el);
+    let count = registry.to_notify.borrow().len();
+    for _ in 0..count {
+        let Some(key) = registry.to_notify.borrow_mut().pop_front() else { break };
+        // Set another timer for the rest of the queue: the callback may nest a turn, and that turn
+        // cannot run the timer that is running now.
+        if !registry.to_notify.borrow().is_empty() {
+            registry.schedule_notices(el);
+        }
+        registry.unqueue(key);
+        deliver(&registry, el, state, key, &Notice::ALL);
+        if !registry.belongs_to(el) {
+            break;
+        }
+    }
+}
+
+pub(super) fn on_timer<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+    key: Conn,
+) {
+    let (registry, now) = (Registry::of_own(el), el.now());
+    let probe = |el: &mut _, key| {
+        registry.with(el, key, |connection, el| connection.take_step(el, Step::Probe))
+    };
+    let Some((needs_probe, partner)) =
+        registry.peek(key, |one| (one.machine.needs_probe(now), one.machine.partner_key()))
+    else {
+        return;
+    };
+    // A relay is not idle while the other side's peer is taking bytes.
+    partner.filter(|_| needs_probe).map(|partner| probe(el, partner));
+    // The next timer is set before `on_timeout` is called, so that a nested turn has one too.
+    let timeout = registry.with(el, key, |connection, el| {
+        connection.timer.take().map(|(id, _)| el.cancel_timer(id));
+        if needs_probe {
+            connection.take_step(el, Step::Probe);
+        }
+        connection.machine.handle_timeout(now).zip(connection.service.callbacks.on_timeout.clone())
+    });
+    if let Some((reason, on_timeout)) = timeout.flatten() {
+        on_timeout(el, state, key, reason);
+    }
+}
+
+/// The guard of a running callback. Dropping it, on return or on unwind, tells the machine that the
+/// callback has ended, and gives back the input that was not consumed.
+struct Running<'a, S: 'static, B: ApiState> {
+    registry: &'a Registry<S, B>,
     el: &'a mut EventLoop<S, B>,
-    connection: &'a Rc<Connection<S, B>>,
-    notice: Notice,
+    key: Conn,
+    callback: Callback,
 }
 
-impl<S: 'static, B: ApiState> Drop for Call<'_, S, B> {
+impl<S: 'static, B: ApiState> Drop for Running<'_, S, B> {
+    #[inline]
     fn drop(&mut self) {
-        match self.notice {
-            Notice::Drained | Notice::End => {
-                self.connection.machine_mut().reply_callback_returned()
-            }
-            Notice::Close => {
-                return self.connection.registry().table.borrow_mut().remove(self.connection.key);
+        let callback = mem::replace(&mut self.callback, Callback::Read);
+        match &callback {
+            Callback::Close(_) => return self.registry.release(self.key),
+            Callback::Data(offer) if offer.input.len() >= MIN_LEND_LEN => {
+                _ = self.registry.offered_block.take()
             }
             _ => {}
         }
-        self.connection.apply(self.el);
-    }
-}
-
-/// The guard of input that is out of the machine while `on_data` runs. Dropping it, on return or on
-/// unwind, puts back what was not consumed. Input that is consumed as it comes is never copied.
-struct Offer<'a, S: 'static, B: ApiState> {
-    el: &'a mut EventLoop<S, B>,
-    connection: &'a Rc<Connection<S, B>>,
-    input: Buffer,
-    used: usize,
-    declined: bool,
-}
-
-impl<S: 'static, B: ApiState> Drop for Offer<'_, S, B> {
-    #[inline]
-    fn drop(&mut self) {
-        let registry = self.connection.registry();
-        if self.input.len() >= MIN_LEND_LEN {
-            registry.offered_block.take();
-        }
-        self.input.consume(self.used, &registry.pool);
-        if !self.input.is_empty() {
-            self.input.shrink(&registry.pool);
-        }
-        self.connection.machine_mut().end_offer(mem::take(&mut self.input), self.declined);
-        self.connection.apply(self.el);
+        self.registry
+            .with(self.el, self.key, |connection, _| connection.machine.handle_return(callback));
     }
 }

@@ -1,310 +1,190 @@
-//! One connection: its machine, its transport, and applying the machine's effects to the loop.
+//! All that belongs to one connection, and the calls that its machine has made on its transport.
 
-use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 
-use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
-use bytes::Bytes;
+use ae_core::{ApiState, EventLoop, Mask, TimerId};
 
-use super::registry::{BoundService, Registry};
-use crate::machine::{Close, Machine, Wake};
-use crate::memory::Segment;
-use crate::transport::Transport;
-use crate::{Conn, Flow};
+use super::service::BoundService;
+use super::table::Keyed;
+use crate::machine::{Close, Event, Machine, Step};
+use crate::transport::{Filtered, Lookup, SigpipeGuard, Transport, Wire};
+use crate::{Address, Conn};
 
-/// A write of at least this many bytes of the input that `on_data` was given shares the input's
-/// block instead of copying. That copy would be the whole user-space cost of an echo or a proxy.
-pub(super) const MIN_LEND_LEN: usize = 16 << 10;
-/// Once this many bytes are queued, writes are copied again, because a shared block can be four
-/// times as large as the bytes that are used of it.
-const MAX_QUEUED_FOR_LENDING: u64 = 1 << 20;
-/// `write_shared` copies a buffer that is shorter than this, which costs less than a segment.
-const MIN_SHARE_LEN: usize = 1 << 10;
+/// The most that one connection sends in a turn. One chunk of a file or one pipe may go past it.
+const SEND_PER_TURN: usize = 1 << 20;
 
+/// The contents of a connection's slot. Only [`Registry::with`](super::Registry::with) can change it.
 pub(crate) struct Connection<S, B> {
     pub(super) key: Conn,
     pub(super) service: Rc<BoundService<S, B>>,
-    /// Neither `machine` nor `transport` is ever borrowed across a callback.
-    machine: RefCell<Machine>,
-    transport: RefCell<Option<Transport>>,
-    timer: Cell<Option<Timer>>,
-    /// Whether the effects that were applied last are those of a steady machine.
-    steady: Cell<bool>,
-    /// Whether the connection is in the registry's `to_flush` queue.
-    pub(super) awaits_flush: Cell<bool>,
-    /// Whether the connection is in the registry's `to_notify` queue.
-    pub(super) awaits_notices: Cell<bool>,
+    pub(crate) machine: Machine,
+    pub(super) link: Link,
+    /// The timer, and whether it is a background one.
+    pub(super) timer: Option<(TimerId, bool)>,
+    /// The directions in which the transport is being watched.
+    pub(super) interest: Mask,
+    /// Whether the connection is in the registry's `to_flush` queue, and in its `to_notify` queue.
+    pub(super) awaits_flush: bool,
+    pub(super) awaits_notices: bool,
 }
 
-#[derive(Clone, Copy)]
-struct Timer {
-    id: TimerId,
-    background: bool,
+impl<S, B> Keyed for Connection<S, B> {
+    #[inline]
+    fn key(&self) -> Conn {
+        self.key
+    }
+}
+
+pub(super) enum Link {
+    Dialing(Box<Dialer>),
+    Connected(Transport),
+    None,
+}
+
+/// What a connection has until one of its attempts to connect succeeds.
+#[derive(Default)]
+pub(super) struct Dialer {
+    pub(super) lookup: Option<Lookup>,
+    pub(super) filter: Option<Box<Filtered>>,
+    pub(super) untried: VecDeque<Address>,
+    pub(super) attempts: Vec<(Address, Wire)>,
+    /// The timer that starts the next attempt, or repeats one that met a full backlog.
+    pub(super) timer: Option<TimerId>,
+    /// The error to report if every attempt fails.
+    pub(super) error: Option<io::Error>,
+}
+
+impl Dialer {
+    pub(super) fn cancel<S: 'static, B: ApiState>(self, el: &mut EventLoop<S, B>) {
+        self.lookup.into_iter().for_each(|lookup| lookup.cancel(el));
+        self.timer.map(|timer| el.cancel_timer(timer));
+        self.attempts.into_iter().for_each(|(_, wire)| wire.close(el, Close::Reset));
+    }
 }
 
 impl<S, B> Connection<S, B> {
-    #[inline]
-    pub(super) fn registry(&self) -> &Rc<Registry<S, B>> {
-        &self.service.registry
+    pub(crate) fn transport(&self) -> Option<&Transport> {
+        if let Link::Connected(transport) = &self.link { Some(transport) } else { None }
     }
 
-    #[inline]
-    pub(crate) fn machine(&self) -> Ref<'_, Machine> {
-        self.machine.borrow()
-    }
-
-    /// Borrows the machine to give it an event. [`apply`](Self::apply) has to follow before the
-    /// loop goes on.
-    #[inline]
-    pub(super) fn machine_mut(&self) -> RefMut<'_, Machine> {
-        self.machine.borrow_mut()
-    }
-
-    pub(crate) fn transport_ref(&self) -> Option<Ref<'_, Transport>> {
-        Ref::filter_map(self.transport.borrow(), Option::as_ref).ok()
-    }
-
-    /// Returns `None` while a host name is being dialled, and after the transport has been closed.
-    #[inline]
-    pub(crate) fn transport(&self) -> Option<RefMut<'_, Transport>> {
-        RefMut::filter_map(self.transport.borrow_mut(), Option::as_mut).ok()
-    }
-}
-
-/// Chooses between a reset and a normal end if the loop is dropped while the connection is open
-/// (rule 3).
-impl<S, B> Drop for Connection<S, B> {
-    fn drop(&mut self) {
-        let Some(transport) = self.transport_ref() else { return };
-        let (registry, machine) = (self.registry(), self.machine());
-        // A forked child that only drops the loop must leave its parent's sockets as they are.
-        if registry.ran_in_this_process() && (machine.would_truncate() || registry.was_inherited())
-        {
-            transport.wire.set_reset(machine.would_truncate());
+    /// Returns the socket, which a connect to a single address has from the start.
+    pub(crate) fn wire(&self) -> Option<&Wire> {
+        match &self.link {
+            Link::Dialing(dialer) if dialer.lookup.is_none() => {
+                dialer.attempts.first().map(|one| &one.1)
+            }
+            _ => self.transport().map(|transport| &transport.wire),
         }
+    }
+
+    pub(crate) fn filter(&self) -> Option<&Filtered> {
+        match &self.link {
+            Link::Dialing(dialer) => dialer.filter.as_deref(),
+            _ => self.transport()?.filter.as_deref(),
+        }
+    }
+
+    /// Lends the transport for a call. Every call goes through here, so the machine always knows what
+    /// the filter holds.
+    #[inline]
+    pub(super) fn transfer<T>(
+        &mut self,
+        call: impl FnOnce(&mut Machine, &mut Transport) -> T,
+    ) -> Option<T> {
+        let Link::Connected(transport) = &mut self.link else { return None };
+        let result = call(&mut self.machine, transport);
+        if let Some(filter) = &mut transport.filter {
+            self.machine.handle_filter(filter.take_state());
+        }
+        Some(result)
     }
 }
 
 impl<S: 'static, B: ApiState> Connection<S, B> {
-    pub(super) fn new(key: Conn, service: Rc<BoundService<S, B>>, machine: Machine) -> Self {
-        Connection {
-            key,
-            service,
-            machine: RefCell::new(machine),
-            transport: RefCell::new(None),
-            timer: Cell::new(None),
-            steady: Cell::new(false),
-            awaits_flush: Cell::new(false),
-            awaits_notices: Cell::new(false),
-        }
-    }
-
-    pub(super) fn set_transport(&self, transport: Transport) {
-        self.transport.replace(Some(transport));
-    }
-
-    /// Gives the machine an event, and applies the resulting effects.
-    pub(crate) fn update(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        event: impl FnOnce(&mut Machine),
-    ) {
-        event(&mut self.machine_mut());
-        self.apply(el);
-    }
-
+    /// Reads up to `most` bytes into the machine's input. Returns how many bytes were added, and
+    /// whether they filled the space, in which case the socket may have more.
     #[inline]
-    pub(crate) fn write(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        data: &[u8],
-    ) -> io::Result<Flow> {
-        if data.len() >= MIN_LEND_LEN
-            && self.machine().queue().len() < MAX_QUEUED_FOR_LENDING
-            && let Some(lent) = {
-                self.registry()
-                    .offered_block
-                    .borrow()
-                    .as_ref()
-                    .and_then(|block| Segment::lent(block, data))
+    pub(super) fn read(&mut self, el: &mut EventLoop<S, B>, most: usize) -> (usize, bool) {
+        let discarding = self.machine.is_closing();
+        let read = self.transfer(|machine, transport| {
+            machine.handle_read(most, |space| transport.receive(el, space, discarding))
+        });
+        read.unwrap_or_default()
+    }
+
+    pub(super) fn handshake(&mut self, el: &mut EventLoop<S, B>) {
+        self.transfer(|machine, transport| {
+            machine.handle_event(Event::Handshake(transport.handshake(el)));
+            // A request that has come with the end of the handshake is served before a stop too.
+            if machine.is_catching_up() {
+                transport.wire.mark_input(el);
             }
-        {
-            return self.write_segment(el, lent);
-        }
-        let flow = self.machine_mut().write(data);
-        self.after_write(el, flow)
+        });
     }
 
-    pub(crate) fn write_shared(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        data: Bytes,
-    ) -> io::Result<Flow> {
-        match data.len() < MIN_SHARE_LEN {
-            true => self.write(el, &data),
-            false => self.write_segment(el, Segment::Shared(data)),
-        }
-    }
-
-    pub(crate) fn write_segment(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        segment: Segment,
-    ) -> io::Result<Flow> {
-        let flow = self.machine_mut().write_segment(segment);
-        self.after_write(el, flow)
-    }
-
+    /// Sends what the turn has queued, and takes the steps of a close.
     #[inline]
-    fn after_write(
-        self: &Rc<Self>,
-        el: &mut EventLoop<S, B>,
-        flow: io::Result<Flow>,
-    ) -> io::Result<Flow> {
-        match flow {
-            // A write below the high mark needs only a flush. It is by far the commonest event, so
-            // it skips `apply`.
-            Ok(Flow::Open) => self.registry().flush_later(self),
-            _ => self.apply(el),
-        }
-        flow
-    }
-
-    pub(crate) fn unsent(&self, el: &mut EventLoop<S, B>) -> u64 {
-        let transport = self.transport().filter(|_| self.machine().was_connected());
-        let undelivered = transport.map_or(0, |mut transport| transport.undelivered(el));
-        self.machine().unsent() + undelivered as u64
-    }
-
-    /// Applies the machine's effects to the loop. This is the only place that does so, and it calls
-    /// no callback.
-    #[inline]
-    pub(super) fn apply(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        // A machine that stays steady takes a fast path: computing all the effects twice for each
-        // message cost 3% of the time of a small echo.
-        let steady = self.machine().is_steady();
-        if self.steady.replace(steady) && steady {
-            if !self.machine().queue().is_empty() {
-                self.registry().flush_later(self);
+    pub(super) fn send(&mut self, el: &mut EventLoop<S, B>, guard: &mut SigpipeGuard) {
+        let mut budget = SEND_PER_TURN;
+        while let Some(step) = self.machine.poll_step().filter(|_| budget > 0) {
+            if step != Step::Send {
+                self.take_step(el, step);
+                continue;
             }
-            if self.machine().has_timeouts() {
-                self.apply_effects(el, true);
-            }
-        } else {
-            self.apply_effects(el, false);
+            let before = self.machine.queue().len();
+            self.transfer(|machine, transport| {
+                let sent = transport.send(el, machine.output_to_send(), budget, guard);
+                machine.handle_sent(sent);
+            });
+            budget = budget.saturating_sub((before - self.machine.queue().len()) as usize);
         }
     }
 
-    /// Whether the machine was steady when its effects were last applied.
-    #[inline]
-    pub(super) fn is_steady(&self) -> bool {
-        self.steady.get()
-    }
-
-    #[inline(never)]
-    fn apply_effects(self: &Rc<Self>, el: &mut EventLoop<S, B>, only_the_timer: bool) {
-        // A callback may have swapped `el` for another loop. The connection's own loop may run
-        // again, so leave the effects to its next flush.
-        if !self.registry().belongs_to(el) {
-            self.steady.set(false);
-            if !self.machine().has_finished() {
-                self.registry().flush_later(self);
-            }
-            return;
-        }
-        if only_the_timer {
-            let wake = self.machine_mut().wake(|| el.now());
-            return self.set_timer(el, wake);
-        }
-        let effects = self.machine_mut().effects(|| el.now());
-        self.set_timer(el, effects.wake);
-        if let Some(close) = effects.close {
-            return self.close(el, close);
-        }
-        if effects.flush {
-            self.registry().flush_later(self);
-        }
-        if effects.notify {
-            self.registry().notify_later(el, self);
-        }
-        let mut interest = Mask::NONE;
-        interest.set(Mask::READABLE, effects.watch_readable);
-        interest.set(Mask::WRITABLE, effects.watch_writable);
-        let watched = self.transport().map(|transport| transport.watch(el, interest));
-        if let Some(Err(error)) = watched {
-            self.update(el, |machine| machine.cannot_watch(error));
-        } else if !self.machine().has_finished() && self.machine().is_relayed() {
-            self.update_partner(el);
-        }
-    }
-
-    /// Makes the timer fire no later than `wake`. A timer that is due too early is left alone and
-    /// set again when it fires, so traffic does not touch the timer.
-    #[inline]
-    fn set_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, wake: Option<Wake>) {
-        let serves = |timer: Timer, wake: Wake| {
-            timer.background == wake.background
-                && el.timer_deadline(timer.id).is_ok_and(|deadline| deadline <= wake.at)
-        };
-        match (self.timer.get(), wake) {
-            (None, None) => {}
-            (Some(timer), Some(wake)) if serves(timer, wake) => {}
-            _ => self.replace_timer(el, wake),
-        }
-    }
-
-    fn replace_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>, wake: Option<Wake>) {
-        if let Some(timer) = self.timer.take() {
-            _ = el.cancel_timer(timer.id);
-        }
-        let Some(wake) = wake else { return };
-        let connection = Rc::clone(self);
-        // `on_timer` sets a new timer before it calls `on_timeout`, so that a nested turn has one
-        // too.
-        let fire = move |el: &mut EventLoop<S, B>, state: &mut S| connection.on_timer(el, state);
-        let id = match wake.background {
-            true => el.call_in_background(wake.at, fire),
-            false => el.add_timer_at(wake.at, move |el, state, _| {
-                fire(el, state);
-                Next::Stop
-            }),
-        };
-        self.timer.set(Some(Timer { id, background: wake.background }));
-    }
-
-    /// Cancels the timer that has fired, and returns the present time.
-    pub(super) fn take_timer(self: &Rc<Self>, el: &mut EventLoop<S, B>) -> Time {
-        self.replace_timer(el, None);
-        el.now()
-    }
-
-    #[cold]
-    fn close(self: &Rc<Self>, el: &mut EventLoop<S, B>, close: Close) {
-        let has_on_close = self.service.callbacks.on_close.is_some();
-        let mut undelivered = 0;
-        match self.transport.take() {
-            Some(mut transport) => {
-                if has_on_close && close != Close::Clean && self.machine().was_connected() {
-                    undelivered = transport.undelivered(el);
+    /// Makes a call other than a send on the transport, and gives the machine its result.
+    pub(super) fn take_step(&mut self, el: &mut EventLoop<S, B>, step: Step) {
+        self.transfer(|machine, transport| {
+            machine.handle_event(match step {
+                Step::Send => unreachable!("only the flush sends"),
+                Step::PassOn { last } => Event::PassedOn(transport.pass_on(el, last)),
+                Step::Probe => Event::Probed(transport.probe(el)),
+                Step::End => {
+                    transport.wire.send_end();
+                    Event::EndSent
                 }
-                if self.registry().was_inherited() {
-                    // The parent may have asked for a reset when it dropped its copy of the loop.
-                    transport.wire.set_reset(false);
-                }
+            });
+        });
+    }
+
+    /// How many of the bytes that the transport took have not reached the peer's system. Until the
+    /// connection has been made it has none of the user's, although Linux counts the SYN.
+    pub(crate) fn undelivered(&mut self, el: &mut EventLoop<S, B>) -> usize {
+        let was_connected = self.machine.was_connected();
+        self.transfer(|_, transport| transport.undelivered(el))
+            .filter(|_| was_connected)
+            .unwrap_or(0)
+    }
+
+    /// Closes whatever the connection has open.
+    pub(super) fn close(&mut self, el: &mut EventLoop<S, B>, close: Close) {
+        let is_asked = self.service.callbacks.on_close.is_some() && close != Close::Clean;
+        let undelivered = if is_asked { self.undelivered(el) } else { 0 };
+        let has_failed =
+            self.machine.final_error().is_some_and(|error| error.raw_os_error().is_some());
+        match std::mem::replace(&mut self.link, Link::None) {
+            Link::Connected(mut transport) => {
+                let (filter, is_handshaking) =
+                    (transport.filter.as_mut(), !self.machine.was_connected());
+                let filter = filter.filter(|_| is_asked && has_failed);
+                let alert = filter
+                    .and_then(|filter| filter.find_alert(&transport.wire, el, is_handshaking));
+                self.machine.handle_event(Event::Closed { undelivered, alert });
                 transport.close(el, close);
             }
-            None => self.stop_dialing(el),
+            Link::Dialing(dialer) => dialer.cancel(el),
+            Link::None => {}
         }
         self.service.connections.update(|count| count - 1);
-        self.machine_mut().closed(undelivered);
-        self.update_partner(el);
-        self.registry().note_closed(el);
-        // A failed connect keeps its key for a turn even without `on_close`, so that `relay` can
-        // still find it.
-        match has_on_close || !self.machine().was_connected() {
-            true => self.registry().notify_later(el, self),
-            false => self.registry().table.borrow_mut().remove(self.key),
-        }
     }
 }

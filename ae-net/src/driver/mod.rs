@@ -1,16 +1,73 @@
-//! The layer between the loop and the machines. It turns readiness, timers and the user's calls
-//! into events for a connection's machine, and applies the machine's effects to the loop.
+//! The layer between the loop and the machines. It turns readiness, timers and the user's calls into
+//! events for a connection's machine, and applies the machine's effects to the loop.
+//!
+//! Each module depends only on those that are declared above it.
 
-mod accept;
-mod callbacks;
-mod connection;
-mod dial;
-mod events;
-pub(crate) mod listener;
-pub(crate) mod open;
-mod registry;
-pub(crate) mod relay;
-pub(crate) mod shutdown;
 mod table;
 
-pub(crate) use registry::Registry;
+mod service;
+
+mod connection;
+
+mod registry;
+
+pub(crate) mod relay;
+
+mod callbacks;
+
+mod flush;
+
+pub(crate) mod open;
+
+pub(crate) mod dial;
+
+pub(crate) mod listener;
+
+pub(crate) mod shutdown;
+
+use std::io;
+use std::rc::Rc;
+
+use ae_core::{ApiState, EventLoop};
+
+pub(crate) use self::connection::Connection;
+pub(crate) use self::registry::Registry;
+use self::registry::Timers;
+use self::service::BoundService;
+use crate::machine::Origin;
+use crate::transport::Wire;
+use crate::{Conn, Service, sim};
+
+/// Returns the loop's registry, which the first call makes.
+pub(crate) fn install<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<Registry<S, B>> {
+    Registry::of(el).cloned().unwrap_or_else(|| {
+        let timers = Timers { on_timeout: callbacks::on_timer, on_notices: callbacks::notify };
+        let registry = Registry::new(el, timers);
+        let for_hook = Rc::clone(&registry);
+        el.last_before_sleep(move |el, _| flush::flush(&for_hook, el));
+        registry
+    })
+}
+
+/// Checks that a listener or a connection may begin, and binds `service` to the loop.
+pub(crate) fn bind<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    service: Service<S, B>,
+) -> io::Result<Rc<BoundService<S, B>>> {
+    let registry = install(el);
+    if registry.shutting_down.get() > 0 {
+        let message = "no listener or connection can begin until the shutdown is done";
+        return Err(io::Error::new(io::ErrorKind::ConnectionAborted, message));
+    }
+    registry.services.bind(service, &registry.pool)
+}
+
+pub(crate) fn serve_simulated<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    socket: sim::Socket,
+    service: Service<S, B>,
+    origin: Origin,
+) -> io::Result<Conn> {
+    let service = bind(el, service)?;
+    open::serve(el, service, Wire::Simulated(socket), origin)
+}

@@ -1,157 +1,113 @@
-//! The state that all the connections of one loop share: their table, the flush, and the callbacks
-//! that are deferred.
+//! The owner of a loop's connections: the one way to reach a connection, and the one way it ends.
 //!
-//! A callback never runs inside one of the user's calls, where the user's state may be half
-//! updated. Nor does it run during the flush, because what it wrote would be sent before the
-//! application's hooks had seen it. The connection is queued here instead, and a timer with no
-//! delay runs the callback.
+//! A callback never runs inside one of the user's calls, where the user's state may be half updated.
+//! Nor does it run during the flush, because what it wrote would be sent before the application's
+//! hooks had seen it. The connection is queued here instead, and a timer with no delay runs the
+//! callback.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, VecDeque};
-use std::rc::{Rc, Weak};
+use std::collections::{BTreeMap, VecDeque};
+use std::ptr;
+use std::rc::Rc;
 use std::time::Duration;
-use std::{io, ptr};
 
 use ae_core::backend::Process;
-use ae_core::{ApiState, EventLoop, Next, TimerId};
+use ae_core::{ApiState, EventLoop, Mask, Next, TimerId};
 
-use super::connection::Connection;
-use super::dial::Dialer;
+use super::connection::{Connection, Link};
+use super::service::{BoundService, Services};
 use super::table::Table;
-use crate::machine::{Notice, Policy};
+use crate::machine::{Event, Machine, Origin, Wake};
 use crate::memory::{Block, Pool};
-use crate::transport::{Filtered, SigpipeGuard};
-use crate::{Conn, Listener, Service, error};
+use crate::transport::Wire;
+use crate::{Conn, Listener};
 
-const SERVICES_REMEMBERED: usize = 8;
-/// Free memory that has not been needed for this long goes back to the allocator.
-const TRIM_INTERVAL: Duration = Duration::from_millis(500);
-
-type Shared<S, B> = Rc<Connection<S, B>>;
-
-/// A service that is bound to one loop, and shared by its connections there.
-pub(crate) struct BoundService<S, B> {
-    pub(super) callbacks: Service<S, B>,
-    pub(super) policy: Rc<Policy>,
-    pub(super) registry: Rc<Registry<S, B>>,
-    /// How many connections use this service and have not closed.
-    pub(super) connections: Cell<usize>,
+/// What the registry's timers call. It is given these, so that it need not know of callbacks.
+pub(super) struct Timers<S, B> {
+    pub(super) on_timeout: fn(&mut EventLoop<S, B>, &mut S, Conn),
+    pub(super) on_notices: fn(&mut EventLoop<S, B>, &mut S),
 }
 
-impl<S, B> BoundService<S, B> {
-    /// Fails if one more accepted connection would exceed `max_connections`.
-    pub(super) fn check_room(&self) -> io::Result<()> {
-        let most = self.policy.limits.max_connections;
-        if self.connections.get() >= most {
-            let message = format!("turned a client away: `max_connections` is {most}");
-            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
-        }
-        Ok(())
-    }
-
-    /// Makes the filter for a new connection, if the service has one.
-    pub(super) fn new_filter(&self, host: Option<&str>) -> io::Result<Option<Box<Filtered>>> {
-        let Some(new) = &self.callbacks.new_filter else { return Ok(None) };
-        Ok(Some(Filtered::new(new(host)?, Rc::clone(&self.registry.pool))))
-    }
-
-    /// Makes a copy with its own count of connections, because `max_connections` is per listener.
-    pub(super) fn for_listener(&self) -> Rc<Self> {
-        Rc::new(BoundService {
-            callbacks: self.callbacks.clone(),
-            policy: Rc::clone(&self.policy),
-            registry: Rc::clone(&self.registry),
-            connections: Cell::new(0),
-        })
-    }
+pub(crate) struct Listening<S, B> {
+    pub(crate) wire: Wire,
+    pub(super) service: Rc<BoundService<S, B>>,
+    /// Whether an accepted socket gets all of the service's options from the listener.
+    pub(super) inherits_options: bool,
+    /// The timer that ends the latest rest. It is set from a failed accept until one succeeds.
+    pub(super) rest: Option<TimerId>,
 }
 
 /// The connections and listeners of one loop, and the work that is queued for them.
 pub(crate) struct Registry<S, B> {
-    pub(super) table: RefCell<Table<S, B>>,
-    /// How many of the connections have not closed.
-    count: Cell<usize>,
-    to_flush: RefCell<VecDeque<Shared<S, B>>>,
-    to_notify: RefCell<VecDeque<Shared<S, B>>>,
-    notice_timer_is_set: Cell<bool>,
-    trim_timer_is_set: Cell<bool>,
-    /// The services that were bound most recently, newest first.
-    services: RefCell<VecDeque<Weak<BoundService<S, B>>>>,
-    /// The process that last ran the loop.
-    process: Cell<Option<Process>>,
-    /// Whether another process ran the loop before a fork.
-    inherited: Cell<bool>,
+    /// A connection keeps its slot until `on_close` has returned. The table is never borrowed across
+    /// a callback.
+    table: RefCell<Table<Connection<S, B>>>,
+    pub(super) listeners: RefCell<BTreeMap<Listener, Listening<S, B>>>,
+    pub(super) services: Services<S, B>,
     pub(super) pool: Rc<Pool>,
+    timers: Timers<S, B>,
+    /// How many of the connections have not closed.
+    pub(crate) count: Cell<usize>,
+    pub(super) to_flush: RefCell<VecDeque<Conn>>,
+    pub(super) to_notify: RefCell<VecDeque<Conn>>,
+    notice_timer_is_set: Cell<bool>,
+    pub(super) trim_timer_is_set: Cell<bool>,
+    /// The process that last ran the loop.
+    pub(super) process: Cell<Option<Process>>,
     /// The block of input that `on_data` is looking at, if a write could share it.
-    pub(super) offered_block: RefCell<Option<Rc<Block>>>,
-    /// Every listener.
-    pub(super) listeners:
-        RefCell<std::collections::BTreeMap<Listener, super::listener::Listening<S, B>>>,
-    /// The connections to a host name that have no socket yet.
-    pub(super) dialers: RefCell<HashMap<Conn, Dialer>>,
-    /// The grace timers of the shutdowns under way. They fire at once when the last connection
-    /// closes.
+    pub(crate) offered_block: RefCell<Option<Rc<Block>>>,
+    /// The grace timers of the shutdowns under way. They fire at once when the last connection closes.
     pub(super) shutdowns: RefCell<Vec<TimerId>>,
     /// How many shutdowns have yet to call `done`.
     pub(super) shutting_down: Cell<usize>,
 }
 
-/// The loop's own reference to its registry. Connections and the registry refer to each other, and
-/// dropping the `Owner` breaks that cycle.
+/// The loop's own reference to its registry. Dropping the loop closes the connections through it,
+/// also while a callback has another reference.
 struct Owner<S, B>(Rc<Registry<S, B>>);
 
 impl<S, B> Drop for Owner<S, B> {
     fn drop(&mut self) {
-        drop((self.0.table.take(), self.0.to_flush.take(), self.0.to_notify.take()));
-        drop((self.0.dialers.take(), self.0.listeners.take()));
-    }
-}
-
-/// # Forks
-impl<S, B> Registry<S, B> {
-    /// Whether this process is the one that last ran the loop. It is false in a forked child that
-    /// has not taken a turn.
-    pub(super) fn ran_in_this_process(&self) -> bool {
-        self.process.get().is_none_or(Process::is_current)
-    }
-
-    /// Whether this process took the loop over from its parent.
-    pub(super) fn was_inherited(&self) -> bool {
-        self.inherited.get()
+        let (table, _listeners) = (self.0.table.take(), self.0.listeners.take());
+        // A forked child that only drops the loop must leave its parent's sockets as they are.
+        if self.0.process.get().is_none_or(Process::is_current) {
+            let truncated = table.iter().filter(|one| one.machine.would_truncate());
+            truncated.filter_map(|one| one.wire()).for_each(|wire| wire.reset_on_close());
+        }
     }
 }
 
 impl<S: 'static, B: ApiState> Registry<S, B> {
-    pub(crate) fn install(el: &mut EventLoop<S, B>) -> Rc<Self> {
-        if let Some(registry) = Self::of(el) {
-            return Rc::clone(registry);
-        }
+    pub(super) fn new(el: &mut EventLoop<S, B>, timers: Timers<S, B>) -> Rc<Self> {
         let registry = Rc::new(Registry {
             table: RefCell::default(),
+            listeners: RefCell::default(),
+            services: Services(RefCell::default()),
+            pool: Rc::default(),
+            timers,
             count: Cell::default(),
             to_flush: RefCell::default(),
             to_notify: RefCell::default(),
             notice_timer_is_set: Cell::default(),
             trim_timer_is_set: Cell::default(),
-            services: RefCell::default(),
             process: Cell::new(Process::current().ok()),
-            inherited: Cell::default(),
-            pool: Rc::default(),
             offered_block: RefCell::default(),
-            listeners: RefCell::default(),
-            dialers: RefCell::default(),
             shutdowns: RefCell::default(),
             shutting_down: Cell::default(),
         });
         el.set_extension(Owner(Rc::clone(&registry)));
-        let flusher = Rc::clone(&registry);
-        el.last_before_sleep(move |el, _| flusher.flush(el));
         registry
     }
 
     #[inline]
-    pub(super) fn of(el: &EventLoop<S, B>) -> Option<&Rc<Self>> {
+    pub(crate) fn of(el: &EventLoop<S, B>) -> Option<&Rc<Self>> {
         el.extension::<Owner<S, B>>().map(|owner| &owner.0)
+    }
+
+    /// Returns the registry of a loop that has one, such as the loop that calls one of its handlers.
+    #[inline]
+    pub(super) fn of_own(el: &EventLoop<S, B>) -> Rc<Self> {
+        Rc::clone(Self::of(el).expect("the loop has been given a service"))
     }
 
     /// Whether `el` is this registry's loop. It is not if a callback has swapped in another loop.
@@ -160,155 +116,195 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         Self::of(el).is_some_and(|registry| ptr::eq(&**registry, self))
     }
 
-    /// Checks that a listener or a connection may begin, and binds `service` to the loop. Clones of
-    /// one service share one `BoundService`, because a copy would be larger than the connection.
-    pub(crate) fn bind_service(
-        el: &mut EventLoop<S, B>,
-        service: Service<S, B>,
-    ) -> io::Result<Rc<BoundService<S, B>>> {
-        let registry = Self::install(el);
-        if registry.shutting_down.get() > 0 {
-            let message = "no listener or connection can begin until the shutdown is done";
-            return Err(io::Error::new(io::ErrorKind::ConnectionAborted, message));
-        }
-        let mut services = registry.services.borrow_mut();
-        let mut known = services.iter().filter_map(Weak::upgrade);
-        if let Some(same) = known.find(|known| known.callbacks.same_as(&service)) {
-            return Ok(same);
-        }
-        service.limits.validate()?;
-        let policy = Rc::new(service.policy(Rc::clone(&registry.pool)));
-        let service = Rc::new(BoundService {
-            callbacks: service,
-            policy,
-            registry: Rc::clone(&registry),
-            connections: Cell::new(0),
-        });
-        services.retain(|known| known.strong_count() > 0);
-        services.push_front(Rc::downgrade(&service));
-        services.truncate(SERVICES_REMEMBERED);
-        Ok(service)
-    }
-}
-
-/// # Finding and counting connections
-impl<S: 'static, B: ApiState> Registry<S, B> {
-    /// Finds a connection that has not closed.
-    #[inline]
-    pub(crate) fn find(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
-        let found = Self::find_until_reported(el, key)?;
-        let finished = found.machine().has_finished();
-        if finished { Err(error::stale()) } else { Ok(found) }
-    }
-
-    /// Finds a connection whose `on_close` has not returned, even if the connection has closed.
-    #[inline]
-    pub(crate) fn find_until_reported(el: &EventLoop<S, B>, key: Conn) -> io::Result<Shared<S, B>> {
-        Self::of(el).and_then(|registry| registry.table.borrow().get(key)).ok_or_else(error::stale)
-    }
-
-    pub(crate) fn count(el: &EventLoop<S, B>) -> usize {
-        Self::of(el).map_or(0, |registry| registry.count.get())
-    }
-
-    pub(super) fn insert(&self, connection: &Shared<S, B>) {
-        self.table.borrow_mut().insert(Rc::clone(connection));
+    /// Adds a connection that has no link yet.
+    pub(super) fn insert(
+        &self,
+        service: Rc<BoundService<S, B>>,
+        origin: Origin,
+        is_unix: bool,
+    ) -> Conn {
         self.count.update(|count| count + 1);
-        connection.service.connections.update(|count| count + 1);
+        service.connections.update(|count| count + 1);
+        let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
+        let (timer, interest, awaits_flush, awaits_notices) = Default::default();
+        let link = Link::None;
+        self.table.borrow_mut().insert(|key| Connection {
+            key,
+            service,
+            machine,
+            link,
+            timer,
+            interest,
+            awaits_flush,
+            awaits_notices,
+        })
     }
 
-    /// Counts a connection as closed. The last one to close ends the grace period of every
-    /// shutdown.
-    pub(super) fn note_closed(&self, el: &mut EventLoop<S, B>) {
+    /// Takes back a connection that nobody has been told of, and that has no link.
+    pub(super) fn withdraw(&self, key: Conn) {
+        self.peek(key, |connection| connection.service.connections.update(|count| count - 1));
+        self.count.update(|count| count - 1);
+        self.release(key);
+    }
+
+    /// Frees the slot of a connection that has closed.
+    pub(super) fn release(&self, key: Conn) {
+        self.table.borrow_mut().remove(key);
+    }
+
+    /// Records that a connection has left `to_notify`, so that the next notice queues it again.
+    pub(super) fn unqueue(&self, key: Conn) {
+        self.table.borrow_mut().get_mut(key).into_iter().for_each(|one| one.awaits_notices = false);
+    }
+
+    pub(super) fn keys(&self) -> Vec<Conn> {
+        self.table.borrow().iter().map(|one| one.key).collect()
+    }
+
+    #[inline]
+    pub(crate) fn peek<T>(
+        &self,
+        key: Conn,
+        look: impl FnOnce(&Connection<S, B>) -> T,
+    ) -> Option<T> {
+        self.table.borrow().get(key).map(look)
+    }
+
+    /// Lends a connection to `event`, and applies the effects to the loop and to a relay's other
+    /// side. It returns `None` if the key is stale, and calls no callback.
+    #[inline]
+    pub(crate) fn with<T>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        key: Conn,
+        event: impl FnOnce(&mut Connection<S, B>, &mut EventLoop<S, B>) -> T,
+    ) -> Option<T> {
+        let mut table = self.table.borrow_mut();
+        let connection = table.get_mut(key)?;
+        let result = event(connection, el);
+        // Computing all the effects for each event would cost a pipelining client a tenth more time.
+        let machine = &connection.machine;
+        if machine.is_steady() && connection.interest == Mask::READABLE && !machine.has_timeouts() {
+            self.flush_later(key, !machine.queue().is_empty(), &mut connection.awaits_flush);
+        } else {
+            drop(table);
+            self.apply(el, key);
+        }
+        Some(result)
+    }
+
+    fn apply(&self, el: &mut EventLoop<S, B>, key: Conn) {
+        let mut table = self.table.borrow_mut();
+        let Some(connection) = table.get_mut(key) else { return };
+        // A callback may have swapped `el` for another loop. The connection's own loop may run again,
+        // so leave the effects to its next flush.
+        if !self.belongs_to(el) {
+            return self.flush_later(key, true, &mut connection.awaits_flush);
+        }
+        if connection.machine.is_steady() && connection.interest == Mask::READABLE {
+            self.flush_later(
+                key,
+                !connection.machine.queue().is_empty(),
+                &mut connection.awaits_flush,
+            );
+            let wake = connection.machine.poll_wake(|| el.now());
+            return self.set_timer(el, key, &mut connection.timer, wake);
+        }
+        if connection.machine.is_catching_up() {
+            let is_behind =
+                connection.transport().is_some_and(|transport| transport.has_marked_input(el));
+            connection.machine.handle_backlog(is_behind);
+        }
+        let mut effects = connection.machine.poll_effects(|| el.now());
+        if let Link::Connected(transport) = &connection.link
+            && effects.close.is_none()
+            && std::mem::replace(&mut connection.interest, effects.interest) != effects.interest
+            && let Err(error) = transport.wire.watch(el, effects.interest)
+        {
+            connection.machine.handle_event(Event::Unwatchable(error));
+            effects = connection.machine.poll_effects(|| el.now());
+        }
+        self.set_timer(el, key, &mut connection.timer, effects.wake);
+        self.flush_later(key, effects.flush, &mut connection.awaits_flush);
+        effects.close.inspect(|&close| connection.close(el, close));
+        // A failed connect keeps its key for a turn even without `on_close`, so that `relay` can still
+        // find it.
+        let is_over = effects.close.is_some()
+            && connection.service.callbacks.on_close.is_none()
+            && connection.machine.was_connected();
+        let notifies =
+            effects.notify && !is_over && !std::mem::replace(&mut connection.awaits_notices, true);
+        let news = connection.machine.poll_partner();
+        drop(table);
+        if let Some((partner, summary)) = news {
+            self.with(el, partner, |partner, _| partner.machine.handle_partner(summary));
+        }
+        if effects.close.is_some() {
+            self.count_as_closed(el);
+        }
+        if is_over {
+            self.release(key);
+        } else if notifies {
+            self.to_notify.borrow_mut().push_back(key);
+            self.schedule_notices(el);
+        }
+    }
+
+    /// The last connection to close ends the grace period of every shutdown.
+    fn count_as_closed(&self, el: &mut EventLoop<S, B>) {
         self.count.update(|count| count - 1);
         if self.count.get() == 0 {
-            for timer in self.shutdowns.take() {
-                _ = el.reset_timer(timer, Duration::ZERO);
-            }
+            self.shutdowns
+                .take()
+                .into_iter()
+                .for_each(|timer| _ = el.reset_timer(timer, Duration::ZERO));
         }
     }
-}
 
-/// # Work that is deferred until later in the turn
-impl<S: 'static, B: ApiState> Registry<S, B> {
     #[inline]
-    pub(super) fn flush_later(&self, connection: &Shared<S, B>) {
-        if !connection.awaits_flush.replace(true) {
-            self.to_flush.borrow_mut().push_back(Rc::clone(connection));
+    fn flush_later(&self, key: Conn, is_needed: bool, awaits_flush: &mut bool) {
+        if is_needed && !std::mem::replace(awaits_flush, true) {
+            self.to_flush.borrow_mut().push_back(key);
         }
     }
 
-    /// Sends the queued output, as the last before-sleep hook. It calls no callback, so nothing is
-    /// sent that the earlier hooks have not seen.
-    fn flush(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if !self.ran_in_this_process() {
-            self.process.set(Process::current().ok());
-            self.inherited.set(true);
-            self.pool.close_pipes();
-        }
-        let (count, mut guard) = (self.to_flush.borrow().len(), SigpipeGuard::default());
-        for _ in 0..count {
-            let Some(connection) = self.to_flush.borrow_mut().pop_front() else { break };
-            connection.awaits_flush.set(false);
-            connection.flush(el, &mut guard);
-        }
-        drop(guard);
-        if !self.to_flush.borrow().is_empty() {
-            self.schedule_notices(el);
-        }
-        self.trim_later(el);
-    }
-
-    fn trim_later(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
-        if self.pool.needs_trimming() && !self.trim_timer_is_set.replace(true) {
-            let registry = Rc::clone(self);
-            el.call_in_background(el.now() + TRIM_INTERVAL, move |_, _| {
-                registry.pool.trim();
-                registry.trim_timer_is_set.set(false);
-            });
-        }
-    }
-
-    pub(super) fn notify_later(
-        self: &Rc<Self>,
+    /// Makes the timer fire no later than `wake`. A timer that is due too early is left alone and set
+    /// again when it fires, so traffic does not touch the timer.
+    fn set_timer(
+        &self,
         el: &mut EventLoop<S, B>,
-        connection: &Shared<S, B>,
+        key: Conn,
+        timer: &mut Option<(TimerId, bool)>,
+        wake: Option<Wake>,
     ) {
-        if !connection.awaits_notices.replace(true) {
-            self.to_notify.borrow_mut().push_back(Rc::clone(connection));
-            self.schedule_notices(el);
+        if let Some(((id, background), wake)) = timer.zip(wake)
+            && background == wake.background
+            && el.timer_deadline(id).is_ok_and(|deadline| deadline <= wake.at)
+        {
+            return;
         }
+        timer.take().map(|(id, _)| el.cancel_timer(id));
+        let (Some(Wake { at, background }), fire) = (wake, self.timers.on_timeout) else { return };
+        let id = match background {
+            true => el.call_in_background(at, move |el, state| fire(el, state, key)),
+            false => el.add_timer_at(at, move |el, state, _| {
+                fire(el, state, key);
+                Next::Stop
+            }),
+        };
+        *timer = Some((id, background));
     }
 
     /// Sets a timer with no delay, which keeps the coming poll from sleeping and then delivers the
     /// notices.
-    fn schedule_notices(self: &Rc<Self>, el: &mut EventLoop<S, B>) {
+    pub(super) fn schedule_notices(&self, el: &mut EventLoop<S, B>) {
         if !self.notice_timer_is_set.replace(true) {
-            let registry = Rc::clone(self);
-            el.add_timer_at(el.cached_now(), move |el, state, _| {
+            el.add_timer_at(el.cached_now(), |el, state, _| {
+                let registry = Self::of_own(el);
                 registry.notice_timer_is_set.set(false);
-                registry.notify(el, state);
+                (registry.timers.on_notices)(el, state);
                 Next::Stop
             });
-        }
-    }
-
-    /// Delivers the notices of the queued connections. A connection that is queued meanwhile waits
-    /// for the next turn.
-    pub(super) fn notify(self: &Rc<Self>, el: &mut EventLoop<S, B>, state: &mut S) {
-        let count = self.to_notify.borrow().len();
-        for _ in 0..count {
-            let Some(connection) = self.to_notify.borrow_mut().pop_front() else { break };
-            connection.awaits_notices.set(false);
-            // Set another timer for the rest of the queue: the callback may nest a turn, and that
-            // turn cannot run the timer that is running now.
-            if !self.to_notify.borrow().is_empty() {
-                self.schedule_notices(el);
-            }
-            connection.deliver(el, state, &Notice::ALL);
-            if !self.belongs_to(el) {
-                break;
-            }
         }
     }
 }

@@ -70,21 +70,24 @@ impl Clock {
         (self.starts[CHECK], self.checks) = (NOT_STARTED, self.checks.saturating_add(1));
     }
 
-    /// Starts the waits that apply, resets the others, and returns the nearest deadline.
+    /// Starts the waits that apply, and returns the nearest deadline. The others are reset, unless
+    /// they are only `suspended`.
     #[inline]
-    pub(super) fn schedule(&mut self, waits: &Waits, now: impl FnOnce() -> Time) -> Time {
+    pub(super) fn schedule(
+        &mut self,
+        waits: &Waits,
+        suspended: bool,
+        now: impl FnOnce() -> Time,
+    ) -> Time {
         let applies =
             [waits.idle.is_some(), waits.read.or(waits.stall).is_some(), waits.check.is_some()];
-        if applies == [false; 3] {
-            *self = Clock::new();
-            return Time::MAX;
-        }
         let starting = |wait: usize| applies[wait] && self.starts[wait] == NOT_STARTED;
         let now = if [IDLE, READ, CHECK].into_iter().any(starting) { now() } else { Time::MAX };
         let restarts = [Clock::restart_idle, Clock::restart_read, Clock::restart_checks];
         for (wait, restart) in restarts.into_iter().enumerate() {
             match applies[wait] {
                 true => self.starts[wait] = self.starts[wait].min(now),
+                false if suspended => {}
                 false => restart(self),
             }
         }
@@ -106,13 +109,8 @@ impl Clock {
     ///
     /// A timeout judges the peer, but the loop may have been too busy to read or to send. So the
     /// first time that a timeout expires it is extended by as long as the loop was late, and by at
-    /// least one turn, and `on_extension` is called.
-    pub(super) fn expire(
-        &mut self,
-        waits: &Waits,
-        now: Time,
-        on_extension: impl FnOnce(),
-    ) -> Option<Expiry> {
+    /// least one turn.
+    pub(super) fn expire(&mut self, waits: &Waits, now: Time) -> Option<Expiry> {
         if self.deadline(READ, waits.stall) <= now {
             return Some(Expiry::Stall);
         }
@@ -129,7 +127,6 @@ impl Clock {
             let late = now - deadline;
             self.starts[wait] += late + late.min(length);
             self.extended[wait] = true;
-            on_extension();
             return None;
         }
         (self.starts[wait], self.extended[wait]) = (NOT_STARTED, false);

@@ -1,49 +1,25 @@
-//! The types that pass between the machine and its driver.
+//! What the driver has to arrange in the loop, and which calls it has to make on the transport.
 
-use std::io;
-use std::rc::Rc;
+use ae_core::{Mask, Time};
 
-use ae_core::Time;
+use super::output::SendState;
+use super::{Machine, Notice, Partner, State, Stop, saturate};
 
-use crate::limits::Limits;
-use crate::memory::{Buffer, Pool};
-
-/// The settings of a service that the machine needs, without the callbacks themselves.
-pub(crate) struct Policy {
-    pub(crate) limits: Limits,
-    pub(crate) pool: Rc<Pool>,
-    pub(crate) closes_on_end: bool,
-    pub(crate) has_on_drained: bool,
-    pub(crate) has_on_shutdown: bool,
-    pub(crate) has_on_timeout: bool,
-    pub(crate) has_filter: bool,
-}
-
-/// How a connection began.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Origin {
-    Accepted,
-    Outgoing,
-    Adopted,
-}
-
-/// What the driver has to arrange for a connection. The effects describe a state and not a change,
-/// so asking for them twice or applying them twice does no harm.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// What the driver has to arrange for a connection. All but `close` describe a state and not a
+/// change, so asking for them twice or applying them twice does no harm.
 pub(crate) struct Effects {
-    pub(crate) watch_readable: bool,
-    pub(crate) watch_writable: bool,
-    /// There is a [`Step`] to take in the next flush.
+    pub(crate) interest: Mask,
+    /// There is a [`Step`] to take in the next flush, or input to relay.
     pub(crate) flush: bool,
     /// A [`Notice`] is due.
     pub(crate) notify: bool,
     pub(crate) wake: Option<Wake>,
-    /// The transport has to be closed now, in this way. The other effects then do not matter.
+    /// The transport has to be closed now, in this way. This is given once.
     pub(crate) close: Option<Close>,
 }
 
 /// A request for the connection's timer.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy)]
 pub(crate) struct Wake {
     pub(crate) at: Time,
     /// Whether the timer only checks for a dead peer, and so must not keep an idle loop running.
@@ -51,7 +27,7 @@ pub(crate) struct Wake {
 }
 
 /// How the transport is to be closed.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Close {
     /// The peer can read everything, and then sees a normal end.
     Clean,
@@ -62,86 +38,89 @@ pub(crate) enum Close {
 }
 
 /// A call that the machine wants made on the transport. Each result comes back as an event.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Step {
     /// Send from the queue.
     Send,
-    /// Push on the bytes that the filter or the backend holds, and find out whether all of them
-    /// have reached the socket.
-    Flush,
+    /// Pass on the bytes that the filter or the backend holds. If they are the `last`, the filter
+    /// first marks the end of the stream, as TLS does with close_notify.
+    PassOn { last: bool },
     /// Check the socket for an error or a hang-up, and read the size of its send queue.
     Probe,
-    /// Have the filter mark the end of the stream, as TLS does with close_notify.
-    EndFilter,
     /// Send the end of the stream, with `shutdown(SHUT_WR)`.
     End,
-    /// Try the connect again.
-    Connect,
 }
 
-/// The result of [`Step::Send`].
-pub(crate) enum Sent {
-    /// The transport took `count` bytes. `all` is false if it had no room for the rest of the send.
-    Took {
-        count: usize,
-        all: bool,
-    },
-    Failed(io::Error),
-    /// The first segment's file has shrunk or cannot be read, or the filter has refused the output.
-    Unreadable(io::Error),
-    /// The first segment could not be spliced, so its bytes were read from the pipe into this
-    /// buffer.
-    CopiedFromPipe(Buffer),
-}
-
-impl Sent {
+impl Machine {
+    /// Whether the connection is in the usual state of a busy one: open, and waiting only for input.
+    /// Its effects are then to watch for input, to flush if anything is queued, and to wake.
     #[inline]
-    pub(crate) fn of(tried: usize, result: io::Result<usize>) -> Sent {
-        result.map_or_else(Sent::Failed, |count| Sent::Took { count, all: count == tried })
+    pub(crate) fn is_steady(&self) -> bool {
+        matches!(self.state, State::Open { .. })
+            && (self.has_opened && self.stop == Stop::NotRequested && self.relay.is_none())
+            && (self.input.is_steady() && self.output.is_steady())
     }
-}
 
-/// The result of [`Step::Probe`] on a socket that has not failed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Probe {
-    /// The size of the kernel's send queue, or zero on a system that does not report it.
-    pub(crate) send_queue: usize,
-    /// Whether a Unix peer has closed its socket, as opposed to half-closing it.
-    pub(crate) hung_up: bool,
-}
+    /// `now` is called only if a timeout has to be started.
+    pub(crate) fn poll_effects(&mut self, now: impl FnOnce() -> Time) -> Effects {
+        self.advance_close();
+        let close =
+            if let State::Closed { close, .. } = &mut self.state { close.take() } else { None };
+        let mut interest = Mask::NONE;
+        interest
+            .set(Mask::READABLE, self.wants_input() || self.is_handshaking() || self.is_steady());
+        interest.set(Mask::WRITABLE, self.output.send_state() == SendState::Blocked);
+        let is_out_of_allowance = matches!(self.state, State::Failed { allowance: ..=0, .. });
+        Effects {
+            interest,
+            flush: self.next_step().is_some() || is_out_of_allowance || self.has_input_to_relay(),
+            notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
+            wake: self.poll_wake(now),
+            close,
+        }
+    }
 
-/// What a filter holds between the machine and the socket.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct FilterState {
-    /// Whether a read may return input even though the socket is not readable.
-    pub(crate) holds_input: bool,
-    pub(crate) holds_output: bool,
-    /// Whether bytes have come from the socket, even if they do not make a whole record yet.
-    pub(crate) bytes_arrived: bool,
-}
+    /// Returns the next call that the flush has to make on the transport.
+    #[inline]
+    pub(crate) fn poll_step(&mut self) -> Option<Step> {
+        // The flush comes once in a turn, so the other connections have had theirs.
+        if let State::Failed { allowance: allowance @ ..=0, .. } = &mut self.state {
+            *allowance = saturate(self.policy.limits.high_mark);
+        }
+        self.next_step()
+    }
 
-/// A callback that can fall due, or a read that can lead to one.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Notice {
-    Open,
-    Shutdown,
-    Drained,
-    Input,
-    /// The filter holds input, for which the socket will not be reported readable.
-    Read,
-    End,
-    Close,
-}
+    #[inline]
+    fn next_step(&self) -> Option<Step> {
+        let output = &self.output;
+        if output.send_state() != SendState::Ready || self.has_failed() {
+            return None;
+        }
+        if !self.is_running() {
+            return (self.is_handshaking() && output.is_in_filter())
+                .then_some(Step::PassOn { last: false });
+        }
+        if !output.queue().is_empty() {
+            return Some(Step::Send);
+        }
+        // Pass on also when the socket is not being read, so that the bytes that the transport still
+        // holds keep the loop from counting as idle.
+        let is_unread = || !self.wants_input() && !self.input.is_offering();
+        if output.is_in_transport()
+            && (output.is_in_filter() || !output.is_flowing() || is_unread())
+        {
+            return Some(self.pass_on());
+        }
+        match !output.is_flowing() && self.peer_is_done() && output.needs_probe() {
+            true => Some(Step::Probe),
+            false if self.partner() == Some(Partner::Cut) => None,
+            false => output.is_ending().then_some(Step::End),
+        }
+    }
 
-impl Notice {
-    /// Every notice, in the order of delivery.
-    pub(crate) const ALL: [Notice; 7] = [
-        Notice::Open,
-        Notice::Shutdown,
-        Notice::Drained,
-        Notice::Input,
-        Notice::Read,
-        Notice::End,
-        Notice::Close,
-    ];
+    /// The step that passes on what the transport holds, whether or not the socket has room.
+    pub(crate) fn pass_on(&self) -> Step {
+        let is_whole = self.unsent() == 0 && self.partner() != Some(Partner::Cut);
+        Step::PassOn { last: self.is_running() && !self.output.is_flowing() && is_whole }
+    }
 }

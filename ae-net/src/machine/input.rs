@@ -18,6 +18,8 @@ enum Stream {
     Flowing,
     /// No more bytes will be read, and `on_end` has not been called.
     Exhausted,
+    /// `on_end` is running.
+    Ending,
     /// The end has been passed to `on_end` or to the relay partner.
     Ended,
 }
@@ -34,8 +36,9 @@ pub(super) struct Input {
     declined: bool,
     /// The kept bytes are to be offered as soon as nothing holds them back.
     due: bool,
-    /// The filter may have more, whether or not the socket is readable.
-    filter_has_more: bool,
+    /// Input may be waiting that the loop will not report, or not in time: the filter holds it, or the
+    /// socket was reported readable and has not been read.
+    waiting: bool,
     /// How many times `FIRST_READ` is doubled for the next block, judging by the last message.
     doublings: u8,
 }
@@ -57,6 +60,14 @@ impl Input {
         self.stream == Stream::Ended
     }
 
+    pub(super) fn is_ending(&self) -> bool {
+        self.stream == Stream::Ending
+    }
+
+    pub(super) fn is_end_due(&self) -> bool {
+        self.stream == Stream::Exhausted && self.is_fully_offered()
+    }
+
     pub(super) fn is_paused(&self) -> bool {
         self.paused
     }
@@ -71,15 +82,15 @@ impl Input {
 
     #[inline]
     pub(super) fn is_steady(&self) -> bool {
-        self.is_flowing() && !self.paused && !self.offering && !self.due && !self.filter_has_more
+        self.is_flowing() && !self.paused && !self.due && !self.waiting
     }
 
-    pub(super) fn filter_has_more(&self) -> bool {
-        self.filter_has_more
+    pub(super) fn is_waiting(&self) -> bool {
+        self.waiting
     }
 
-    pub(super) fn set_filter_has_more(&mut self, more: bool) {
-        self.filter_has_more = more;
+    pub(super) fn set_waiting(&mut self, waiting: bool) {
+        self.waiting = waiting;
     }
 
     /// Whether the stream is over, and no bytes are being offered or waiting to be offered.
@@ -143,7 +154,7 @@ impl Input {
     }
 
     pub(super) fn offer_again(&mut self) {
-        self.due = !self.is_empty();
+        self.due = !self.is_empty() && !self.has_ended();
     }
 
     pub(super) fn begin_offer(&mut self) -> Buffer {
@@ -167,10 +178,25 @@ impl Input {
         }
     }
 
-    /// Marks the end as passed on, and returns the bytes that were never consumed.
-    pub(super) fn end(&mut self) -> Buffer {
-        self.stream = Stream::Ended;
+    /// Lends out the bytes that were never consumed, to pass the end on.
+    pub(super) fn begin_end(&mut self) -> Buffer {
+        self.stream = Stream::Ending;
         mem::take(&mut self.kept)
+    }
+
+    pub(super) fn finish_end(&mut self, rest: Buffer, is_relayed: bool) {
+        (self.stream, self.kept) = (Stream::Ended, rest);
+        if is_relayed {
+            self.relay_the_rest();
+        }
+    }
+
+    /// Makes the kept bytes due, and has the end follow them once more.
+    pub(super) fn relay_the_rest(&mut self) {
+        if self.has_ended() && !self.is_empty() {
+            self.stream = Stream::Exhausted;
+        }
+        self.offer_again();
     }
 
     pub(super) fn discard(&mut self, pool: &Pool) {

@@ -1,73 +1,92 @@
 //! The state machine of one connection. It does no I/O, and knows nothing of the loop.
 //!
-//! Each `&mut` method is an event: a call by the user (`calls.rs`), a result from the transport
-//! (`results.rs`), or the start or end of a callback (`notices.rs`). This file has the state and
-//! the transitions that end a connection. After any event the driver asks for the [`Effects`] and
-//! applies them to the loop. `docs/connection-rules.md` has the diagram and the numbered rules, and
-//! `tests` checks those rules over random orders of all the events.
+//! Events go in through the `handle_*` methods: the user's calls (`calls.rs`), the transport's results
+//! (`results.rs`), the passing of time (`waits.rs`) and the relay partner's changes (`relay.rs`). What
+//! has to be done comes out through the `poll_*` methods: calls on the transport and changes to the
+//! loop (`effects.rs`), and callbacks (`callbacks.rs`). This file has the states and the transitions
+//! that end a connection. `docs/connection-rules.md` has the diagram and the numbered rules.
 
+mod callbacks;
 mod calls;
 mod clock;
 mod effects;
 mod input;
-mod notices;
 mod output;
-mod queries;
 mod relay;
 mod results;
-#[cfg(test)]
-mod tests;
 mod waits;
 
 use std::io;
 use std::rc::Rc;
 
-use ae_core::Time;
-
+pub(crate) use self::callbacks::{Callback, Notice, Offer};
+pub(crate) use self::calls::Call;
 use self::clock::Clock;
-pub(crate) use self::effects::{
-    Close, Effects, FilterState, Notice, Origin, Policy, Probe, Sent, Step, Wake,
-};
+pub(crate) use self::effects::{Close, Step, Wake};
 use self::input::Input;
-use self::output::{Output, SendState};
-use self::relay::{Partner, partner_failed};
-use crate::Reason;
+use self::output::Output;
+use self::relay::{Partner, Relay};
+pub(crate) use self::results::{Event, FilterState, Probe, Sent};
 use crate::limits::Limits;
+use crate::memory::{Pool, Queue};
+use crate::{Reason, error};
 
-/// The stages of a connection's life. A connection goes through them in order, and may skip some.
-/// Only `Backlogged` and `Connecting` can follow each other either way.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Stage {
-    /// The Unix server's backlog was full, so the connect has to be retried.
-    Backlogged,
-    Connecting,
-    /// The filter is exchanging its first messages with the peer.
-    Handshaking,
-    /// `on_open` is due.
-    Connected,
-    Open,
-    /// The driver has to close the transport.
-    Finished(Close),
-    /// `on_close` is due.
-    Closed,
-    /// `on_close` has been called, or is running.
-    Reported,
+/// The settings of a service that the machine needs, without the callbacks themselves.
+pub(crate) struct Policy {
+    pub(crate) limits: Limits,
+    pub(crate) pool: Rc<Pool>,
+    pub(crate) closes_on_end: bool,
+    pub(crate) has_on_end: bool,
+    pub(crate) has_on_drained: bool,
+    pub(crate) has_on_shutdown: bool,
+    pub(crate) has_on_timeout: bool,
 }
 
-impl Stage {
-    fn once_connected(policy: &Policy) -> Stage {
-        if policy.has_filter { Stage::Handshaking } else { Stage::Connected }
-    }
+/// How a connection began.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Accepted,
+    Outgoing,
+    Adopted,
+}
+
+/// The states of the manual. A connection goes through them in order, and may skip some.
+enum State {
+    /// `then` is set if the connection is to close as soon as it has opened.
+    Connecting { then: Option<Parting> },
+    /// The filter is exchanging its first messages with the peer.
+    Handshaking { then: Option<Parting>, peer_has_spoken: bool },
+    /// Once the output of an adopted connection has stalled, `on_data` may add `overdraft` bytes to the
+    /// full output before reading pauses again. Bytes that are sent replenish it (rule 7).
+    Open { overdraft: Option<i32> },
+    /// Nothing more can be sent, and the last input is being offered. `on_data` may write
+    /// `allowance` more bytes before the other connections get their turn.
+    Failed { error: io::Error, allowance: i32 },
+    /// Input is discarded, and the output is on its way.
+    Closing(Parting),
+    /// The peer's system has all the output, and the peer has yet to close.
+    Lingering(Parting),
+    /// The driver takes `close` and then `reason`, so that each is acted on once.
+    Closed { close: Option<Close>, reason: Option<Box<Reason>>, was_connected: bool },
+}
+
+/// Why a connection is closing in good order.
+#[derive(Clone, Copy, PartialEq)]
+enum Parting {
+    Closed,
+    PeerClosed,
+    Shutdown,
 }
 
 /// How far this connection has got in a shutdown of the whole loop.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Shutdown {
+#[derive(Clone, Copy, PartialEq)]
+enum Stop {
     NotRequested,
+    /// The input that had arrived before the shutdown is being offered.
+    CatchingUp,
     /// `on_shutdown` is due.
     Due,
-    /// `on_shutdown` has been called, or the connection is a relay that goes on without it.
-    Notified,
+    Begun,
 }
 
 pub(crate) struct Machine {
@@ -75,87 +94,46 @@ pub(crate) struct Machine {
     origin: Origin,
     /// Bytes sent on a Unix socket are in the peer's own buffer, and need no acknowledgement.
     is_unix: bool,
-    stage: Stage,
-    /// The reason that `on_close` will be given. Before the connection has finished, a clean reason
-    /// means that the connection is closing, and an error means that it has failed and is offering
-    /// its last input.
-    reason: Option<Box<Reason>>,
-    shutdown: Shutdown,
-    /// How many calls of `on_drained` and `on_end` are running. They may still write, so the reply
-    /// is not over until they return.
-    reply_callbacks: u8,
-    /// A budget of bytes that `on_data` may write. For an adopted connection whose output has
-    /// stalled, it is how much may be added to the full output before reading pauses again, and
-    /// bytes that are sent replenish it. For a failed connection, it is how much may be written
-    /// before the other connections get their turn. Otherwise it is `None`.
-    credit: Option<i32>,
-    /// The state of the other side, if this connection is one side of a relay.
-    partner: Option<Partner>,
-    /// Whether the output has made progress since the relay partner last called `take_progress`.
-    progressed: bool,
+    state: State,
+    /// Whether `on_open` has been called. Until then only a handshake's bytes move.
+    has_opened: bool,
+    stop: Stop,
+    /// How many calls of `on_drained` are running. The reply is not over until they return.
+    feeding: u8,
+    /// Whether a probe has found that the peer has closed its socket.
+    peer_has_left: bool,
+    relay: Option<Box<Relay>>,
     input: Input,
     output: Output,
     clock: Clock,
 }
 
 impl Machine {
+    /// Makes a machine that is connecting, until it is given [`Event::Connected`].
     pub(crate) fn new(policy: Rc<Policy>, origin: Origin, is_unix: bool) -> Machine {
-        let (stage, output) = (Stage::once_connected(&policy), Output::new(policy.has_filter));
         Machine {
             policy,
             origin,
             is_unix,
-            stage: if origin == Origin::Outgoing { Stage::Connecting } else { stage },
-            reason: None,
-            shutdown: Shutdown::NotRequested,
-            reply_callbacks: 0,
-            credit: None,
-            partner: None,
-            progressed: false,
+            state: State::Connecting { then: None },
+            has_opened: false,
+            stop: Stop::NotRequested,
+            feeding: 0,
+            peer_has_left: false,
+            relay: None,
             input: Input::default(),
-            output,
+            output: Output::default(),
             clock: Clock::new(),
         }
-    }
-
-    /// Returns what the driver has to arrange. `now` is called only if a timeout has to be started.
-    #[inline]
-    pub(crate) fn effects(&mut self, now: impl FnOnce() -> Time) -> Effects {
-        if self.reason.is_some() || self.input.has_ended() {
-            self.advance_close();
-        }
-        let sends = matches!(self.stage, Stage::Open | Stage::Handshaking);
-        let blocked = sends && self.output.send_state() == SendState::Blocked;
-        Effects {
-            watch_readable: self.wants_input() || self.is_handshaking(),
-            watch_writable: blocked || self.is_connecting(),
-            flush: self.next_step().is_some() || self.has_input_to_relay(),
-            notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
-            wake: self.wake(now),
-            close: if let Stage::Finished(close) = self.stage { Some(close) } else { None },
-        }
-    }
-
-    /// Returns when the connection's timer has to fire. While the machine is
-    /// [steady](Self::is_steady), traffic changes no other effect but the flush.
-    pub(crate) fn wake(&mut self, now: impl FnOnce() -> Time) -> Option<Wake> {
-        let waits = self.waits();
-        let at = self.clock.schedule(&waits, now);
-        let is_timeout = waits.idle.or(waits.read).or(waits.stall).is_some();
-        let background = !is_timeout && self.output.send_state() != SendState::OutOfMemory;
-        (at < Time::MAX).then_some(Wake { at, background })
     }
 
     /// Makes the transitions towards a close that depend on several conditions, which can become
     /// true in any order.
     fn advance_close(&mut self) {
-        if self.has_finished() {
-            return;
-        }
-        if self.has_failed() {
-            let kept_for_later = self.input.is_paused() && !self.input.is_empty();
-            if self.input.is_fully_offered() && !kept_for_later {
-                self.finish_as(Close::Reset);
+        if let State::Failed { .. } = self.state {
+            let is_kept_for_later = self.input.is_paused() && !self.input.is_empty();
+            if self.input.is_fully_offered() && !is_kept_for_later {
+                self.finish(Close::Reset);
             }
             return;
         }
@@ -163,48 +141,63 @@ impl Machine {
             self.output.end();
         }
         if self.peer_is_done() && self.output.is_complete() {
-            self.begin_closing(Reason::PeerClosed);
-            // Wait for a probe even on a Unix socket: a peer that closed without reading everything
-            // has left an error, which only the probe finds.
-            if self.is_delivered() && !self.output.send_queue_is_unknown() {
-                self.finish_as(Close::Clean);
+            self.begin_closing(Parting::PeerClosed);
+        }
+        if let (&State::Closing(why), true) = (&self.state, self.is_delivered()) {
+            self.state = State::Lingering(why);
+        }
+        // Wait for a probe even on a Unix socket: a peer that closed without reading everything has
+        // left an error, which only the probe finds.
+        if let State::Lingering(_) = self.state
+            && self.peer_is_done()
+            && !self.output.needs_probe()
+        {
+            self.finish(Close::Clean);
+        }
+    }
+
+    fn begin_closing(&mut self, why: Parting) {
+        match &mut self.state {
+            State::Connecting { then } | State::Handshaking { then, .. } => {
+                _ = then.get_or_insert(why)
             }
+            State::Open { .. } => (self.state, self.clock) = (State::Closing(why), Clock::new()),
+            State::Failed { .. } => self.finish(Close::Reset),
+            _ => {}
         }
+        self.input.discard(&self.policy.pool);
     }
 
-    fn begin_closing(&mut self, reason: Reason) {
-        if self.has_failed() {
-            self.finish_as(Close::Reset);
-        } else if self.reason.is_none() {
-            self.reason = Some(reason.into());
-            self.input.discard(&self.policy.pool);
-            if self.stage == Stage::Open {
-                self.clock = Clock::new();
+    /// Ends a connection that is closing or has failed, for the reason that its state has.
+    fn finish(&mut self, close: Close) {
+        let reason = match (self.parting(), &mut self.state) {
+            (Some(_), _) if self.relay.as_ref().is_some_and(|relay| relay.is_cut()) => {
+                return self.finish_as(Reason::Error(error::partner_failed()), Close::Reset);
             }
-        }
+            (Some(Parting::Closed), _) => Reason::Closed,
+            (Some(Parting::PeerClosed), _) => Reason::PeerClosed,
+            (_, State::Failed { error, .. }) => {
+                Reason::Error(std::mem::replace(error, io::ErrorKind::Other.into()))
+            }
+            _ => Reason::Shutdown,
+        };
+        self.finish_as(reason, close);
     }
 
-    /// Ends the connection now, for a reason that is not clean. The close is a reset if `reset` is
-    /// set or the output would be truncated.
-    #[cold]
-    fn finish_uncleanly(&mut self, reason: Reason, reset: bool) {
-        if !self.has_finished() {
-            self.reason = Some(reason.into());
-            self.finish_as(if reset || self.would_truncate() {
-                Close::Reset
-            } else {
-                Close::Unconfirmed
-            });
-        }
+    /// Ends the connection now. The close is a reset only if the output would be truncated.
+    fn give_up(&mut self, reason: Reason) {
+        self.finish_as(
+            reason,
+            if self.would_truncate() { Close::Reset } else { Close::Unconfirmed },
+        );
     }
 
-    fn finish_as(&mut self, close: Close) {
-        debug_assert_eq!(self.is_closing(), close == Close::Clean);
-        if close == Close::Clean && self.partner == Some(Partner::ClosedUncleanly) {
-            return self.finish_uncleanly(partner_failed(), true);
-        }
-        if !self.has_finished() {
-            self.stage = Stage::Finished(close);
+    /// The only way to `State::Closed`.
+    fn finish_as(&mut self, reason: Reason, close: Close) {
+        if !self.is_closed() {
+            let was_connected = self.was_connected();
+            self.state =
+                State::Closed { close: Some(close), reason: Some(reason.into()), was_connected };
             self.input.discard(&self.policy.pool);
             self.output.discard(&self.policy.pool);
         }
@@ -213,37 +206,101 @@ impl Machine {
     /// Records an I/O error, after which nothing more can be sent. An open connection goes on
     /// reading until the kernel has no input left (rule 1).
     #[cold]
-    fn fail(&mut self, error: io::Error) {
-        match self.reason.as_deref() {
-            _ if self.has_finished() => return,
-            _ if self.is_handshaking() => {
-                return self.finish_uncleanly(Reason::HandshakeFailed(error), false);
+    fn fail(&mut self, new: io::Error) {
+        let allowance = saturate(self.limits().high_mark);
+        match &mut self.state {
+            State::Connecting { .. } => self.finish_as(Reason::ConnectFailed(new), Close::Reset),
+            State::Handshaking { .. } => self.give_up(Reason::HandshakeFailed(new)),
+            State::Open { .. } => {
+                (self.state, self.clock) = (State::Failed { error: new, allowance }, Clock::new());
+                self.output.discard(&self.policy.pool);
             }
-            Some(Reason::Error(first)) if first.kind() != io::ErrorKind::BrokenPipe => return,
-            Some(reason) if reason.is_clean() => {
-                return self.finish_uncleanly(Reason::Error(error), true);
-            }
-            _ => self.reason = Some(Reason::Error(error).into()),
-        }
-        self.output.discard(&self.policy.pool);
-        (self.clock, self.credit) = (Clock::new(), Some(saturate(self.limits().high_mark)));
-    }
-
-    fn note_progress(&mut self) {
-        self.progressed = true;
-        self.clock.restart_idle();
-        // A connection that is paused by its full output reads nothing, so the only sign that its
-        // peer is alive is that the peer takes output.
-        if self.is_paused_by_output() {
-            self.clock.restart_read();
+            State::Failed { error, .. } if error::explains(&new, error) => *error = new,
+            State::Failed { .. } => {}
+            _ => self.finish_as(Reason::Error(new), Close::Reset),
         }
     }
+}
 
-    /// The largest value of `credit` for a stalled connection. It is at most half of the room above
-    /// the high mark, so that reading on does not run into `max_output`.
-    fn full_credit(&self) -> i32 {
-        let Limits { high_mark, max_output, .. } = *self.limits();
-        saturate(high_mark.min((max_output - high_mark) / 2).max(1))
+/// # Questions about the state
+impl Machine {
+    fn limits(&self) -> &Limits {
+        &self.policy.limits
+    }
+
+    pub(crate) fn is_handshaking(&self) -> bool {
+        matches!(self.state, State::Handshaking { .. })
+    }
+
+    /// Whether the connect and any handshake have succeeded.
+    pub(crate) fn was_connected(&self) -> bool {
+        match self.state {
+            State::Connecting { .. } | State::Handshaking { .. } => false,
+            State::Closed { was_connected, .. } => was_connected,
+            _ => true,
+        }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed { .. })
+    }
+
+    /// Whether the user's bytes can move.
+    fn is_running(&self) -> bool {
+        self.has_opened && !self.is_closed()
+    }
+
+    fn parting(&self) -> Option<Parting> {
+        match self.state {
+            State::Connecting { then } | State::Handshaking { then, .. } => then,
+            State::Closing(why) | State::Lingering(why) => Some(why),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_closing(&self) -> bool {
+        self.parting().is_some()
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.state, State::Failed { .. })
+    }
+
+    /// Whether a close has nothing more to wait for from the peer's direction.
+    fn peer_is_done(&self) -> bool {
+        let is_ignored = !self.input.is_flowing() || self.partner() == Some(Partner::Cut);
+        self.input.has_ended() || is_ignored && self.is_closing() && !self.input.is_ending()
+    }
+
+    /// Whether more of a reply is still to be written, by `on_drained`, `on_end` or a relay (rule 5).
+    fn is_reply_in_progress(&self) -> bool {
+        let awaits_drained = self.policy.has_on_drained && !self.output.is_low();
+        let is_writing = self.feeding > 0 || self.input.is_ending() || self.relay.is_some();
+        self.output.is_flowing() && (is_writing || awaits_drained)
+    }
+
+    /// Whether the output is complete, and the peer can read all of it however the socket is closed.
+    fn is_delivered(&self) -> bool {
+        self.output.is_complete() && (self.is_unix || self.output.send_queue_is_empty())
+    }
+
+    /// Whether closing now would truncate the stream that the peer sees.
+    pub(crate) fn would_truncate(&self) -> bool {
+        let is_cut = self.relay.as_ref().is_some_and(|relay| relay.is_cut());
+        self.unsent() > 0 || self.is_reply_in_progress() || self.output.is_in_filter() || is_cut
+    }
+
+    pub(crate) fn queue(&self) -> &Queue {
+        self.output.queue()
+    }
+
+    pub(crate) fn output_to_send(&self) -> (&Queue, &Pool) {
+        (self.queue(), &self.policy.pool)
+    }
+
+    /// How many written bytes are queued, or were dropped.
+    pub(crate) fn unsent(&self) -> u64 {
+        self.output.dropped().saturating_add(self.queue().len())
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::mem;
 
-use crate::limits::Limits;
-use crate::memory::{Buffer, Pool, Queue, Segment};
+use super::Policy;
+use crate::memory::{Buffer, Pool, Queue};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Stream {
@@ -22,9 +22,9 @@ pub(super) enum SendState {
     Ready,
     /// The transport has no room, and is reported writable once it has.
     Blocked,
-    /// The kernel had no memory for a send. The socket stays writable, so waiting for writability
-    /// would spin, and a timer retries the send.
-    OutOfMemory,
+    /// The kernel had no memory for a send, or a file was not ready. The socket stays writable, so
+    /// waiting for writability would spin, and a timer retries the send.
+    Deferred,
 }
 
 /// The value of `Output::send_queue` when the size is out of date and needs a new probe.
@@ -53,47 +53,31 @@ pub(super) struct Output {
     stream: Stream,
     send_state: SendState,
     level: FillLevel,
-    pending: Pending,
+    held: Held,
 }
 
-bitflags::bitflags! {
-    /// Work that remains in the transport. The flags share a byte to keep an idle connection small.
-    #[derive(Clone, Copy, Default)]
-    struct Pending: u8 {
-        /// The transport may still hold bytes that it took, as a backend with completions does.
-        const FLUSH = 1;
-        /// The filter holds bytes that only a flush passes to the socket.
-        const FILTER_OUTPUT = 2;
-        /// The filter has yet to mark the end of the stream.
-        const FILTER_END = 4;
-    }
+/// What the transport may still hold of the bytes that it took.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Held {
+    #[default]
+    Nothing,
+    /// A backend with completions may hold bytes until its next poll, or the end has yet to be marked.
+    Unknown,
+    /// The filter holds bytes, which stay there until they are passed on.
+    InFilter,
 }
 
 impl Output {
-    pub(super) fn new(has_filter: bool) -> Output {
-        let pending = if has_filter { Pending::FILTER_END } else { Pending::empty() };
-        Output { pending, ..Output::default() }
+    pub(super) fn is_in_transport(&self) -> bool {
+        self.held != Held::Nothing
     }
 
-    pub(super) fn filter_holds_output(&self) -> bool {
-        self.pending.contains(Pending::FILTER_OUTPUT)
+    pub(super) fn is_in_filter(&self) -> bool {
+        self.held == Held::InFilter
     }
 
-    pub(super) fn set_filter_holds_output(&mut self, holds: bool) {
-        match holds {
-            true => self.pending.insert(Pending::FILTER_OUTPUT | Pending::FLUSH),
-            false => self.pending.remove(Pending::FILTER_OUTPUT),
-        }
-    }
-
-    pub(super) fn filter_must_end(&self) -> bool {
-        self.pending.contains(Pending::FILTER_END)
-    }
-
-    /// Records that the filter has marked the end, or must not mark it because the stream is
-    /// truncated.
-    pub(super) fn clear_filter_end(&mut self) {
-        self.pending.remove(Pending::FILTER_END);
+    pub(super) fn set_in_filter(&mut self, holds: bool) {
+        self.held = if holds { Held::InFilter } else { self.held.min(Held::Unknown) };
     }
 
     pub(super) fn queue(&self) -> &Queue {
@@ -112,8 +96,8 @@ impl Output {
         self.stream == Stream::Flowing
     }
 
-    pub(super) fn has_ended(&self) -> bool {
-        self.stream == Stream::Ended
+    pub(super) fn is_ending(&self) -> bool {
+        self.stream == Stream::Ending
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -124,49 +108,36 @@ impl Output {
         matches!(self.level, FillLevel::Drained | FillLevel::Refilled)
     }
 
-    pub(super) fn is_unflushed(&self) -> bool {
-        self.pending.contains(Pending::FLUSH)
+    pub(super) fn is_low(&self) -> bool {
+        self.level == FillLevel::Low
     }
 
     #[inline]
     pub(super) fn is_steady(&self) -> bool {
         self.is_flowing()
             && self.send_state == SendState::Ready
-            && self.level == FillLevel::Low
-            && !self.filter_holds_output()
+            && self.is_low()
+            && !self.is_in_filter()
     }
 
     /// Whether no more will be written, and the kernel has every byte that was written.
     pub(super) fn is_complete(&self) -> bool {
-        !self.is_flowing()
-            && self.queue.is_empty()
-            && !self.is_unflushed()
-            && !self.filter_must_end()
+        !self.is_flowing() && self.queue.is_empty() && !self.is_in_transport()
     }
 
     pub(super) fn send_queue_is_empty(&self) -> bool {
         self.send_queue == 0
     }
 
-    pub(super) fn send_queue_is_unknown(&self) -> bool {
+    pub(super) fn needs_probe(&self) -> bool {
         self.send_queue == UNKNOWN
     }
 
     #[inline]
-    pub(super) fn copy_in(&mut self, data: &[u8], limits: &Limits, pool: &Pool) {
-        self.queue.copy_in(data, pool);
-        self.note_growth(limits);
-    }
-
-    pub(super) fn push(&mut self, segment: Segment, limits: &Limits, pool: &Pool) {
-        self.queue.push(segment, pool);
-        self.note_growth(limits);
-    }
-
-    #[inline]
-    fn note_growth(&mut self, limits: &Limits) {
+    pub(super) fn add(&mut self, add: impl FnOnce(&mut Queue, &Pool), policy: &Policy) {
         debug_assert!(self.is_flowing());
-        if self.queue.len() >= limits.high_mark as u64 {
+        add(&mut self.queue, &policy.pool);
+        if self.queue.len() >= policy.limits.high_mark as u64 {
             self.level = if self.is_drained() { FillLevel::Refilled } else { FillLevel::Full };
         }
     }
@@ -177,13 +148,13 @@ impl Output {
 
     /// Removes `count` sent bytes. Returns whether a full queue has come down to the low mark.
     #[inline]
-    pub(super) fn sent(&mut self, count: usize, limits: &Limits, pool: &Pool) -> bool {
-        self.queue.consume(count, pool);
-        self.pending.insert(Pending::FLUSH);
+    pub(super) fn sent(&mut self, count: usize, policy: &Policy) -> bool {
+        self.queue.consume(count, &policy.pool);
+        self.held = self.held.max(Held::Unknown);
         self.send_queue = UNKNOWN;
-        let drained = self.is_full() && self.queue.len() <= limits.low_mark as u64;
+        let drained = self.is_full() && self.queue.len() <= policy.limits.low_mark as u64;
         if drained {
-            self.level = FillLevel::Drained;
+            self.level = if policy.has_on_drained { FillLevel::Drained } else { FillLevel::Low };
         }
         drained
     }
@@ -192,8 +163,8 @@ impl Output {
         self.send_state = send_state;
     }
 
-    pub(super) fn flushed(&mut self) {
-        self.pending.remove(Pending::FLUSH);
+    pub(super) fn passed_on(&mut self) {
+        self.held = Held::Nothing;
     }
 
     pub(super) fn clear_drained(&mut self) {
@@ -217,10 +188,23 @@ impl Output {
         }
     }
 
+    pub(super) fn forget_send_queue(&mut self) {
+        self.send_queue = UNKNOWN;
+    }
+
+    /// Records that the connection has opened. An end that came during the handshake has yet to be
+    /// marked by the filter.
+    pub(super) fn open(&mut self) {
+        if !self.is_flowing() {
+            self.held = self.held.max(Held::Unknown);
+        }
+    }
+
     pub(super) fn end(&mut self) {
         if self.is_flowing() {
             // Probe even if nothing was sent: an adopted socket may hold its earlier owner's bytes.
             (self.stream, self.send_queue) = (Stream::Ending, UNKNOWN);
+            self.held = self.held.max(Held::Unknown);
         }
     }
 
@@ -242,6 +226,6 @@ impl Output {
             self.level = FillLevel::Drained;
         }
         (self.send_state, self.send_queue) = (SendState::Ready, 0);
-        self.flushed();
+        self.passed_on();
     }
 }

@@ -1,111 +1,169 @@
-//! The events that come from the results of the transport's calls, and from the passing of time.
+//! The events that come from the transport.
 
 use std::io;
+use std::time::Duration;
 
-use ae_core::Time;
-
-use super::clock::{Clock, Expiry};
+use super::clock::Clock;
 use super::output::SendState;
-use super::relay::Partner;
-use super::{FilterState, Machine, Probe, Sent, Stage, saturate};
+use super::{Close, Machine, Parting, State, saturate};
 use crate::Reason;
-use crate::error::{is_out_of_memory, is_retryable};
+use crate::error::{explains, is_out_of_memory, is_retryable};
+use crate::memory::Buffer;
+
+pub(crate) enum Event {
+    /// The socket is connected. It may have been reset since, and still have input to read.
+    Connected {
+        has_filter: bool,
+    },
+    /// The filter has taken a step of its handshake.
+    Handshake(io::Result<()>),
+    /// The connect or the socket has failed.
+    Failed(io::Error),
+    /// The loop refuses to watch the socket, so no event would come.
+    Unwatchable(io::Error),
+    /// The socket was reported readable, and has not been read.
+    Readable,
+    Writable,
+    PassedOn(io::Result<()>),
+    Probed(io::Result<Probe>),
+    EndSent,
+    /// The transport is closed. `undelivered` of the bytes that it took had not reached the peer, and
+    /// `alert` is what its filter found in the input that was left.
+    Closed {
+        undelivered: usize,
+        alert: Option<io::Error>,
+    },
+}
+
+/// The result of `Step::Send`.
+pub(crate) enum Sent {
+    /// The transport took `count` bytes. `all` is false if it had no room for the rest of the send.
+    Took {
+        count: usize,
+        all: bool,
+    },
+    Failed(io::Error),
+    /// The first segment's file has shrunk or cannot be read, or cannot be read yet.
+    FileFailed(io::Error),
+    /// The first segment could not be spliced, so its bytes were read from the pipe into this buffer.
+    CopiedFromPipe(Buffer),
+}
+
+impl Sent {
+    #[inline]
+    pub(crate) fn of(tried: usize, result: io::Result<usize>) -> Sent {
+        result.map_or_else(Sent::Failed, |count| Sent::Took { count, all: count == tried })
+    }
+}
+
+/// The result of `Step::Probe` on a socket that has not failed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Probe {
+    /// The size of the kernel's send queue, or zero on a system that does not report it.
+    pub(crate) send_queue: usize,
+    /// How many bytes a backend with completions has yet to put in that queue.
+    pub(crate) in_backend: usize,
+    /// Whether the peer has closed its socket, as opposed to half-closing it, with no output lost.
+    pub(crate) hung_up: bool,
+    /// For how long the kernel has been repeating packets to a peer that answers none.
+    pub(crate) unanswered_for: Duration,
+}
+
+/// What a filter holds between the machine and the socket.
+pub(crate) struct FilterState {
+    /// Whether a read may return input even though the socket is not readable.
+    pub(crate) holds_input: bool,
+    pub(crate) holds_output: bool,
+    /// Whether bytes have come from the socket, even if they do not make a whole record yet.
+    pub(crate) bytes_arrived: bool,
+    /// Whether bytes have gone to the socket.
+    pub(crate) bytes_left: bool,
+}
 
 impl Machine {
-    pub(crate) fn backlogged(&mut self) {
-        self.stage = Stage::Backlogged;
-        self.clock.note_check();
-    }
-
-    pub(crate) fn connecting(&mut self) {
-        self.stage = Stage::Connecting;
-    }
-
-    pub(crate) fn connected(&mut self) {
-        (self.stage, self.clock) = (Stage::once_connected(&self.policy), Clock::new());
-    }
-
-    /// Records that the socket had already failed when its connect was seen to succeed. The socket
-    /// may still have input to read.
-    pub(crate) fn failed_after_connect(&mut self, error: io::Error) {
-        self.fail(error);
-    }
-
-    /// Takes the result of a step of the filter's handshake.
-    pub(crate) fn handshake_stepped(&mut self, result: io::Result<()>) {
-        debug_assert!(self.is_handshaking());
-        match result {
-            Ok(()) => self.stage = Stage::Connected,
-            Err(error) if is_retryable(&error) => {}
-            Err(error) => self.fail(error),
+    pub(crate) fn handle_event(&mut self, event: Event) {
+        let then = self.parting();
+        match event {
+            Event::Connected { has_filter: true } => {
+                self.state = State::Handshaking { then, peer_has_spoken: false };
+                self.clock = Clock::new();
+            }
+            Event::Connected { .. } | Event::Handshake(Ok(())) => {
+                self.state = then.map_or(State::Open { overdraft: None }, State::Closing);
+            }
+            Event::Handshake(Err(error)) if is_retryable(&error) => {}
+            Event::Handshake(Err(error)) | Event::Failed(error) => self.fail(error),
+            Event::Unwatchable(error) => self.give_up(Reason::Error(error)),
+            Event::Readable => self.input.set_waiting(true),
+            Event::Writable if self.output.send_state() == SendState::Blocked => {
+                self.output.set_send_state(SendState::Ready);
+            }
+            Event::Writable => {}
+            Event::PassedOn(Ok(())) => self.output.passed_on(),
+            Event::PassedOn(Err(error)) => self.handle_sent(Sent::Failed(error)),
+            Event::Probed(result) => self.probed(result),
+            Event::EndSent => {
+                self.output.end_was_sent();
+                self.clock.restart_checks();
+            }
+            Event::Closed { undelivered, alert } => {
+                self.output.count_as_dropped(undelivered as u64);
+                if let Some((error, alert)) =
+                    self.final_error().zip(alert).filter(|(old, new)| explains(new, old))
+                {
+                    *error = alert;
+                }
+            }
         }
     }
 
-    /// Records what the filter holds. The driver calls this after every call through a filter.
-    pub(crate) fn set_filter_state(&mut self, filter: FilterState) {
-        self.input.set_filter_has_more(filter.holds_input);
-        self.output.set_filter_holds_output(
-            filter.holds_output && !self.has_failed() && !self.has_finished(),
-        );
-        if filter.bytes_arrived && self.stage == Stage::Open && !self.is_closing() {
-            self.note_input_arrived();
+    /// The I/O error for which the connection has closed.
+    pub(crate) fn final_error(&mut self) -> Option<&mut io::Error> {
+        let State::Closed { reason: Some(reason), .. } = &mut self.state else { return None };
+        if let Reason::Error(error) | Reason::HandshakeFailed(error) = &mut **reason {
+            Some(error)
+        } else {
+            None
         }
     }
 
-    /// Records that [`Step::EndFilter`] has been taken.
-    pub(crate) fn filter_ended(&mut self) {
-        self.output.clear_filter_end();
-    }
-
-    pub(crate) fn connect_failed(&mut self, error: io::Error) {
-        self.finish_uncleanly(Reason::ConnectFailed(error), true);
-    }
-
-    /// Ends the connection because the loop refuses to watch its socket, so no event would come.
-    pub(crate) fn cannot_watch(&mut self, error: io::Error) {
-        self.finish_uncleanly(Reason::Error(error), false);
-    }
-
-    pub(crate) fn writable(&mut self) {
-        if self.output.send_state() == SendState::Blocked {
-            self.output.set_send_state(SendState::Ready);
+    /// Records what the filter holds after a call through it.
+    pub(crate) fn handle_filter(&mut self, filter: FilterState) {
+        self.input.set_waiting(self.input.is_waiting() || filter.holds_input);
+        self.output.set_in_filter(filter.holds_output && !self.has_failed() && !self.is_closed());
+        if filter.bytes_left && self.is_running() && !self.has_failed() {
+            self.note_progress();
+            self.output.forget_send_queue();
+        }
+        match &mut self.state {
+            State::Handshaking { peer_has_spoken, .. } => *peer_has_spoken |= filter.bytes_arrived,
+            State::Open { .. } if filter.bytes_arrived => self.note_input(),
+            _ => {}
         }
     }
 
-    /// Returns the space for the next read. [`received`](Self::received) has to follow.
+    /// Has `receive` read up to `most` bytes into the input. Returns how many bytes were added, and
+    /// whether they filled the space, in which case the socket may have more.
     #[inline]
-    pub(crate) fn read_space(&mut self) -> &mut [u8] {
+    pub(crate) fn handle_read(
+        &mut self,
+        most: usize,
+        receive: impl FnOnce(&mut [u8]) -> io::Result<usize>,
+    ) -> (usize, bool) {
         debug_assert!(self.wants_input());
-        self.input.spare(self.policy.limits.max_input, &self.policy.pool)
-    }
-
-    /// Takes the result of a read, and returns how many bytes it has added to the input.
-    #[inline]
-    pub(crate) fn received(&mut self, result: io::Result<usize>) -> usize {
-        let len = self.note_read(result);
+        let space = self.input.spare(self.policy.limits.max_input, &self.policy.pool);
+        let tried = space.len().min(most);
+        let result = receive(&mut space[..tried]);
+        let len = self.handle_received(result);
         self.input.grow(len, &self.policy.pool);
-        len
+        (len, len == tried)
     }
 
     /// Takes the result of a read or of a splice into a pipe, without adding to the kept input.
     /// Returns how many bytes are to be used, which is zero for a closing connection.
     #[inline]
-    pub(crate) fn note_read(&mut self, result: io::Result<usize>) -> usize {
-        match result {
-            Ok(len @ 1..) if !self.is_closing() => {
-                self.clock.restart_idle();
-                self.clock.restart_read();
-                len
-            }
-            other => {
-                self.note_empty_read(other);
-                0
-            }
-        }
-    }
-
-    #[inline(never)]
-    fn note_empty_read(&mut self, result: io::Result<usize>) {
+    pub(crate) fn handle_received(&mut self, result: io::Result<usize>) -> usize {
+        self.input.set_waiting(false);
         match result {
             Ok(0) => {
                 self.input.exhaust();
@@ -113,138 +171,116 @@ impl Machine {
                 self.output.invalidate_send_queue();
                 self.clock = Clock::new();
             }
+            Ok(len) if !self.is_closing() => {
+                self.note_input();
+                return len;
+            }
             Err(error) if !is_retryable(&error) => {
                 self.input.exhaust();
                 self.fail(error);
             }
+            // An interrupted read does not show that a failed connection has no input left.
+            Err(error) if error.kind() == io::ErrorKind::Interrupted && self.has_failed() => {
+                self.clock.restart_read()
+            }
             _ => {}
         }
+        0
     }
 
-    /// Takes the result of [`Step::Send`].
     #[inline]
-    pub(crate) fn sent(&mut self, sent: Sent) {
+    pub(crate) fn handle_sent(&mut self, sent: Sent) {
         let (count, all) = match sent {
             Sent::Took { count: count @ 1.., all } => (count, all),
             Sent::CopiedFromPipe(buffer) => return self.output.replace_first(buffer),
+            Sent::FileFailed(error) if is_retryable(&error) => {
+                return self.output.set_send_state(SendState::Deferred);
+            }
             // Reset at once, without waiting for paused input to be offered: the peer is healthy,
             // and would go on waiting for the rest of the output.
-            Sent::Unreadable(error) => return self.finish_uncleanly(Reason::Error(error), true),
+            Sent::FileFailed(error) => return self.finish_as(Reason::Error(error), Close::Reset),
             Sent::Failed(error) if is_out_of_memory(&error) => {
-                return self.output.set_send_state(SendState::OutOfMemory);
+                return self.output.set_send_state(SendState::Deferred);
             }
             Sent::Failed(error) if !is_retryable(&error) => return self.fail(error),
             _ => return self.output.set_send_state(SendState::Blocked),
         };
         self.note_progress();
-        self.clock.restart_checks();
-        if let Some(credit) = self.credit {
-            self.credit = Some(credit.saturating_add(saturate(count)).min(self.full_credit()));
+        // A send is a sign of life that puts the next check off, except the check for a peer that
+        // has vanished: the kernel takes bytes for that one too.
+        if self.limits().keepalive.is_none() {
+            self.clock.restart_checks();
         }
-        if self.output.sent(count, &self.policy.limits, &self.policy.pool) {
+        if let State::Open { overdraft: Some(overdraft) } = self.state {
+            let overdraft = overdraft.saturating_add(saturate(count)).min(self.full_overdraft());
+            self.state = State::Open { overdraft: Some(overdraft) };
+        }
+        if self.output.sent(count, &self.policy) {
             self.input.offer_again();
-            if !self.policy.has_on_drained {
-                self.output.clear_drained();
-            }
         }
         if !all {
             self.output.set_send_state(SendState::Blocked);
         }
     }
 
-    /// Takes the result of [`Step::Flush`].
-    pub(crate) fn flushed(&mut self, result: io::Result<()>) {
-        match result {
-            _ if self.has_failed() => self.credit = Some(saturate(self.limits().high_mark)),
-            Ok(()) => self.output.flushed(),
-            Err(error) if is_retryable(&error) => self.output.set_send_state(SendState::Blocked),
-            Err(error)
-                if is_out_of_memory(&error)
-                    && self.output.filter_holds_output()
-                    && !self.is_handshaking() =>
-            {
-                self.output.set_send_state(SendState::OutOfMemory);
-            }
-            Err(error) => self.fail(error),
-        }
-    }
-
-    /// Takes the result of [`Step::Probe`].
-    pub(crate) fn probed(&mut self, result: io::Result<Probe>) {
+    fn probed(&mut self, result: io::Result<Probe>) {
         self.clock.note_check();
-        if self.stage != Stage::Open || self.has_failed() {
-            return;
-        }
+        let has_vanished = |probe: &Probe| {
+            self.limits().keepalive.is_some_and(|idle| probe.unanswered_for >= 2 * idle)
+        };
         let probe = match result {
+            // A handshake's only check is for a send that has to be tried again.
+            _ if !self.is_running() => return self.output.set_send_state(SendState::Ready),
+            _ if self.has_failed() => return,
+            Ok(probe) if has_vanished(&probe) => {
+                return self.fail(io::Error::from_raw_os_error(libc::ETIMEDOUT));
+            }
             Ok(probe) => probe,
             Err(error) => return self.fail(error),
         };
-        if self.output.record_send_queue(probe.send_queue) {
+        // A slow reader makes room long before the socket is reported writable. Where the size of the
+        // send queue does not count bytes, or is not reported, only another send shows that for sure.
+        let state = self.output.send_state();
+        let tries = state == SendState::Blocked
+            && (self.is_unix || probe.send_queue == 0)
+            && probe.in_backend == 0;
+        let is_guess = self.output.needs_probe();
+        if self.output.record_send_queue(probe.send_queue + probe.in_backend)
+            && !(is_guess && tries)
+        {
             self.note_progress();
         }
-        if self.output.send_state() == SendState::OutOfMemory {
+        if tries || state == SendState::Deferred {
             self.output.set_send_state(SendState::Ready);
         }
+        self.peer_has_left |= probe.hung_up;
         if probe.hung_up && self.input.has_ended() {
-            self.begin_closing(Reason::PeerClosed);
+            self.begin_closing(Parting::PeerClosed);
             self.output.end();
         }
         self.advance_close();
     }
 
-    /// Records that [`Step::End`] has been taken.
-    pub(crate) fn end_sent(&mut self) {
-        self.output.end_was_sent();
-        self.clock.restart_checks();
+    #[inline]
+    fn note_input(&mut self) {
+        self.note_activity();
+        self.clock.restart_read();
     }
 
-    /// Records that the transport is closed, and that `undelivered` of the bytes that it took had
-    /// not reached the peer.
-    pub(crate) fn closed(&mut self, undelivered: usize) {
-        debug_assert!(matches!(self.stage, Stage::Finished(_)));
-        self.stage = Stage::Closed;
-        self.output.count_as_dropped(undelivered as u64);
-    }
-
-    /// Handles whichever wait has expired. Returns the reason if `on_timeout` has to be called.
-    pub(crate) fn time_passed(&mut self, now: Time) -> Option<Reason> {
-        let waits = self.waits();
-        // Try a send when a timeout is extended, because a slow reader makes room long before the
-        // socket is reported writable.
-        let send_again = || self.output.set_send_state(SendState::Ready);
-        let reason = match self.clock.expire(&waits, now, send_again)? {
-            Expiry::Stall => {
-                self.credit = Some(self.full_credit());
-                return None;
-            }
-            _ if self.is_handshaking() => {
-                self.fail(io::Error::new(
-                    io::ErrorKind::TimedOut,
-                    "it took longer than `handshake_timeout`",
-                ));
-                return None;
-            }
-            _ if self.stage != Stage::Open => {
-                self.connect_failed(io::ErrorKind::TimedOut.into());
-                return None;
-            }
-            _ if self.is_closing()
-                || self.partner == Some(Partner::Failed) && !self.has_failed() =>
-            {
-                self.force_close();
-                return None;
-            }
-            Expiry::Read if self.has_failed() => {
-                self.input.exhaust();
-                return None;
-            }
-            Expiry::Read => Reason::ReadTimeout,
-            Expiry::Idle => Reason::IdleTimeout,
-        };
-        if self.policy.has_on_timeout {
-            return Some(reason);
+    #[inline]
+    fn note_progress(&mut self) {
+        self.note_activity();
+        // A connection that is paused by its full output reads nothing, so the only sign that its
+        // peer is alive is that the peer takes output.
+        if self.is_paused_by_output() {
+            self.clock.restart_read();
         }
-        self.finish_uncleanly(reason, false);
-        None
+    }
+
+    /// The largest overdraft. It is at most half of the room above the high mark, so that reading on
+    /// does not run into `max_output`.
+    pub(super) fn full_overdraft(&self) -> i32 {
+        let limits = self.limits();
+        saturate(limits.high_mark.min((limits.max_output - limits.high_mark) / 2).max(1))
     }
 }

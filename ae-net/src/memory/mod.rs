@@ -11,4 +11,4 @@ pub(crate) use block::Block;
 pub(crate) use buffer::Buffer;
 pub(crate) use pool::Pool;
 pub(crate) use queue::Queue;
-pub(crate) use segment::{Pipe, Segment};
+pub(crate) use segment::{MIN_LEND_LEN, Pipe, Segment};

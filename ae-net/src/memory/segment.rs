@@ -13,6 +13,10 @@ use super::{Block, Buffer, Pool};
 /// and no memory.
 const FILE_WEIGHT: usize = 4 << 10;
 
+/// A write of at least this many bytes of the input that `on_data` was given shares the input's block
+/// instead of copying. That copy would be the whole user-space cost of an echo or a proxy.
+pub(crate) const MIN_LEND_LEN: usize = 16 << 10;
+
 pub(crate) struct Pipe {
     pub(crate) reader: PipeReader,
     #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "only Linux splices"))]

@@ -11,7 +11,7 @@ use super::kernel::CAPACITY;
 use super::script::{Action, Script};
 use super::stream::{Peer, Stream};
 use super::{Poller, Socket};
-use crate::driver::open;
+use crate::driver;
 use crate::machine::Origin;
 use crate::{Conn, Service};
 
@@ -55,8 +55,8 @@ impl Client {
         let (kernel, peer) = (Rc::clone(&Poller::install(el).kernel), Peer::Script(script.clone()));
         let stream = Stream::new(SERVICE_ADDRESS.into(), CLIENT_ADDRESS.into(), peer, CAPACITY);
         let id = kernel.borrow_mut().add(stream);
-        let socket = Socket { kernel, id, is_the_loops: true };
-        Ok(Client { conn: open::simulated(el, socket, service, Origin::Accepted)?, script })
+        let socket = Socket::of(&kernel, id, true);
+        Ok(Client { conn: driver::serve_simulated(el, socket, service, Origin::Accepted)?, script })
     }
 
     /// The key by which the service knows this connection.

@@ -169,7 +169,8 @@ impl Kernel {
         }
         let stream = self.stream(id);
         stream.pass_on_held();
-        stream.held.clear();
+        // A backend resets a socket whose output it has to drop.
+        let reset = reset || !std::mem::take(&mut stream.held).is_empty();
         let has_unread = !std::mem::take(&mut stream.receive_queue).is_empty();
         stream.sends_reset |=
             (reset || stream.resets_on_close || has_unread) && !stream.is_disconnected();

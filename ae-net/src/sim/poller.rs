@@ -10,7 +10,7 @@ use ae_core::{ApiState, EventLoop, Mask, Next, TimerId};
 
 use super::Socket;
 use super::kernel::{CAPACITY, Id, Kernel};
-use crate::driver::Registry;
+use crate::driver;
 
 type Handler<S, B> = Rc<dyn Fn(&mut EventLoop<S, B>, &mut S)>;
 
@@ -58,9 +58,20 @@ impl<S: 'static, B: ApiState> Poller<S, B> {
         let poller = Rc::new(Poller { kernel, replaces_system, watches, timer });
         el.set_extension(Rc::clone(&poller));
         // The registry's hook has to come first, so that this one sees what the flush has sent.
-        Registry::install(el);
+        driver::install(el);
         let for_hook = Rc::clone(&poller);
         el.last_before_sleep(move |el, _| for_hook.set_timer(el));
+        // Sockets are served before any timer, as descriptors are. The poller's own timer then only ends
+        // the sleep, unless the turn leaves these hooks out.
+        let for_hook = Rc::clone(&poller);
+        el.after_sleep(move |el, state| {
+            let is_due =
+                |timer: &mut TimerId| el.timer_deadline(*timer).is_ok_and(|at| at <= el.now());
+            if let Some(timer) = for_hook.timer.get().take_if(is_due) {
+                _ = el.cancel_timer(timer);
+                for_hook.poll(el, state);
+            }
+        });
         poller
     }
 

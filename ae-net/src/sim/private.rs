@@ -8,7 +8,7 @@ use ae_core::{ApiState, EventLoop};
 use super::Network;
 pub use super::random::Random;
 pub use super::socket::Socket;
-use crate::driver::open;
+use crate::driver;
 use crate::limits::Limits;
 use crate::{Address, Conn, Service};
 
@@ -38,7 +38,7 @@ pub fn adopt<S: 'static, B: ApiState>(
 ) -> io::Result<Conn> {
     let socket = Socket::new(&network.0, target, &service.limits);
     network.0.borrow_mut().reach_listener(socket.id);
-    open::simulated(el, socket, service, crate::machine::Origin::Adopted)
+    driver::serve_simulated(el, socket, service, crate::machine::Origin::Adopted)
 }
 
 /// Has a new loop run the network of one that was dropped.

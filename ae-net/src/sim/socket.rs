@@ -1,6 +1,6 @@
 //! The calls on a simulated socket.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::io::{self, IoSlice};
 use std::rc::Rc;
 use std::time::Duration;
@@ -21,10 +21,16 @@ pub struct Socket {
     pub(super) id: Id,
     /// Whether the socket is the loop's, whose calls can fail at random. A test's own cannot.
     pub(super) is_the_loops: bool,
+    /// The transport's own count of the input before its mark.
+    pub(crate) mark: Cell<i32>,
 }
 
 /// The calls that the peers of the project's own simulation make too.
 impl Socket {
+    pub(super) fn of(kernel: &Rc<RefCell<Kernel>>, id: Id, is_the_loops: bool) -> Socket {
+        Socket { kernel: Rc::clone(kernel), id, is_the_loops, mark: Cell::new(-1) }
+    }
+
     fn stream(&self) -> RefMut<'_, Stream> {
         RefMut::map(self.kernel.borrow_mut(), |kernel| kernel.stream(self.id))
     }
@@ -46,7 +52,7 @@ impl Socket {
         let mut kernel = self.kernel.borrow_mut();
         let id = kernel.listeners.get_mut(&self.id).and_then(|listener| listener.queue.pop_front());
         let id = id.ok_or(io::ErrorKind::WouldBlock)?;
-        Ok(Socket { kernel: Rc::clone(&self.kernel), id, is_the_loops: self.is_the_loops })
+        Ok(Socket::of(&self.kernel, id, self.is_the_loops))
     }
 
     /// Reads, as `recv` does.
@@ -74,9 +80,9 @@ impl Socket {
         self.kernel.borrow_mut().pass_on_locally(self.id);
     }
 
-    /// Chooses whether the close is a reset, as a zero `SO_LINGER` does.
-    pub fn set_reset(&self, reset: bool) {
-        self.stream().resets_on_close = reset;
+    /// Makes the close a reset, as a zero `SO_LINGER` does.
+    pub fn reset_on_close(&self) {
+        self.stream().resets_on_close = true;
     }
 
     /// How many bytes, and ends of the stream, the peer's system has not acknowledged.
@@ -123,13 +129,13 @@ impl Socket {
             keepalive,
             reuse_port,
         })?;
-        Ok(Socket { kernel: Rc::clone(kernel), id, is_the_loops: true })
+        Ok(Socket::of(kernel, id, true))
     }
 
     pub(super) fn new(kernel: &Rc<RefCell<Kernel>>, target: &Address, limits: &Limits) -> Socket {
         let id = kernel.borrow_mut().socket_for(target);
         kernel.borrow_mut().stream(id).keepalive = limits.keepalive;
-        Socket { kernel: Rc::clone(kernel), id, is_the_loops: true }
+        Socket::of(kernel, id, true)
     }
 
     /// Starts the connect, and returns false if a Unix server's backlog is full.
@@ -163,6 +169,10 @@ impl Socket {
         let stream = &kernel.streams[&self.id];
         let unread = kernel.peer_of(stream).map_or(0, |peer| peer.receive_queue.len());
         if stream.is_unix() { unread } else { stream.send_queue.len() }
+    }
+
+    pub(crate) fn held_by_backend(&self) -> usize {
+        self.stream().held.len()
     }
 
     /// How many of the bytes that were sent have not reached the peer's system.

@@ -115,7 +115,9 @@ impl Stream {
 
     pub(super) fn ready(&self) -> Mask {
         // Linux reports a socket writable once a third of its send buffer is free.
-        let has_room = self.held.is_empty() && self.send_queue.len() <= self.capacity * 2 / 3;
+        let has_room = self.held.is_empty()
+            && self.send_queue.len() <= self.capacity * 2 / 3
+            && self.capacity > 0;
         let mut ready = Mask::NONE;
         ready.set(Mask::READABLE, !self.receive_queue.is_empty() || self.peer_has_ended);
         ready.set(Mask::WRITABLE, self.phase == Phase::Established && has_room);

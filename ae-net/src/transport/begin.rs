@@ -26,7 +26,7 @@ impl Wire {
             return address.to_system().and(network.listen(address, limits)).map(Wire::Simulated);
         }
         let socket = listen::listen(address, limits)?;
-        SocketWire::new(el, socket, address.tcp().is_none()).map(Wire::Socket)
+        SocketWire::new(el, socket, address.tcp().is_none()).map(Wire::Real)
     }
 
     pub(crate) fn adopt_listener<S, B: ApiState>(
@@ -35,7 +35,7 @@ impl Wire {
     ) -> io::Result<Wire> {
         let socket = listen::adopt(socket)?;
         let is_unix = socket.local_addr()?.as_socket().is_none();
-        SocketWire::new(el, socket, is_unix).map(Wire::Socket)
+        SocketWire::new(el, socket, is_unix).map(Wire::Real)
     }
 
     pub(crate) fn adopt<S, B: ApiState>(
@@ -44,7 +44,7 @@ impl Wire {
         limits: &Limits,
     ) -> io::Result<Wire> {
         let (socket, is_unix) = sys::adopt(socket, limits)?;
-        SocketWire::stream(el, socket, is_unix).map(Wire::Socket)
+        SocketWire::stream(el, socket, is_unix).map(Wire::Real)
     }
 
     /// Takes the next client of this listener, and gives it `options` if there are any. The outer
@@ -55,7 +55,7 @@ impl Wire {
         options: Option<&Limits>,
     ) -> io::Result<io::Result<Wire>> {
         let listener = match self {
-            Wire::Socket(listener) => listener,
+            Wire::Real(listener) => listener,
             Wire::Simulated(listener) => return Ok(Ok(Wire::Simulated(listener.accept()?))),
         };
         let socket = listen::accept(&listener.socket)?;
@@ -65,7 +65,7 @@ impl Wire {
             _ = sys::set_options(&socket, limits);
             _ = sys::clear_linger(&socket);
         }
-        Ok(SocketWire::stream(el, socket, listener.is_unix).map(Wire::Socket))
+        Ok(SocketWire::stream(el, socket, listener.is_unix).map(Wire::Real))
     }
 
     /// Makes a socket with which to [connect](Self::connect) to `target`.
@@ -82,7 +82,7 @@ impl Wire {
         if !system_address.is_unix() {
             sys::set_options(&socket, limits)?;
         }
-        SocketWire::stream(el, socket, system_address.is_unix()).map(Wire::Socket)
+        SocketWire::stream(el, socket, system_address.is_unix()).map(Wire::Real)
     }
 
     /// Starts the connect. It has to come before the watch, because an unconnected socket is
@@ -90,7 +90,7 @@ impl Wire {
     pub(crate) fn connect(&self, target: &Address) -> Progress {
         match (self, target.to_system()) {
             (_, Err(error)) => Progress::Failed(error),
-            (Wire::Socket(wire), Ok(target)) => connect::start_connect(&wire.socket, &target),
+            (Wire::Real(wire), Ok(target)) => connect::start_connect(&wire.socket, &target),
             (Wire::Simulated(socket), _) if socket.connect() => Progress::Pending,
             (Wire::Simulated(_), _) => Progress::Backlogged,
         }
@@ -99,7 +99,7 @@ impl Wire {
     /// Returns the result of the connect on a socket that was reported writable.
     pub(crate) fn connect_outcome(&self) -> Progress {
         match self {
-            Wire::Socket(wire) => connect::outcome(&wire.socket),
+            Wire::Real(wire) => connect::outcome(&wire.socket),
             Wire::Simulated(socket) if socket.has_connected() => {
                 Progress::Connected(socket.take_error().err())
             }

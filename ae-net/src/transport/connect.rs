@@ -1,12 +1,11 @@
 //! Starting a non-blocking connect, and finding out its result.
 
 use std::io;
-use std::time::Duration;
 
 use ae_core::Mask;
 use socket2::{SockAddr, Socket};
 
-use super::sys::is_abandoned;
+use super::sys::{is_abandoned, is_ready};
 
 /// Whether a Unix server's full backlog gives `ECONNREFUSED`, as if nobody were listening.
 const FULL_BACKLOG_REFUSES: bool = !cfg!(any(target_os = "linux", target_os = "android"));
@@ -57,7 +56,7 @@ pub(super) fn outcome(socket: &Socket) -> Progress {
             }
             // Without a peer, either the readiness was spurious or the connection was made and has
             // ended already. Only in the second case is the socket really writable.
-            Err(_) if !is_writable(socket) => Progress::Pending,
+            Err(_) if !is_ready(socket, Mask::WRITABLE) => Progress::Pending,
             _ => Progress::Connected(None),
         },
     }
@@ -65,10 +64,6 @@ pub(super) fn outcome(socket: &Socket) -> Progress {
 
 fn is_own_address(socket: &Socket, peer: &SockAddr) -> bool {
     !peer.is_unix() && socket.local_addr().is_ok_and(|own| own.as_socket() == peer.as_socket())
-}
-
-fn is_writable(socket: &Socket) -> bool {
-    ae_core::wait(socket, Mask::WRITABLE, Some(Duration::ZERO)).is_ok_and(Mask::is_writable)
 }
 
 #[cfg(test)]

@@ -33,6 +33,8 @@ pub(crate) struct Filtered {
     /// Whether the filter may have input ready, because the last call stopped before the wire would
     /// block.
     may_hold_input: bool,
+    /// Whether the wire has taken any bytes since the last `take_state`.
+    bytes_left: bool,
     delivery: DeliveryTracker,
     /// Whether the filter has been told of the end of the output, or must not be as it has failed.
     ended: bool,
@@ -60,6 +62,7 @@ impl Filtered {
             incoming,
             outcome: None,
             may_hold_input: false,
+            bytes_left: false,
             delivery: DeliveryTracker::default(),
             ended: false,
             has_trailer: false,
@@ -68,20 +71,25 @@ impl Filtered {
         })
     }
 
-    pub(super) fn filter(&self) -> &dyn Filter {
+    pub(crate) fn filter(&self) -> &dyn Filter {
         &*self.filter
     }
 
-    pub(super) fn take_state(&mut self) -> FilterState {
+    pub(super) fn may_hold_input(&self) -> bool {
+        self.may_hold_input
+    }
+
+    pub(crate) fn take_state(&mut self) -> FilterState {
         FilterState {
             holds_input: self.may_hold_input,
             holds_output: !self.delivery.is_flushed()
                 || self.send_error.is_none() && self.filter.has_output(),
+            bytes_left: mem::take(&mut self.bytes_left),
             bytes_arrived: mem::take(&mut self.incoming.arrived),
         }
     }
 
-    pub(super) fn end(&mut self) {
+    fn end(&mut self) {
         if !mem::replace(&mut self.ended, true) {
             self.filter.end();
             self.has_trailer = self.filter.has_output();
@@ -91,7 +99,7 @@ impl Filtered {
 
 /// # Input
 impl Filtered {
-    pub(super) fn handshake<S: 'static, B: ApiState>(
+    pub(super) fn handshake<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -104,7 +112,7 @@ impl Filtered {
     }
 
     #[inline(never)]
-    pub(super) fn receive<S: 'static, B: ApiState>(
+    pub(super) fn receive<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -136,9 +144,33 @@ impl Filtered {
         }
     }
 
+    /// Reads the input that is left on a wire that has failed, and returns the error that the filter
+    /// finds in it. A peer that sends an alert and closes often causes a reset that is seen first.
+    pub(crate) fn find_alert<S, B: ApiState>(
+        &mut self,
+        wire: &Wire,
+        el: &mut EventLoop<S, B>,
+        is_handshaking: bool,
+    ) -> Option<io::Error> {
+        let (mut plain, mut outcome) = ([0; 16 << 10], self.outcome.take());
+        let mut reader = self.incoming.reader(|buffer| wire.receive_last(el, buffer));
+        if is_handshaking && let Err(error) = self.filter.handshake(&mut reader) {
+            return Some(error);
+        }
+        for _ in 0..1024 {
+            reader.reads_left = READS_PER_CALL;
+            match outcome.take().unwrap_or_else(|| self.filter.read(&mut reader, &mut plain)) {
+                Ok(1..) => {}
+                Err(error) if is_retryable(&error) && reader.reads_left < READS_PER_CALL => {}
+                last => return last.err(),
+            }
+        }
+        None
+    }
+
     /// Whether a read error on a closing connection leaves the close clean. The input is discarded,
     /// so it may be truncated, and the peer need not have read the filter's own last bytes.
-    fn is_harmless<S: 'static, B: ApiState>(
+    fn is_harmless<S, B: ApiState>(
         &mut self,
         error: &io::Error,
         wire: &Wire,
@@ -153,7 +185,7 @@ impl Filtered {
 
     /// Flushes the filter at once if `error` is fatal. The filter may have an alert for the peer,
     /// and a failed connection gets no other flush.
-    fn send_alert<S: 'static, B: ApiState>(
+    fn send_alert<S, B: ApiState>(
         &mut self,
         error: &io::Error,
         wire: &Wire,
@@ -169,7 +201,7 @@ impl Filtered {
 /// # Output
 impl Filtered {
     #[inline(never)]
-    pub(super) fn send<S: 'static, B: ApiState>(
+    pub(super) fn send<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -191,15 +223,19 @@ impl Filtered {
                 let blocked = self.flush_filter(wire, el).is_err_and(|error| is_retryable(&error));
                 Sent::Took { count, all: !blocked }
             }
+            // Whatever the filter's error is, trying again would not help.
             Ok(0) => {
-                Sent::Unreadable(io::Error::new(ErrorKind::WriteZero, "the filter takes no output"))
+                Sent::Failed(io::Error::new(ErrorKind::WriteZero, "the filter takes no output"))
             }
-            Err(error) => Sent::Unreadable(error),
+            Err(error) if is_retryable(&error) || is_out_of_memory(&error) => {
+                Sent::Failed(io::Error::other(error))
+            }
+            Err(error) => Sent::Failed(error),
         })
     }
 
     /// Gives the wire all the output that the filter holds.
-    fn flush_filter<S: 'static, B: ApiState>(
+    fn flush_filter<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -208,8 +244,10 @@ impl Filtered {
             return Err(copy_of(error));
         }
         let send = |slices: &[IoSlice<'_>]| {
-            wire.send_vectored(el, slices, self.bypass_completions)
-                .inspect(|&count| self.delivery.wire_took(count))
+            wire.send_vectored(el, slices, self.bypass_completions).inspect(|&count| {
+                self.bytes_left = true;
+                self.delivery.wire_took(count);
+            })
         };
         match self.filter.flush(&mut Writer(send)) {
             Ok(()) => self.delivery.end_batch(|| wire.undelivered(el)),
@@ -219,11 +257,15 @@ impl Filtered {
         Ok(())
     }
 
-    pub(super) fn flush<S: 'static, B: ApiState>(
+    pub(super) fn pass_on<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
+        last: bool,
     ) -> io::Result<()> {
+        if last {
+            self.end();
+        }
         match self.flush_filter(wire, el).and_then(|()| wire.flush(el)) {
             Err(error) if peer_has_closed(&error) && self.undelivered(wire, el) == 0 => {
                 self.send_error = Some(error);
@@ -233,7 +275,7 @@ impl Filtered {
         }
     }
 
-    pub(super) fn probe<S: 'static, B: ApiState>(
+    pub(super) fn probe<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -248,13 +290,13 @@ impl Filtered {
             Err(error)
                 if self.ended && peer_has_closed(&error) && self.undelivered(wire, el) == 0 =>
             {
-                Ok(Probe { send_queue: 0, hung_up: false })
+                Ok(Probe { hung_up: true, ..Probe::default() })
             }
             result => result,
         }
     }
 
-    pub(super) fn undelivered<S: 'static, B: ApiState>(
+    pub(super) fn undelivered<S, B: ApiState>(
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
@@ -265,7 +307,7 @@ impl Filtered {
         self.delivery.undelivered(if wire.has_lost_send_queue() { usize::MAX } else { on_the_wire })
     }
 
-    pub(super) fn close<S: 'static, B: ApiState>(
+    pub(super) fn close<S, B: ApiState>(
         mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,

@@ -1,4 +1,4 @@
-//! Turning the front of the output queue into slices of memory, for a filter or a simulated link,
+//! Turning the front of the output queue into slices of memory, for a filter or a simulated socket,
 //! which cannot hand a file to the kernel.
 
 use std::fs::File;
@@ -31,26 +31,30 @@ pub(super) fn gather(
         buffer = Buffer::with_capacity(wanted, pool);
         let chunk = &mut buffer.spare()[..wanted];
         match read_file(file, range.start, chunk) {
-            Ok(()) => (slices[count], count, len) = (IoSlice::new(chunk), count + 1, len + wanted),
+            Ok(read) => {
+                (slices[count], count, len) = (IoSlice::new(&chunk[..read]), count + 1, len + read)
+            }
             Err(error) => unreadable = Some(error),
         }
     }
     debug_assert!(len > 0 || unreadable.is_some(), "only a plain socket is given a pipe");
     // The bytes before an unreadable file are still sent, and the next call reports the failure.
     let sent = match unreadable.filter(|_| len == 0) {
-        Some(error) => Sent::Unreadable(error),
+        Some(error) => Sent::FileFailed(error),
         None => send(&slices[..count], len),
     };
     buffer.clear(pool);
     sent
 }
 
-/// Fills `chunk` from a file that is being sent.
-pub(super) fn read_file(file: &File, offset: u64, chunk: &mut [u8]) -> io::Result<()> {
-    file.read_exact_at(chunk, offset).map_err(|error| match error.kind() {
-        kind @ ErrorKind::UnexpectedEof => {
-            io::Error::new(kind, "a file shrank while it was being sent")
+/// Reads at least one byte into `chunk` from a file that is being sent, and returns how many.
+pub(super) fn read_file(file: &File, offset: u64, chunk: &mut [u8]) -> io::Result<usize> {
+    match file.read_at(chunk, offset) {
+        Ok(0) => {
+            Err(io::Error::new(ErrorKind::UnexpectedEof, "a file shrank while it was being sent"))
         }
-        kind => io::Error::new(kind, format!("cannot read a file that is being sent: {error}")),
-    })
+        result => result.map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot read a file that is being sent: {error}"))
+        }),
+    }
 }

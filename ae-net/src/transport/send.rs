@@ -4,11 +4,11 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::ops::Range;
 
-use ae_core::{ApiState, EventLoop};
+use ae_core::{ApiState, EventLoop, Mask};
 use socket2::Socket;
 
 use super::gather::read_file;
-use super::{SigpipeGuard, SocketWire, zero_copy};
+use super::{SigpipeGuard, SocketWire, sys, zero_copy};
 use crate::error::{is_out_of_memory, is_socket_error};
 use crate::machine::Sent;
 use crate::memory::{Buffer, Pipe, Pool, Queue, Segment};
@@ -157,6 +157,9 @@ fn send_file(
     let len = (range.end - range.start).min(FILE_CHUNK) as usize;
     match zero_copy::send_file(socket, file, range.start, len, guard) {
         Ok(count @ 1..) => return Sent::of(len, Ok(count)),
+        // If the socket has room, it is the file that is not ready, as one on FUSE can be.
+        Err(error)
+            if error.kind() == ErrorKind::WouldBlock && sys::is_ready(socket, Mask::WRITABLE) => {}
         Err(error) if is_socket_error(&error) => return Sent::of(len, Err(error)),
         // Fall back to copying, which either works or shows whether the file or the socket failed.
         _ => {}
@@ -164,8 +167,8 @@ fn send_file(
     let mut buffer = Buffer::with_capacity(len.min(COPY_CHUNK), pool);
     let chunk = &mut buffer.spare()[..len.min(COPY_CHUNK)];
     let sent = match read_file(file, range.start, chunk) {
-        Ok(()) => send_bytes(socket, chunk),
-        Err(error) => Sent::Unreadable(error),
+        Ok(read) => send_bytes(socket, &chunk[..read]),
+        Err(error) => Sent::FileFailed(error),
     };
     buffer.clear(pool);
     sent
@@ -183,7 +186,7 @@ fn send_piped(
             let mut buffer = Buffer::with_capacity(len, pool);
             let read = (&pipe.reader).read_exact(&mut buffer.spare()[..len]);
             buffer.advance(len);
-            read.map_or_else(Sent::Unreadable, |()| Sent::CopiedFromPipe(buffer))
+            read.map_or_else(Sent::FileFailed, |()| Sent::CopiedFromPipe(buffer))
         }
         result => Sent::of(len, result),
     }

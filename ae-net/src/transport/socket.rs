@@ -1,7 +1,10 @@
 //! The calls on a real socket, made directly or through the backend's completions.
 
+use std::cell::Cell;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,19 +12,44 @@ use ae_core::{ApiState, EventLoop, Io, Mask, Next};
 use socket2::Socket;
 
 use super::{sys, zero_copy};
+use crate::Conn;
 use crate::error::{is_out_of_memory, is_retryable, is_socket_error};
 use crate::machine::Probe;
 use crate::memory::{Pipe, Pool};
 
+/// What the loop owns for a socket.
+pub(crate) struct Watched {
+    socket: Socket,
+    pub(super) key: Cell<Conn>,
+}
+
+impl Deref for Watched {
+    type Target = Socket;
+
+    fn deref(&self) -> &Socket {
+        &self.socket
+    }
+}
+
+impl AsFd for Watched {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
 /// A non-blocking socket that is in the loop.
 pub(crate) struct SocketWire {
     /// The loop has the other reference, so the socket is open for as long as it can be watched.
-    pub(super) socket: Rc<Socket>,
-    pub(super) io: Io<Rc<Socket>>,
+    pub(super) socket: Rc<Watched>,
+    pub(super) io: Io<Rc<Watched>>,
     pub(super) is_unix: bool,
     /// Whether the backend does the reads and writes, with completions.
     attached: bool,
     pub(super) end_sent: bool,
+    /// Whether this process took the socket over from its parent, which may ask for a reset when it
+    /// drops its copy of the loop.
+    pub(super) is_inherited: Cell<bool>,
+    pub(super) mark: Cell<i32>,
 }
 
 impl SocketWire {
@@ -31,9 +59,17 @@ impl SocketWire {
         socket: Socket,
         is_unix: bool,
     ) -> io::Result<Self> {
-        let socket = Rc::new(socket);
+        let socket = Rc::new(Watched { socket, key: Cell::new(Conn::NONE) });
         let io = el.add(Rc::clone(&socket)).map_err(|refusal| refusal.into_parts().0)?;
-        Ok(SocketWire { socket, io, is_unix, attached: false, end_sent: false })
+        Ok(SocketWire {
+            socket,
+            io,
+            is_unix,
+            attached: false,
+            end_sent: false,
+            is_inherited: Cell::new(false),
+            mark: Cell::new(-1),
+        })
     }
 
     /// Like [`new`](Self::new), for a socket that carries a stream.
@@ -42,8 +78,9 @@ impl SocketWire {
         socket: Socket,
         is_unix: bool,
     ) -> io::Result<Self> {
-        let wire = SocketWire::new(el, socket, is_unix)?;
-        Ok(SocketWire { attached: el.attach(wire.io)?, ..wire })
+        let mut wire = SocketWire::new(el, socket, is_unix)?;
+        wire.attached = el.attach(wire.io)?;
+        Ok(wire)
     }
 
     #[inline]
@@ -62,7 +99,7 @@ impl SocketWire {
     ) -> io::Result<usize> {
         match self.completions(el) {
             Some(mut socket) => socket.read(buffer),
-            None => (&*self.socket).read(buffer),
+            None => (&**self.socket).read(buffer),
         }
     }
 
@@ -98,6 +135,8 @@ impl SocketWire {
     /// Shuts down the writing direction. A failure is not reported: if the peer is gone, a read or
     /// a probe will say so.
     pub(crate) fn send_end(&mut self) {
+        // macOS and illumos may not let a reset be taken back after the shutdown.
+        self.cancel_inherited_reset();
         self.end_sent = self.socket.shutdown(Shutdown::Write).is_ok();
     }
 
@@ -105,7 +144,7 @@ impl SocketWire {
     pub(crate) fn probe<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> io::Result<Probe> {
         // Read the size before checking for errors. On some systems a reset empties the send queue,
         // and in the other order a reset in between would look like delivery.
-        let send_queue = self.send_queue();
+        let (send_queue, in_backend) = (self.send_queue(), self.held_by_backend(el));
         self.flush(el).or_else(|error| if is_retryable(&error) { Ok(()) } else { Err(error) })?;
         // Ignore the error of a TCP socket that still has its peer: it can only be transient, such
         // as one from ICMP.
@@ -125,13 +164,32 @@ impl SocketWire {
             let sent = self.socket.send_with_flags(&[], libc::MSG_NOSIGNAL);
             sent.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
         };
-        Ok(Probe { send_queue, hung_up: self.is_unix && !self.end_sent && refuses() })
+        let is_waiting = !self.is_unix && (send_queue > 0 || self.end_sent);
+        let unanswered_for =
+            if is_waiting { sys::unanswered_for(&self.socket) } else { Duration::ZERO };
+        Ok(Probe {
+            send_queue,
+            in_backend,
+            hung_up: self.is_unix && !self.end_sent && refuses(),
+            unanswered_for,
+        })
+    }
+
+    fn cancel_inherited_reset(&self) {
+        if self.is_inherited.take() {
+            set_reset(&self.socket, false);
+        }
     }
 
     fn send_queue(&self) -> usize {
         // Linux counts the FIN as one byte of the send queue, and the peer acknowledges it last.
         let end = cfg!(target_os = "linux") && self.end_sent && !self.is_unix;
         sys::send_queue(&self.socket).saturating_sub(end.into())
+    }
+
+    /// How many bytes of input the backend has received ahead.
+    pub(super) fn received_ahead<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+        self.completions(el).map_or(0, |socket| socket.unread())
     }
 
     fn held_by_backend<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
@@ -148,6 +206,12 @@ impl SocketWire {
     pub(super) fn has_lost_send_queue(&self) -> bool {
         let is_emptied = !cfg!(any(target_os = "linux", target_vendor = "apple")) && !self.is_unix;
         is_emptied && self.socket.peer_addr().is_err_and(|error| !sys::means_shut_down(&error))
+    }
+}
+
+impl Drop for SocketWire {
+    fn drop(&mut self) {
+        self.cancel_inherited_reset();
     }
 }
 

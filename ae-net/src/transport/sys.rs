@@ -5,6 +5,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::Duration;
 
+use ae_core::Mask;
 use ae_core::backend::above_stdio;
 use socket2::{SockAddr, Socket, TcpKeepalive, Type};
 
@@ -24,6 +25,23 @@ pub(super) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
     let probes = TcpKeepalive::new().with_time(idle);
     #[cfg(not(any(target_os = "openbsd", target_os = "solaris")))]
     let probes = probes.with_interval((idle / 3).max(Duration::from_secs(1))).with_retries(3);
+    // The probes of a full window are otherwise up to two minutes apart. Linux has this option since
+    // 6.15, and takes from 1 to 120 seconds.
+    #[cfg(target_os = "linux")]
+    {
+        const TCP_RTO_MAX_MS: libc::c_int = 44;
+        let longest = (idle.as_millis() / 3).clamp(1000, 120_000) as libc::c_int;
+        // SAFETY: the call reads one `int` from `longest`. Neither nix nor socket2 has the option.
+        unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::IPPROTO_TCP,
+                TCP_RTO_MAX_MS,
+                (&raw const longest).cast(),
+                4,
+            )
+        };
+    }
     socket.set_tcp_keepalive(&probes)
 }
 
@@ -115,6 +133,44 @@ pub(super) fn has_closed(socket: &Socket) -> Option<bool> {
 #[cfg(not(target_vendor = "apple"))]
 pub(super) fn has_closed(_: &Socket) -> Option<bool> {
     None
+}
+
+/// Asks the kernel, and not the loop, whether a socket is ready in one direction.
+pub(super) fn is_ready(socket: &Socket, direction: Mask) -> bool {
+    ae_core::wait(socket, direction, Some(Duration::ZERO))
+        .is_ok_and(|ready| ready.contains(direction))
+}
+
+/// Returns how many bytes have arrived and not been read.
+pub(super) fn receive_queue(socket: &Socket) -> usize {
+    let mut size: libc::c_int = 0;
+    // SAFETY: the call writes one `int` to `size`, or nothing if it fails. nix has no `FIONREAD`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::FIONREAD, &raw mut size) };
+    size.max(0) as usize
+}
+
+/// Returns for how long TCP has been repeating packets to a peer that answers none of them.
+///
+/// `TCP_USER_TIMEOUT` would end such a connection by itself, but also one whose peer is alive and
+/// merely has no room. That peer answers each probe of its window, so `tcpi_probes` stays below two.
+#[cfg(target_os = "linux")]
+pub(super) fn unanswered_for(socket: &Socket) -> Duration {
+    // SAFETY: `tcp_info` consists of integers, and the call writes no more than `len` bytes to it. nix
+    // has no `TCP_INFO`.
+    let info = unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let (place, mut len) = ((&raw mut info).cast(), size_of_val(&info) as libc::socklen_t);
+        libc::getsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut len);
+        info
+    };
+    let is_repeating = info.tcpi_retransmits > 0 || info.tcpi_probes > 1;
+    let silence = info.tcpi_last_ack_recv.min(info.tcpi_last_data_recv);
+    Duration::from_millis(if is_repeating { silence.into() } else { 0 })
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn unanswered_for(_: &Socket) -> Duration {
+    Duration::ZERO
 }
 
 /// Returns the size of the kernel's send queue, or zero on a system that does not report it.

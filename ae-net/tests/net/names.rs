@@ -262,13 +262,16 @@ impl ApiState for Limited {
     }
 }
 
-/// The first watch is the pool's pipe, the second the attempt, and the third the connection.
+/// The first watch is the pool's pipe, and the second the attempt, which the connection keeps.
 fn a_socket_that_the_backend_refuses_is_a_failed_connect(mut rig: Rig) {
     let listener = TcpListener::bind(SocketAddr::from(LOCAL)).unwrap();
     for watches in [1, 2] {
         let backend = Limited(crate::variants::backend(rig.variant).unwrap(), watches);
         rig.el = Loop::with_backend(Box::new(backend));
         rig.el.connect("db.test:7", resolving(vec![listener.local_addr().unwrap()])).unwrap();
+        if watches == 2 {
+            return rig.until(|seen| seen.count("open") == 1);
+        }
         let reason = rig.reason();
         assert!(matches!(&reason, Reason::ConnectFailed(e) if e.kind() == ErrorKind::OutOfMemory));
     }

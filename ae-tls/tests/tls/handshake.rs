@@ -121,7 +121,7 @@ fn abort_and_shutdown_end_a_handshake(mut rig: Rig) {
     rig.el.abort(aborted).unwrap();
     assert!(matches!(rig.closed(aborted), Reason::Aborted));
     rig.el.shutdown(BRIEF, |_, _| {});
-    assert!(matches!(rig.closed(stalled), Reason::CloseTimeout));
+    assert!(matches!(rig.closed(stalled), Reason::Shutdown));
     assert!(!rig.log.of(aborted).opened && !rig.log.of(stalled).opened);
 }
 

@@ -18,3 +18,8 @@ mod peer;
 mod relay;
 mod rig;
 mod stopping;
+
+#[test]
+fn the_rules_hold_in_random_orders() {
+    simulate::check(simulate::Layer::Tls, 300);
+}

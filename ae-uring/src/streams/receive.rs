@@ -102,6 +102,13 @@ impl Streams {
         }
     }
 
+    pub(crate) fn unread(&self, fd: RawFd) -> usize {
+        self.streams.get(fd as usize).map_or(0, |stream| {
+            self.buffers.len(stream.chain)
+                + stream.spill.as_ref().map_or(0, |spill| spill.unread.len())
+        })
+    }
+
     /// Reads buffered input, or else the socket itself. `receiving` says whether a request for
     /// input is pending. If that request is a receive, the socket is not read, because a plain read
     /// could return data out of order.

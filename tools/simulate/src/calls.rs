@@ -63,6 +63,7 @@ fn guarded<T>(el: &mut Loop, world: &mut World, call: impl FnOnce(&mut Loop) -> 
 /// Makes `call`. `this` is the link whose callback is running.
 pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: Call) {
     use Call::*;
+    trace!(el, "  {call:?}, with {} links", world.links.len());
     judge::observe(el, world);
     match call {
         Write(who, _)
@@ -146,7 +147,10 @@ fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call:
                 Call::Close(_) => (&mut record.called_close, true, Loop::close),
                 _ => (&mut record.called_abort, true, Loop::abort),
             };
-            *flag = if is_live { value } else { *flag };
+            let is_change = is_live && std::mem::replace(flag, value) != value;
+            if is_change && matches!(call, Call::Pause(_)) {
+                link.record.paused_at = el.now();
+            }
             let result = guarded(el, world, |el| act(el, conn)).map_err(|error| error.kind());
             let expected = if is_live { Ok(()) } else { Err(ErrorKind::NotConnected) };
             ensure!(result == expected, "a call has the wrong result: {call:?} gives {result:?}");
@@ -171,6 +175,7 @@ pub(crate) fn write(
     let record = &mut world.links[index].record;
     record.passed_max_output |= result == Err(ErrorKind::QuotaExceeded);
     record.awaits_drained |= result == Ok(Flow::Full);
+    record.has_been_full |= record.awaits_drained;
     record.has_written_in_on_data |= record.is_in_on_data;
     record.written.extend(if result.is_ok() { data } else { &[] });
     record.last_touched = el.now();
@@ -210,6 +215,7 @@ fn relay(el: &mut Loop, world: &mut World, sides: Option<((usize, Conn), (usize,
     );
     for (side, other) in [(a, b), (b, a)].into_iter().filter(|_| result.is_ok()) {
         let record = &mut world.links[side].record;
+        record.was_relayed_too_late = record.gone_at.is_some();
         (record.relay, record.last_touched) = (Some((other, record.written.len())), el.now());
     }
 }
@@ -273,7 +279,7 @@ fn shutdown(el: &mut Loop, world: &mut World, grace: u64) {
         });
         stop.deadline = stop.deadline.min(deadline);
     }
-    world.has_shut_down = true;
+    (world.has_shut_down, world.last_shutdown) = (true, el.now());
     world.shutdowns.push(deadline);
     guarded(el, world, |el| {
         el.shutdown(ms(grace), move |el, world| judge::on_done(el, world, deadline))

@@ -41,8 +41,15 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         completions: draw.random.chance(0.3),
     };
     let services = (0..draw.services).map(|_| draw.spec(layer)).collect();
-    let count = draw.pick(&[10, 30, 100]);
-    let mut steps = vec![draw.dial()];
+    let count = draw.pick(&[3, 10, 30, 100]);
+    // Most cases begin with connections that have input, and with callbacks that all act.
+    let mut steps = Vec::new();
+    for index in 0..=draw.random.below(3) as usize {
+        steps.push(draw.dial());
+        steps.extend(draw.sometimes(0.7, |draw| Step::Peer(index, Act::Send(draw.len()))));
+        steps.extend(draw.sometimes(0.3, |_| Step::Peer(index, Act::End)));
+    }
+    steps.extend((0..draw.pick(&[0, 3, 10])).map(|_| draw.arm()));
     steps.extend((0..count).map(|_| draw.step()));
     let grace = draw.pick(&[0, 100, 20_000]);
     let ending = {
@@ -128,13 +135,15 @@ impl Draw {
             0 => self.dial(),
             1 => Step::Peer(self.random.below(6) as usize, self.act()),
             2 => Step::Call(self.call()),
-            3 => {
-                let callback = CALLBACKS[self.weighted(self.arm_weights)];
-                Step::Arm(callback, (0..=self.random.below(5)).map(|_| self.call()).collect())
-            }
+            3 => self.arm(),
             4 => Step::Turn,
             _ => Step::Wait(self.time()),
         }
+    }
+
+    fn arm(&mut self) -> Step {
+        let callback = CALLBACKS[self.weighted(self.arm_weights)];
+        Step::Arm(callback, (0..=self.random.below(8)).map(|_| self.call()).collect())
     }
 
     fn act(&mut self) -> Act {

@@ -14,6 +14,20 @@ macro_rules! ensure {
     };
 }
 
+/// Adds a line to the trace, if one is being kept.
+macro_rules! trace {
+    ($el:expr, $($line:tt)+) => {
+        crate::TRACE.with_borrow_mut(|trace| {
+            let at = $el.now().as_nanos() as f64 / 1e6;
+            trace.iter_mut().for_each(|lines| lines.push(format!("{at:10.3} {}", format!($($line)+))));
+        })
+    };
+}
+
+thread_local! {
+    static TRACE: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
+}
+
 mod calls;
 mod case;
 mod draw;
@@ -25,6 +39,7 @@ mod records;
 mod session;
 mod world;
 
+use std::cell::RefCell;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -87,7 +102,13 @@ impl Finding {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}\n{}", self.message, self.case)
+        TRACE.set(Some(Vec::new()));
+        judge_case(self.case.clone());
+        let trace = TRACE.take().unwrap_or_default();
+        write!(f, "{}\n{}  the last calls and callbacks, in ms:\n", self.message, self.case)?;
+        trace[trace.len().saturating_sub(25)..]
+            .iter()
+            .try_for_each(|line| writeln!(f, "    {line}"))
     }
 }
 

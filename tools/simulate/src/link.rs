@@ -36,6 +36,7 @@ pub(crate) struct Record {
     pub(crate) consumed: usize,
     pub(crate) is_in_on_data: bool,
     pub(crate) is_paused: bool,
+    pub(crate) paused_at: Time,
     pub(crate) has_opened: bool,
     pub(crate) was_told_of_end: bool,
     pub(crate) was_told_of_shutdown: bool,
@@ -44,6 +45,8 @@ pub(crate) struct Record {
     pub(crate) called_abort: bool,
     /// The link at the other side of a relay, and how much had been written before that began.
     pub(crate) relay: Option<(usize, usize)>,
+    /// Whether the connect or the handshake had failed by the time that the relay began.
+    pub(crate) was_relayed_too_late: bool,
     /// When `on_data` last got new bytes.
     pub(crate) last_input: Time,
     /// When `on_timeout` last reported the idle timeout, and the read timeout.

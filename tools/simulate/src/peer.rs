@@ -66,6 +66,8 @@ pub(crate) struct Peer {
     pub(crate) seen: Option<Seen>,
     pub(crate) last_arrival: Time,
     pub(crate) last_delivery: Time,
+    /// The last delivery that was at an earlier time than `last_delivery`.
+    pub(crate) earlier_delivery: Time,
     pub(crate) last_read: Time,
 }
 
@@ -92,7 +94,7 @@ impl Peer {
                 self.fault.get_or_insert((act, now));
                 self.has_vanished |= act == Act::Vanish;
                 match act {
-                    Act::Reset => socket.set_reset(true),
+                    Act::Reset => socket.reset_on_close(),
                     Act::Vanish => self.socket.insert(socket).vanish(),
                     _ => {}
                 }
@@ -117,6 +119,9 @@ impl Peer {
             (self.wire_arrived, self.last_arrival) = (arrived, now);
         }
         if delivered > self.wire_delivered {
+            if now > self.last_delivery {
+                self.earlier_delivery = self.last_delivery;
+            }
             (self.wire_delivered, self.last_delivery) = (delivered, now);
         }
         while let Some(&(_, mark)) = self.marks.front().filter(|mark| mark.0 <= arrived) {

@@ -85,6 +85,7 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
         Callback::Close => service.on_close(|el, world, conn, reason| {
             ensure!(!world.is_in_a_call, "a callback runs inside a call");
             let index = world.links.iter().position(|link| link.conn == Some(conn));
+            trace!(el, "{index:?}: on Close, {reason}");
             match index {
                 Some(index) => judge::on_close(el, world, index, &reason),
                 None => world.unknown_closes += 1,
@@ -106,6 +107,7 @@ fn enter(el: &Loop, world: &mut World, conn: Conn, callback: Callback) -> usize 
         _ => el.peer_address(conn).expect("a callback has a live key").to_string().parse().unwrap(),
     });
     ensure!(*world.links[index].conn.get_or_insert(conn) == conn, "a connection has two keys");
+    trace!(el, "{index}: on {callback:?}");
     judge::on_callback(el, world, index, callback);
     index
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::sync::{Arc, LazyLock};
 
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig};
 use rustls::{ServerConnection, version};
@@ -37,7 +38,8 @@ pub(crate) static TLS: LazyLock<Configs> = LazyLock::new(|| {
     let certificate = params.self_signed(&key).unwrap().der().clone();
     let mut roots = RootCertStore::empty();
     roots.add(certificate.clone()).unwrap();
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let kx_groups = vec![ring::kx_group::X25519];
+    let provider = Arc::new(CryptoProvider { kx_groups, ..ring::default_provider() });
     let clients = [&version::TLS13, &version::TLS12].map(|version| {
         let builder = ClientConfig::builder_with_provider(provider.clone());
         let builder = builder.with_protocol_versions(&[version]).unwrap();

@@ -41,6 +41,7 @@ pub(crate) struct World {
     /// The deadline of each shutdown that has not called `done`.
     pub(crate) shutdowns: Vec<Time>,
     pub(crate) has_shut_down: bool,
+    pub(crate) last_shutdown: Time,
     /// The time after which no timeout can have been extended because the loop was busy.
     pub(crate) punctual_from: Time,
     /// How many times `on_close` has had a key that no other callback had.
@@ -59,8 +60,8 @@ pub(crate) fn run(case: &Case) {
     for step in &case.steps {
         take_step(&mut el, world, step);
     }
-    world.armed.clear();
     if case.ending == Ending::DropTheLoop {
+        world.armed.clear();
         // The peers go on in a new loop, with the same network.
         let (now, mut next) = (el.now(), Loop::with_backend(Sim::new(case.seed)));
         judge::observe(&el, world);
@@ -107,6 +108,7 @@ impl World {
             depth: 0,
             shutdowns: Vec::new(),
             has_shut_down: false,
+            last_shutdown: Time::default(),
             punctual_from: Time::default(),
             unknown_closes: 0,
             turns: Default::default(),
@@ -255,6 +257,7 @@ fn end_connections(el: &mut Loop, world: &mut World, ending: Ending) {
         wait(el, world, 100 + (el.now() - start).as_millis() as u64 / 4);
         judge::while_waiting(el, world);
     }
+    world.armed.clear();
     calls::make(el, world, None, Call::Shutdown(0));
     run_until_idle(el, world);
     ensure!(world.shutdowns.is_empty(), "a shutdown never calls `done`");

@@ -95,20 +95,19 @@ pub(crate) fn on_end(world: &mut World, index: usize, rest: &[u8]) {
 
 pub(crate) fn on_drained(world: &mut World, index: usize) {
     let record = &mut world.links[index].record;
-    let was_full = std::mem::take(&mut record.awaits_drained)
-        || record.has_been_full
-        || record.relay.is_some();
+    let was_full = record.has_been_full || record.relay.is_some();
     ensure!(was_full, "`on_drained` comes though the output was never full");
     ensure!(
         !record.called_close && !record.called_close_write,
         "`on_drained` comes after the output has ended"
     );
-    record.has_been_full = true;
+    record.awaits_drained = false;
 }
 
 pub(crate) fn on_shutdown(el: &Loop, world: &mut World, index: usize) {
     let link = &mut world.links[index];
-    let is_held_back = link.record.is_paused || link.record.is_in_on_data || may_be_full(el, link);
+    let is_held_back =
+        link.pauses_when_full() && link.record.has_been_full || link.peer.fault.is_some();
     let is_offered =
         link.spec.has(Callback::Data) && link.record.relay.is_none() && !link.record.called_close;
     let record = &mut link.record;
@@ -117,7 +116,8 @@ pub(crate) fn on_shutdown(el: &Loop, world: &mut World, index: usize) {
         !std::mem::replace(&mut record.was_told_of_shutdown, true),
         "`on_shutdown` comes twice"
     );
-    let is_early = record.stop.is_some_and(|stop| record.offered < stop.arrived);
+    let is_early =
+        record.stop.is_some_and(|stop| record.offered < stop.arrived && el.now() < stop.deadline);
     ensure!(
         !is_early || !is_offered || is_held_back,
         "`on_shutdown` comes before a request that had arrived"

@@ -16,10 +16,26 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
     let has_passed = |timeout: Option<u64>, since: Time| {
         timeout.is_some_and(|timeout| now >= since.max(link.began) + ms(timeout))
     };
-    // A filter's own bytes can leave the kernel unnoticed.
-    let delivery = |link: &Link| match link.record.written.is_empty() && link.spec.filtered {
-        true => link.began,
-        false => link.peer.last_delivery,
+    let is_half_closed = |link: &Link| {
+        link.record.called_close_write
+            || partner(world, link).is_some_and(Link::peer_may_have_ended)
+    };
+    // A filter's own bytes are no sign of life, and a close sends some itself.
+    let delivery = |link: &Link| match link.spec.filtered {
+        true if !link.peer.is_ready() || is_half_closed(link) => Time::default(),
+        true if (link.record.written.is_empty() || !link.record.has_opened)
+            && link.peer.received.is_empty() =>
+        {
+            Time::default()
+        }
+        true if link.peer.last_delivery == now => link.peer.earlier_delivery,
+        _ => link.peer.last_delivery,
+    };
+    // A connection whose peer is gone reads ahead of `on_data`.
+    let input = if peer.fault.is_some() {
+        record.last_input.min(peer.last_arrival)
+    } else {
+        record.last_input
     };
     let can_fail = world.conditions.failure_rate > 0.0;
     match reason {
@@ -36,12 +52,10 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
                 || may_be_closing && has_passed(Some(spec.close), delivery(link))
         }
         Reason::IdleTimeout => {
-            let moved = delivery(link).max(other.map_or(record.last_input, delivery));
+            let moved = delivery(link).max(other.map_or(input, delivery));
             has_passed(spec.idle, moved.max(record.last_timeouts[0]))
         }
-        Reason::ReadTimeout => {
-            has_passed(spec.read, record.last_input.max(record.last_timeouts[1]))
-        }
+        Reason::ReadTimeout => has_passed(spec.read, input.max(record.last_timeouts[1])),
         Reason::InputLimit => record.offered > record.consumed + spec.max_input,
         Reason::OutputLimit => record.passed_max_output,
         Reason::ConnectFailed(error) if error.kind() == ErrorKind::TimedOut => {
@@ -147,7 +161,8 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
             let due = stop.map_or(peer.arrived, |stop| stop.arrived);
             ensure!(
                 !takes_input || is_cut_off || record.offered >= due,
-                "rule 1, an error hides input ({:?}): {error} on {index}", error.kind()
+                "rule 1, an error hides input ({:?}): {error} on {index}",
+                error.kind()
             );
             let is_its_own =
                 partner(world, link).is_none_or(|other| other.record.gone_at.is_none());

@@ -14,7 +14,7 @@ pub(crate) use self::endings::{after_shutdown, on_close, on_done, on_timeout};
 pub(crate) use self::progress::while_waiting;
 pub(crate) use self::streams::at_the_end;
 use crate::link::Link;
-use crate::world::{Loop, World};
+use crate::world::{Loop, World, ms};
 
 /// Notes what the peers' kernels have got, and checks that each connection that has ended had a
 /// cause.
@@ -22,6 +22,12 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
     let mut ended = Vec::new();
     for (index, link) in world.links.iter_mut().enumerate() {
         link.peer.observe(el.now());
+        // A stop does not wait for a connection that stays paused for a second.
+        if let Some(stop) = link.record.stop.as_mut().filter(|_| link.record.is_paused)
+            && el.now() >= stop.at.max(link.record.paused_at) + ms(1000)
+        {
+            stop.arrived = 0;
+        }
         let Some(conn) = link.conn else { continue };
         match (link.record.gone_at, el.queued(conn).is_ok()) {
             (None, false) => {

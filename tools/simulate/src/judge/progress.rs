@@ -16,14 +16,18 @@ const SETTLED: u64 = 400;
 const SLACK: u64 = 35;
 
 /// Checks each live connection. No callback is running.
-pub(crate) fn while_waiting(el: &Loop, world: &World) {
+pub(crate) fn while_waiting(el: &Loop, world: &mut World) {
+    super::observe(el, world);
+    let world = &*world;
     let live =
         || world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none());
     ensure!(
         (live().count()..=world.links.len()).contains(&el.connection_count()),
         "`connection_count` is wrong"
     );
-    for (index, link) in world.links.iter().enumerate().filter(|one| one.1.peer.received.len() < 1000) {
+    for (index, link) in
+        world.links.iter().enumerate().filter(|one| one.1.peer.received.len() < 1000)
+    {
         super::streams::check_bytes(world, link, index);
     }
     for link in live() {
@@ -37,10 +41,13 @@ pub(crate) fn while_waiting(el: &Loop, world: &World) {
         if world.conditions.failure_rate == 0.0 {
             check_timeouts(el, link, other, quiet);
         }
-        let stops_late = world.shutdowns.iter().any(|&deadline| deadline < el.now());
+        let stops_late =
+            world.shutdowns.iter().any(|&deadline| deadline.max(world.punctual_from) < el.now());
         ensure!(!stops_late, "a shutdown outlasts its grace period");
     }
-    let has_run_out = el.connection_count() == 0 && !world.shutdowns.is_empty();
+    let has_run_out = el.connection_count() == 0
+        && !world.shutdowns.is_empty()
+        && el.now() > world.last_shutdown.max(world.punctual_from);
     ensure!(
         !has_run_out
             || world
@@ -119,7 +126,10 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
             );
         }
     }
-    let is_told = record.was_told_of_shutdown || record.called_close || link.peer_may_have_ended();
+    let is_told = record.was_told_of_shutdown
+        || record.called_close
+        || link.peer_may_have_ended()
+        || record.is_paused;
     let must_be_told =
         is_open && record.stop.is_some() && spec.has(Callback::Shutdown) && other.is_none();
     ensure!(is_told || !must_be_told, "`on_shutdown` does not come");
@@ -145,7 +155,8 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
         let is_handshaking = spec.has(Callback::Open) || !peer.is_ready() && link.route.is_none();
         return ensure!(
             !is_handshaking || !quiet.exceeds(spec.handshake + SLACK),
-            "a handshake outlasts its timeout"
+            "a handshake outlasts its timeout: {}",
+            peer.stream
         );
     }
     let stops = record.stop.is_some()
@@ -173,7 +184,8 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
         );
     }
     // A failed connection waits for the program or the relay to take the input that it has.
-    let keeps_input = (record.is_paused || other.is_some()) && peer.sent > record.consumed;
+    let keeps_input = (record.is_paused || other.is_some())
+        && (peer.sent > record.consumed || peer.has_ended && !record.was_told_of_end);
     let longest = match peer.fault {
         _ if keeps_input => None,
         Some((Act::Reset, _)) if !link.is_unix => Some(1000),

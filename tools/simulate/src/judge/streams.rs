@@ -59,7 +59,11 @@ pub(crate) fn at_the_end(world: &mut World, ending: Ending) {
 
 /// Checks the bytes that a peer has read. Returns the program's own, those of the relay, and where
 /// in their stream those begin.
-pub(super) fn check_bytes(world: &World, link: &Link, index: usize) -> (Vec<u8>, Vec<u8>, Option<usize>) {
+pub(super) fn check_bytes(
+    world: &World,
+    link: &Link,
+    index: usize,
+) -> (Vec<u8>, Vec<u8>, Option<usize>) {
     let (record, peer, source) = (&link.record, &link.peer, partner(world, link));
     // What follows the start of a relay mixes the program's own bytes with the other peer's.
     let before_relay = record.relay.map_or(usize::MAX, |(_, written)| written);
@@ -86,7 +90,8 @@ fn check_output(world: &World, link: &Link, index: usize) {
     let is_whole = own.len() == record.written.len();
     if peer.seen == Some(Seen::End) && (!link.is_unix || link.spec.filtered) {
         ensure!(is_whole, "rule 3, a cut stream ends normally: {index}");
-        let was_ended = record.called_close || record.called_close_write;
+        let was_ended =
+            record.called_close || record.called_close_write || record.was_relayed_too_late;
         ensure!(
             record.unfed == 0 || was_ended || source.is_some(),
             "rule 5, a reply that is being fed is cut: {index}"

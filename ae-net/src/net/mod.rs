@@ -1,24 +1,20 @@
 //! The [`Net`] trait, which has the calls that users make.
 
-use std::any::Any;
+mod calls;
+
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ae_core::{ApiState, EventLoop};
+use ae_core::EventLoop;
 use bytes::Bytes;
-use socket2::Socket;
 
 #[cfg(doc)]
 use crate::Reason;
-use crate::driver::{Registry, listener, open, relay, shutdown};
-use crate::machine::Machine;
-use crate::memory::Segment;
-use crate::transport::{Wire, peer_credentials};
-use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer, error};
+use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer};
 
 mod sealed {
     pub trait Sealed {}
@@ -151,8 +147,12 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// The range counts towards the [marks](Service::marks) in full, and towards
     /// [`max_output`](Service::max_output) as 4 KiB. The file's own position is not used. The file
-    /// is read as it is sent, which blocks the loop if it is not in the page cache. If the file
-    /// shrinks or cannot be read, the connection is reset with [`Reason::Error`].
+    /// is read as it is sent, which blocks the loop if it is not in the page cache. If a part is gone or
+    /// cannot be read by then, the connection is reset with [`Reason::Error`].
+    ///
+    /// Do not change the file until the peer has read it. `sendfile` lends the file's own pages to the
+    /// kernel, so the peer can get new bytes, or zeros after a truncation, and then a normal end. To
+    /// replace a file, write a new one and rename it over the old: an open `File` keeps its content.
     ///
     /// ```
     /// # use ae_net::{Conn, Net};
@@ -263,8 +263,13 @@ pub trait Net<S, B>: sealed::Sealed {
     /// `done` runs after the last `on_close`, and usually stops the loop. Until then `listen`,
     /// `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`].
     ///
-    /// A service with an [`on_shutdown`](Service::on_shutdown) closes its connections itself. Any
-    /// other connection is [closed](Self::close) now, or once `on_drained` has finished its reply.
+    /// Clients that are waiting are accepted, and each connection is first offered the input that has
+    /// arrived. To leave the waiting clients to another process that shares a listener,
+    /// [close the listener](Self::close_listener) before this call.
+    ///
+    /// A service with an [`on_shutdown`](Service::on_shutdown) then closes its connections itself. Any
+    /// other connection is [closed](Self::close), once `on_drained` has finished its reply. One that has
+    /// not opened and has no output ends with [`Reason::Shutdown`].
     ///
     /// A peer that does not close delays `done` by the service's [`linger`](Service::linger). The
     /// files of Unix sockets stay.
@@ -377,173 +382,4 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// If the connection has closed, or has no filter of the type `F`.
     fn with_filter<F: Filter, T>(&self, conn: Conn, look: impl FnOnce(&F) -> T) -> io::Result<T>;
-}
-
-impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
-    fn listen(
-        &mut self,
-        address: impl Into<Address>,
-        service: Service<S, B>,
-    ) -> io::Result<Listener> {
-        let address = address.into();
-        let service = Registry::bind_service(self, service)?;
-        listener::listen(self, &address, service).map_err(|e| address.explain("listen on", e))
-    }
-
-    fn adopt_listener(
-        &mut self,
-        socket: impl Into<OwnedFd>,
-        service: Service<S, B>,
-    ) -> io::Result<Listener> {
-        let service = Registry::bind_service(self, service)?;
-        listener::adopt(self, socket.into(), service)
-    }
-
-    fn connect(&mut self, address: impl Into<Address>, service: Service<S, B>) -> io::Result<Conn> {
-        let address = address.into();
-        let service = Registry::bind_service(self, service)?;
-        open::connect(self, &address, service).map_err(|e| address.explain("connect to", e))
-    }
-
-    fn adopt(&mut self, socket: impl Into<OwnedFd>, service: Service<S, B>) -> io::Result<Conn> {
-        let service = Registry::bind_service(self, service)?;
-        open::adopt(self, socket.into(), service)
-    }
-
-    #[inline]
-    fn write(&mut self, conn: Conn, data: impl AsRef<[u8]>) -> io::Result<Flow> {
-        Registry::find(self, conn)?.write(self, data.as_ref())
-    }
-
-    fn writer(&mut self, conn: Conn) -> Writer<'_, S, B> {
-        Writer { el: self, conn }
-    }
-
-    fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow> {
-        Registry::find(self, conn)?.write_shared(self, data)
-    }
-
-    fn send_file(
-        &mut self,
-        conn: Conn,
-        file: impl Into<Rc<File>>,
-        range: Range<u64>,
-    ) -> io::Result<Flow> {
-        let (connection, file) = (Registry::find(self, conn)?, file.into());
-        let metadata = file.metadata()?;
-        if !metadata.is_file() || range.start > range.end || range.end > metadata.len() {
-            return Err(error::bad_range(&metadata, range));
-        }
-        connection.write_segment(self, Segment::File(file, range))
-    }
-
-    fn relay(&mut self, a: Conn, b: Conn) -> io::Result<()> {
-        relay::relay(self, a, b)
-    }
-
-    fn relayed(&self, conn: Conn) -> io::Result<u64> {
-        Ok(Registry::find_until_reported(self, conn)?.relayed())
-    }
-
-    fn pause(&mut self, conn: Conn) -> io::Result<()> {
-        update(self, conn, |machine| machine.set_paused(true))
-    }
-
-    fn resume(&mut self, conn: Conn) -> io::Result<()> {
-        update(self, conn, |machine| machine.set_paused(false))
-    }
-
-    fn close_write(&mut self, conn: Conn) -> io::Result<()> {
-        update(self, conn, Machine::close_write)
-    }
-
-    fn close(&mut self, conn: Conn) -> io::Result<()> {
-        update(self, conn, Machine::close)
-    }
-
-    fn abort(&mut self, conn: Conn) -> io::Result<()> {
-        update(self, conn, Machine::abort)
-    }
-
-    fn close_listener(&mut self, listener: Listener) -> io::Result<()> {
-        listener::close(self, listener)
-    }
-
-    fn shutdown(&mut self, grace: Duration, done: impl FnOnce(&mut Self, &mut S) + 'static) {
-        shutdown::shutdown(self, grace, done);
-    }
-
-    fn queued(&self, conn: Conn) -> io::Result<usize> {
-        Ok(Registry::find(self, conn)?.machine().queue().len().try_into().unwrap_or(usize::MAX))
-    }
-
-    fn unsent(&mut self, conn: Conn) -> io::Result<u64> {
-        Ok(Registry::find_until_reported(self, conn)?.unsent(self))
-    }
-
-    fn connection_count(&self) -> usize {
-        Registry::count(self)
-    }
-
-    fn listener_address(&self, listener: Listener) -> io::Result<Address> {
-        listener::find(self, listener, |one| one.wire.local_address())?
-    }
-
-    fn local_address(&self, conn: Conn) -> io::Result<Address> {
-        wire_of(self, conn, Wire::local_address)?
-    }
-
-    fn peer_address(&self, conn: Conn) -> io::Result<Address> {
-        wire_of(self, conn, Wire::peer_address)?
-    }
-
-    fn socket(&self, conn: Conn) -> io::Result<BorrowedFd<'_>> {
-        socket_of(self, conn).map(Socket::as_fd)
-    }
-
-    fn listener_socket(&self, listener: Listener) -> io::Result<BorrowedFd<'_>> {
-        let io = listener::find(self, listener, |one| one.wire.io())?;
-        Ok(self[io.ok_or_else(error::no_socket)?].as_fd())
-    }
-
-    fn peer_credentials(&self, conn: Conn) -> io::Result<Credentials> {
-        let socket = socket_of(self, conn)?;
-        // Refuse a TCP socket here, because Linux would answer for it with made-up ids.
-        if socket.peer_addr()?.as_socket().is_some() {
-            let message = "only the peer of a Unix socket has credentials";
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
-        }
-        peer_credentials(socket)
-    }
-
-    fn with_filter<F: Filter, T>(&self, conn: Conn, look: impl FnOnce(&F) -> T) -> io::Result<T> {
-        let connection = Registry::find(self, conn)?;
-        let transport = connection.transport_ref().ok_or_else(error::no_socket)?;
-        let filter = transport.filter().and_then(|filter| (filter as &dyn Any).downcast_ref());
-        let none =
-            || io::Error::new(io::ErrorKind::InvalidInput, "the connection has no such filter");
-        filter.map(look).ok_or_else(none)
-    }
-}
-
-fn update<S: 'static, B: ApiState>(
-    el: &mut EventLoop<S, B>,
-    conn: Conn,
-    event: impl FnOnce(&mut Machine),
-) -> io::Result<()> {
-    Registry::find(el, conn)?.update(el, event);
-    Ok(())
-}
-
-fn socket_of<S: 'static, B: ApiState>(el: &EventLoop<S, B>, conn: Conn) -> io::Result<&Socket> {
-    Ok(&el[wire_of(el, conn, Wire::io)?.ok_or_else(error::no_socket)?])
-}
-
-fn wire_of<S: 'static, B: ApiState, T>(
-    el: &EventLoop<S, B>,
-    conn: Conn,
-    look: impl FnOnce(&Wire) -> T,
-) -> io::Result<T> {
-    let connection = Registry::find(el, conn)?;
-    connection.transport_ref().map(|transport| look(&transport.wire)).ok_or_else(error::no_socket)
 }

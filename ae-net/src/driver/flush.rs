@@ -1,0 +1,58 @@
+//! The flush of each turn, which is the last before-sleep hook. It calls no callback, so nothing is
+//! sent that the earlier hooks have not seen.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use ae_core::backend::Process;
+use ae_core::{ApiState, EventLoop};
+
+use super::registry::Registry;
+use super::relay;
+use crate::transport::SigpipeGuard;
+
+/// Free memory that has not been needed for this long goes back to the allocator.
+const TRIM_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(super) fn flush<S: 'static, B: ApiState>(
+    registry: &Rc<Registry<S, B>>,
+    el: &mut EventLoop<S, B>,
+) {
+    if registry.process.get().is_some_and(|process| !process.is_current()) {
+        take_over_from_parent(registry);
+    }
+    let (count, mut guard) = (registry.to_flush.borrow().len(), SigpipeGuard::default());
+    for _ in 0..count {
+        let Some(key) = registry.to_flush.borrow_mut().pop_front() else { break };
+        let relayed = registry.with(el, key, |connection, el| {
+            connection.awaits_flush = false;
+            connection.send(el, &mut guard);
+            connection.machine.partner_key()
+        });
+        relayed
+            .flatten()
+            .inspect(|&partner| relay::pass_on(registry, el, (key, partner), &mut guard));
+    }
+    drop(guard);
+    if !registry.to_flush.borrow().is_empty() {
+        registry.schedule_notices(el);
+    }
+    if registry.pool.needs_trimming() && !registry.trim_timer_is_set.replace(true) {
+        let registry = Rc::clone(registry);
+        el.call_in_background(el.now() + TRIM_INTERVAL, move |_, _| {
+            registry.pool.trim();
+            registry.trim_timer_is_set.set(false);
+        });
+    }
+}
+
+#[cold]
+fn take_over_from_parent<S: 'static, B: ApiState>(registry: &Registry<S, B>) {
+    registry.process.set(Process::current().ok());
+    registry.pool.close_pipes();
+    for key in registry.keys() {
+        registry.peek(key, |connection| {
+            connection.wire().inspect(|wire| wire.note_inherited()).is_some()
+        });
+    }
+}
