@@ -1,7 +1,8 @@
 //! Drawing a case from a seed.
 //!
 //! Each case leaves out a random part of the kinds of step, so that the kinds that remain meet far
-//! more often than they would with equal chances ("swarm testing").
+//! more often than they would with equal chances ("swarm testing"). Two cases in three go further:
+//! they are short, and have one callback make many calls of only a few kinds.
 
 use ae_net::sim::__private::Random;
 
@@ -12,6 +13,9 @@ const CALLBACKS: [Callback; 8] = {
     use Callback::*;
     [Open, Data, End, Drained, Timeout, Shutdown, Close, AcceptError]
 };
+
+/// How common each kind of call is, in the order of [`Call`].
+const CALL_WEIGHTS: [u64; 18] = [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 1, 2, 3, 3, 2];
 
 struct Draw {
     random: Random,
@@ -28,7 +32,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     let mut draw = Draw {
         scale: if random.chance(0.03) { 300_000 } else { 300 },
         services: 1 + random.below(3) as usize,
-        call_weights: swarm(&mut random, [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 1, 2, 3, 3, 2]),
+        call_weights: swarm(&mut random, CALL_WEIGHTS),
         act_weights: swarm(&mut random, [30, 12, 4, 8, 3, 3, 2, 3, 2]),
         arm_weights: swarm(&mut random, [4, 6, 4, 2, 2, 2, 3, 1]),
         random,
@@ -40,17 +44,22 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         failure_rate: draw.pick(&[0.0, 0.0, 0.0, 0.05]),
         completions: draw.random.chance(0.3),
     };
-    let services = (0..draw.services).map(|_| draw.spec(layer)).collect();
-    let count = draw.pick(&[3, 10, 30, 100]);
+    let mut services: Vec<Spec> = (0..draw.services).map(|_| draw.spec(layer)).collect();
+    let is_focused = draw.random.chance(0.67);
+    if is_focused {
+        draw.focus(&mut services);
+    }
+    let count = if is_focused { 3 } else { draw.pick(&[10, 30, 100]) };
     // Most cases begin with connections that have input, and with callbacks that all act.
     let mut steps = Vec::new();
     for index in 0..=draw.random.below(3) as usize {
         steps.push(draw.dial());
         steps.extend(draw.sometimes(0.7, |draw| Step::Peer(index, Act::Send(draw.len()))));
-        steps.extend(draw.sometimes(0.3, |_| Step::Peer(index, Act::End)));
+        steps.extend(draw.sometimes(0.4, |_| Step::Peer(index, Act::End)));
     }
-    steps.extend((0..draw.pick(&[0, 3, 10])).map(|_| draw.arm()));
+    steps.extend((0..if is_focused { 3 } else { draw.pick(&[0, 3, 10]) }).map(|_| draw.arm()));
     steps.extend((0..count).map(|_| draw.step()));
+    steps.push(Step::Wait(50));
     let grace = draw.pick(&[0, 100, 20_000]);
     let ending = {
         use Ending::*;
@@ -72,6 +81,17 @@ fn swarm<const N: usize>(random: &mut Random, weights: [u64; N]) -> [u64; N] {
 }
 
 impl Draw {
+    /// Narrows the case down to one callback, which every service has, and to four kinds of call.
+    fn focus(&mut self, services: &mut [Spec]) {
+        let chosen = self.weighted([3, 3, 3, 1, 1, 1, 2, 0]);
+        (self.arm_weights, self.call_weights) = ([0; 8], [0; 18]);
+        self.arm_weights[chosen] = 1;
+        (0..4).for_each(|_| {
+            self.call_weights[self.weighted(CALL_WEIGHTS.map(|weight| weight.min(4)))] = 1
+        });
+        services.iter_mut().for_each(|spec| spec.callbacks.push(CALLBACKS[chosen]));
+    }
+
     fn pick<T: Copy>(&mut self, options: &[T]) -> T {
         options[self.random.below(options.len() as u64) as usize]
     }
