@@ -31,6 +31,9 @@ pub enum Reason {
     /// The connection never opened, because the handshake of its [filter](crate::Service::filter),
     /// such as TLS, failed. A timeout has the kind [`io::ErrorKind::TimedOut`].
     HandshakeFailed(io::Error),
+    /// The loop reached its [memory budget](crate::Net::set_memory_budget), and this connection held
+    /// the most.
+    MemoryLimit,
 }
 
 impl Reason {
@@ -53,6 +56,7 @@ impl fmt::Display for Reason {
             Reason::ReadTimeout => "nothing received for longer than `read_timeout`",
             Reason::InputLimit => "closed for more unconsumed input than `max_input`",
             Reason::OutputLimit => "closed for more unsent output than `max_output`",
+            Reason::MemoryLimit => "closed for holding the most when the memory budget was used up",
             Reason::ConnectFailed(error) => return write!(f, "cannot connect: {error}"),
             Reason::HandshakeFailed(error) => return write!(f, "the handshake failed: {error}"),
             Reason::Error(error) => return error.fmt(f),

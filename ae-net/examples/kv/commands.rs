@@ -9,18 +9,24 @@ use crate::store::{self, Millis, Store};
 /// A value of this size is shared with its reply. A shorter one is cheaper to copy.
 const LARGE: usize = 4 << 10;
 
+/// An echo of this size is copied once and not twice, and only if the budget has room for the copy.
+const LONG_ECHO: usize = 1 << 20;
+
 /// What commands work on: the keys, and the settings that `INFO` reports.
 #[derive(Default)]
 pub(crate) struct Database {
     pub(crate) store: Store,
     pub(crate) backend: &'static str,
     pub(crate) port: u16,
+    /// How much memory all clients may hold.
+    pub(crate) budget: Option<usize>,
 }
 
 /// What `INFO` reports of the loop. It is gathered only when a client asks.
 #[derive(Default)]
 pub(crate) struct Activity {
     pub(crate) clients: usize,
+    pub(crate) client_memory: usize,
     pub(crate) stats: Stats,
 }
 
@@ -96,7 +102,14 @@ fn execute(
     let name = lowercase(given, &mut buffer);
     match (name, arguments) {
         ("ping", []) => resp::status(out, "PONG"),
-        ("ping" | "echo", [message]) => resp::bulk(out, message),
+        ("ping" | "echo", [message]) if message.len() < LONG_ECHO => resp::bulk(out, message),
+        ("ping" | "echo", [message]) => {
+            if db.budget.is_some_and(|budget| activity().client_memory + message.len() > budget) {
+                return Err("the reply does not fit in --maxmemory-clients".into());
+            }
+            resp::bulk_header(out, message.len());
+            replies.large = Some(Bytes::copy_from_slice(message));
+        }
         ("get", [key]) => match store.get(key, now) {
             Some(entry) if entry.value.len() >= LARGE => {
                 resp::bulk_header(out, entry.value.len());
@@ -207,11 +220,12 @@ fn config(store: &Store, verb: &[u8], names: &[Word<'_>], out: &mut Vec<u8>) -> 
 }
 
 fn info(db: &Database, activity: &Activity, wanted: &[Word<'_>]) -> String {
-    let (Database { store, backend, port }, Activity { clients, stats }) = (db, activity);
+    let (Database { store, backend, port, .. }, Activity { clients, client_memory, stats }) =
+        (db, activity);
     let ((keys, expires), pid) = (store.counts(), std::process::id());
     let sections = [
         ("Server", format!("multiplexing_api:{backend}\r\nprocess_id:{pid}\r\ntcp_port:{port}")),
-        ("Clients", format!("connected_clients:{clients}")),
+        ("Clients", format!("connected_clients:{clients}\r\nmem_clients_normal:{client_memory}")),
         ("Persistence", format!("aof_enabled:{}", u8::from(store.journal.is_some()))),
         ("Loop", loop_info(stats)),
         ("Keyspace", format!("db0:keys={keys},expires={expires}")),

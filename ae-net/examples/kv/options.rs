@@ -25,4 +25,7 @@ pub(crate) struct Options {
     /// Close a client that has neither sent nor received for this long, or never if 0
     #[arg(long, default_value_t = 0, value_name = "SECS")]
     pub(crate) timeout: u64,
+    /// Close the clients that hold most when all their buffers take more than this, or never if 0
+    #[arg(long, default_value_t = 0, value_name = "BYTES")]
+    pub(crate) maxmemory_clients: usize,
 }

@@ -48,11 +48,13 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         report(format_args!("not using {}: {}", passed.name(), passed.reason()));
     }
 
+    let budget = Some(options.maxmemory_clients).filter(|&bytes| bytes > 0);
+    el.set_memory_budget(budget);
     let listener = el.listen(SocketAddr::new(options.bind, options.port), service(options))?;
     let (address, backend) = (el.listener_address(listener)?, el.backend_name());
     let port = address.tcp().map_or(0, |address| address.port());
 
-    let db = Database { backend, port, ..Database::default() };
+    let db = Database { backend, port, budget, ..Database::default() };
     let mut server = Server { db, ..Server::default() };
     if let Some(path) = &options.appendonly {
         let log = Log::open(path, |record| commands::replay(&mut server.db, record));
@@ -82,6 +84,9 @@ pub(crate) fn service<B: ApiState>(options: &Options) -> Service<Server, B> {
         .on_data(|el, server, conn, input| server.serve(el, conn, input))
         .on_close(|el, server, conn, reason| {
             server.sessions.remove(&conn);
+            if let Reason::MemoryLimit = reason {
+                report(format_args!("closed a client that held too much of --maxmemory-clients"));
+            }
             if let (Reason::CloseTimeout, Ok(unsent)) = (&reason, el.unsent(conn)) {
                 report(format_args!("gave up on a client with {unsent} bytes of replies unsent"));
             }
@@ -104,7 +109,11 @@ impl Server {
         conn: Conn,
         input: &[u8],
     ) -> usize {
-        let activity = || Activity { clients: el.connection_count(), stats: el.stats() };
+        let activity = || Activity {
+            clients: el.connection_count(),
+            client_memory: el.memory_in_use(),
+            stats: el.stats(),
+        };
         let (session, replies) = (self.sessions.entry(conn).or_default(), &mut self.replies);
         let mut used = 0;
         while used < input.len() && replies.encoded.len() < BATCH && replies.large.is_none() {

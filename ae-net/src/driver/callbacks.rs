@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::registry::Registry;
+use super::registry::{BUDGET_SLACK, Registry};
 use super::service::BoundService;
 use crate::Conn;
 use crate::machine::{Callback, Event, Notice, Offer, Step};
@@ -18,6 +18,9 @@ const READ_PER_TURN: usize = 256 << 10;
 /// The limit that replaces `READ_PER_TURN` while the bytes only add to one long message, which costs
 /// `on_data` nothing yet.
 const MESSAGE_PER_TURN: usize = 1 << 20;
+
+/// By how much the connections may pass the budget while a long message moves to a larger block.
+const MOVING_SLACK: usize = 8 << 20;
 
 /// What a readable socket has led to.
 enum Read<S, B> {
@@ -39,13 +42,9 @@ pub(super) fn on_readable<S: 'static, B: ApiState>(
     key: Conn,
 ) {
     let (registry, mut total, mut most) = (Registry::of_own(el), 0, READ_PER_TURN / 2);
-    while let Some(read) = registry.with(el, key, |connection, el| {
+    while let Some(read) = make_room(&registry, el, key).with(el, key, |connection, el| {
         let machine = &mut connection.machine;
-        if machine.is_handshaking() {
-            connection.handshake(el);
-            return Read::Nothing(&[Notice::Open, Notice::Read]);
-        }
-        // A relay is read in the flush, and a turn that is nested in `on_data` reads nothing.
+        // A handshake and a relay go on in the flush, and a turn that is nested in `on_data` reads nothing.
         if !machine.wants_input() || machine.partner_key().is_some() && !machine.is_closing() {
             machine.handle_event(Event::Readable);
             return Read::Nothing(&[Notice::Input, Notice::End]);
@@ -84,6 +83,21 @@ pub(super) fn on_readable<S: 'static, B: ApiState>(
     }
 }
 
+/// Makes room under the budget for the next read.
+#[inline]
+fn make_room<'a, S: 'static, B: ApiState>(
+    registry: &'a Registry<S, B>,
+    el: &mut EventLoop<S, B>,
+    key: Conn,
+) -> &'a Registry<S, B> {
+    if registry.pool.budget.get().is_some() {
+        let wanted =
+            registry.peek(key, |connection| connection.machine.memory_for_read()).unwrap_or(0);
+        registry.keep_budget(el, (key, wanted.saturating_sub(MOVING_SLACK)), BUDGET_SLACK);
+    }
+    registry
+}
+
 /// Calls `on_data` with the input, and again with the rest for as long as it consumes something.
 /// Returns how many bytes are left.
 #[inline]
@@ -96,7 +110,7 @@ fn offer_input<S: 'static, B: ApiState>(
     offer: Offer,
 ) -> usize {
     if offer.input.len() >= MIN_LEND_LEN {
-        registry.offered_block.replace(offer.input.block().cloned());
+        registry.offered_block.replace(offer.input.block().map(|block| (key, Rc::clone(block))));
     }
     let mut running = Running { registry, el, key, callback: Callback::Data(offer) };
     let Running { el, callback: Callback::Data(offer), .. } = &mut running else {

@@ -8,7 +8,7 @@ use ae_core::{ApiState, EventLoop, Mask, TimerId};
 
 use super::service::BoundService;
 use super::table::Keyed;
-use crate::machine::{Close, Event, Machine, Step};
+use crate::machine::{Call, Close, Event, Machine, Step};
 use crate::transport::{Filtered, Lookup, SigpipeGuard, Transport, Wire};
 use crate::{Address, Conn};
 
@@ -25,9 +25,15 @@ pub(crate) struct Connection<S, B> {
     pub(super) timer: Option<(TimerId, bool)>,
     /// The directions in which the transport is being watched.
     pub(super) interest: Mask,
-    /// Whether the connection is in the registry's `to_flush` queue, and in its `to_notify` queue.
-    pub(super) awaits_flush: bool,
-    pub(super) awaits_notices: bool,
+    pub(super) queued: Queued,
+}
+
+/// In which of the registry's queues a connection is.
+#[derive(Default)]
+pub(super) struct Queued {
+    pub(super) flush: bool,
+    pub(super) notices: bool,
+    pub(super) handshake: bool,
 }
 
 impl<S, B> Keyed for Connection<S, B> {
@@ -86,6 +92,17 @@ impl<S, B> Connection<S, B> {
         }
     }
 
+    /// How many bytes the connection counts as towards the loop's budget.
+    pub(super) fn memory(&self) -> usize {
+        self.machine.memory() + self.filter().map_or(0, Filtered::memory)
+    }
+
+    /// Moves the input that is waiting to blocks of its own size.
+    pub(super) fn tighten(&mut self) {
+        self.machine.handle_call(Call::Tighten);
+        self.transfer(|_, transport| transport.filter.as_deref_mut().map(Filtered::tighten));
+    }
+
     /// Lends the transport for a call. Every call goes through here, so the machine always knows what
     /// the filter holds.
     #[inline]
@@ -114,7 +131,11 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
         read.unwrap_or_default()
     }
 
+    /// Lets the filter go on with its handshake, if one is under way.
     pub(super) fn handshake(&mut self, el: &mut EventLoop<S, B>) {
+        if !self.machine.is_handshaking() {
+            return;
+        }
         self.transfer(|machine, transport| {
             machine.handle_event(Event::Handshake(transport.handshake(el)));
             // A request that has come with the end of the handshake is served before a stop too.

@@ -168,7 +168,8 @@ pub(super) fn check<S: 'static, B: ApiState>(
         };
         let filter = dialer.filter.take();
         std::mem::take(&mut **dialer).cancel(el);
-        open::connect(connection, el, Transport { wire, filter });
+        open::connect(connection, Transport { wire, filter });
+        connection.handshake(el);
         reset.into_iter().for_each(|error| connection.machine.handle_event(Event::Failed(error)));
         None
     });

@@ -7,12 +7,13 @@ use std::time::Duration;
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop};
 
-use super::registry::Registry;
-use super::relay;
+use super::registry::{BUDGET_SLACK, Registry};
+use super::{handshakes, relay};
+use crate::Conn;
 use crate::transport::SigpipeGuard;
 
-/// Free memory that has not been needed for this long goes back to the allocator.
-const TRIM_INTERVAL: Duration = Duration::from_millis(500);
+/// Free memory that has not been needed for this long goes back to the system.
+const TRIM_INTERVAL: Duration = Duration::from_millis(400);
 
 pub(super) fn flush<S: 'static, B: ApiState>(
     registry: &Rc<Registry<S, B>>,
@@ -25,21 +26,27 @@ pub(super) fn flush<S: 'static, B: ApiState>(
     for _ in 0..count {
         let Some(key) = registry.to_flush.borrow_mut().pop_front() else { break };
         let relayed = registry.with(el, key, |connection, el| {
-            connection.awaits_flush = false;
+            connection.queued.flush = false;
             connection.send(el, &mut guard);
             connection.machine.partner_key()
         });
         relayed
             .flatten()
             .inspect(|&partner| relay::pass_on(registry, el, (key, partner), &mut guard));
+        registry.keep_budget(el, (key, 0), BUDGET_SLACK);
+    }
+    if !registry.to_handshake.borrow().is_empty() {
+        handshakes::advance(registry, el, &mut guard);
     }
     drop(guard);
+    registry.keep_budget(el, (Conn::NONE, 0), 0);
     if !registry.to_flush.borrow().is_empty() {
         registry.schedule_notices(el);
     }
     if registry.pool.needs_trimming() && !registry.trim_timer_is_set.replace(true) {
         let registry = Rc::clone(registry);
-        el.call_in_background(el.now() + TRIM_INTERVAL, move |_, _| {
+        el.call_in_background(el.now() + TRIM_INTERVAL, move |el, _| {
+            registry.tighten(el);
             registry.pool.trim();
             registry.trim_timer_is_set.set(false);
         });

@@ -9,11 +9,15 @@ mod service;
 
 mod connection;
 
+mod budget;
+
 mod registry;
 
 pub(crate) mod relay;
 
 mod callbacks;
+
+mod handshakes;
 
 mod flush;
 
@@ -31,8 +35,8 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop};
 
 pub(crate) use self::connection::Connection;
-pub(crate) use self::registry::Registry;
 use self::registry::Timers;
+pub(crate) use self::registry::{BUDGET_SLACK, Registry};
 use self::service::BoundService;
 use crate::machine::Origin;
 use crate::transport::Wire;

@@ -27,7 +27,15 @@ pub(crate) fn serve<S: 'static, B: ApiState>(
     match filter.and_then(|filter| watch(el, &wire, key).map(|()| filter)) {
         Ok(filter) => {
             registry.with(el, key, |connection, el| {
-                connect(connection, el, Transport { wire, filter })
+                {
+                    connect(connection, Transport { wire, filter });
+                    // A client's first message may have come already, and waits for its turn like any other.
+                    if connection.machine.is_handshaking() && origin == Origin::Accepted {
+                        connection.machine.handle_event(Event::Readable);
+                    } else {
+                        connection.handshake(el);
+                    }
+                }
             });
             Ok(key)
         }
@@ -55,16 +63,12 @@ pub(super) fn watch<S: 'static, B: ApiState>(
     })
 }
 
-/// Gives a connection the transport that is being [watched](watch), and begins any handshake.
+/// Gives a connection the transport that is being [watched](watch).
 pub(super) fn connect<S: 'static, B: ApiState>(
     connection: &mut Connection<S, B>,
-    el: &mut EventLoop<S, B>,
     transport: Transport,
 ) {
     connection.machine.handle_event(Event::Connected { has_filter: transport.filter.is_some() });
     (connection.link, connection.interest) =
         (Link::Connected(transport), Mask::READABLE | Mask::WRITABLE);
-    if connection.machine.is_handshaking() {
-        connection.handshake(el);
-    }
 }

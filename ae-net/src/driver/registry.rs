@@ -12,15 +12,20 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use ae_core::backend::Process;
-use ae_core::{ApiState, EventLoop, Mask, Next, TimerId};
+use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
 
+use super::budget;
 use super::connection::{Connection, Link};
 use super::service::{BoundService, Services};
 use super::table::Table;
-use crate::machine::{Event, Machine, Origin, Wake};
+use crate::machine::{Call, Event, Machine, Origin, Wake};
 use crate::memory::{Block, Pool};
 use crate::transport::Wire;
 use crate::{Conn, Listener};
+
+/// By how much the connections may pass the budget in the middle of a turn, where the block of one read
+/// and one reply are often about to be freed.
+pub(crate) const BUDGET_SLACK: usize = 1 << 20;
 
 /// What the registry's timers call. It is given these, so that it need not know of callbacks.
 pub(super) struct Timers<S, B> {
@@ -44,18 +49,23 @@ pub(crate) struct Registry<S, B> {
     table: RefCell<Table<Connection<S, B>>>,
     pub(super) listeners: RefCell<BTreeMap<Listener, Listening<S, B>>>,
     pub(super) services: Services<S, B>,
-    pub(super) pool: Rc<Pool>,
+    pub(crate) pool: Rc<Pool>,
     timers: Timers<S, B>,
     /// How many of the connections have not closed.
     pub(crate) count: Cell<usize>,
     pub(super) to_flush: RefCell<VecDeque<Conn>>,
     pub(super) to_notify: RefCell<VecDeque<Conn>>,
+    /// The connections whose handshake can go on, and since when.
+    pub(super) to_handshake: RefCell<VecDeque<(Conn, Time)>>,
+    /// When the last turn left handshakes waiting, if it did.
+    pub(super) handshakes_paused_at: Cell<Option<Time>>,
+    is_evicting: Cell<bool>,
     notice_timer_is_set: Cell<bool>,
     pub(super) trim_timer_is_set: Cell<bool>,
     /// The process that last ran the loop.
     pub(super) process: Cell<Option<Process>>,
-    /// The block of input that `on_data` is looking at, if a write could share it.
-    pub(crate) offered_block: RefCell<Option<Rc<Block>>>,
+    /// The block of input that `on_data` is looking at and whose it is, if a write could share it.
+    pub(crate) offered_block: RefCell<Option<(Conn, Rc<Block>)>>,
     /// The grace timers of the shutdowns under way. They fire at once when the last connection closes.
     pub(super) shutdowns: RefCell<Vec<TimerId>>,
     /// How many shutdowns have yet to call `done`.
@@ -88,6 +98,9 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             count: Cell::default(),
             to_flush: RefCell::default(),
             to_notify: RefCell::default(),
+            to_handshake: RefCell::default(),
+            handshakes_paused_at: Cell::default(),
+            is_evicting: Cell::default(),
             notice_timer_is_set: Cell::default(),
             trim_timer_is_set: Cell::default(),
             process: Cell::new(Process::current().ok()),
@@ -126,7 +139,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         self.count.update(|count| count + 1);
         service.connections.update(|count| count + 1);
         let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
-        let (timer, interest, awaits_flush, awaits_notices) = Default::default();
+        let (timer, interest, queued) = Default::default();
         let link = Link::None;
         self.table.borrow_mut().insert(|key| Connection {
             key,
@@ -135,8 +148,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             link,
             timer,
             interest,
-            awaits_flush,
-            awaits_notices,
+            queued,
         })
     }
 
@@ -154,7 +166,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
 
     /// Records that a connection has left `to_notify`, so that the next notice queues it again.
     pub(super) fn unqueue(&self, key: Conn) {
-        self.table.borrow_mut().get_mut(key).into_iter().for_each(|one| one.awaits_notices = false);
+        self.table.borrow_mut().get_mut(key).into_iter().for_each(|one| one.queued.notices = false);
     }
 
     pub(super) fn keys(&self) -> Vec<Conn> {
@@ -185,7 +197,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         // Computing all the effects for each event would cost a pipelining client a tenth more time.
         let machine = &connection.machine;
         if machine.is_steady() && connection.interest == Mask::READABLE && !machine.has_timeouts() {
-            self.flush_later(key, !machine.queue().is_empty(), &mut connection.awaits_flush);
+            self.flush_later(key, !machine.queue().is_empty(), &mut connection.queued.flush);
         } else {
             drop(table);
             self.apply(el, key);
@@ -199,13 +211,13 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         // A callback may have swapped `el` for another loop. The connection's own loop may run again,
         // so leave the effects to its next flush.
         if !self.belongs_to(el) {
-            return self.flush_later(key, true, &mut connection.awaits_flush);
+            return self.flush_later(key, true, &mut connection.queued.flush);
         }
         if connection.machine.is_steady() && connection.interest == Mask::READABLE {
             self.flush_later(
                 key,
                 !connection.machine.queue().is_empty(),
-                &mut connection.awaits_flush,
+                &mut connection.queued.flush,
             );
             let wake = connection.machine.poll_wake(|| el.now());
             return self.set_timer(el, key, &mut connection.timer, wake);
@@ -225,7 +237,10 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             effects = connection.machine.poll_effects(|| el.now());
         }
         self.set_timer(el, key, &mut connection.timer, effects.wake);
-        self.flush_later(key, effects.flush, &mut connection.awaits_flush);
+        self.flush_later(key, effects.flush, &mut connection.queued.flush);
+        if effects.handshake && !std::mem::replace(&mut connection.queued.handshake, true) {
+            self.to_handshake.borrow_mut().push_back((key, el.now()));
+        }
         effects.close.inspect(|&close| connection.close(el, close));
         // A failed connect keeps its key for a turn even without `on_close`, so that `relay` can still
         // find it.
@@ -233,7 +248,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             && connection.service.callbacks.on_close.is_none()
             && connection.machine.was_connected();
         let notifies =
-            effects.notify && !is_over && !std::mem::replace(&mut connection.awaits_notices, true);
+            effects.notify && !is_over && !std::mem::replace(&mut connection.queued.notices, true);
         let news = connection.machine.poll_partner();
         drop(table);
         if let Some((partner, summary)) = news {
@@ -247,6 +262,56 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         } else if notifies {
             self.to_notify.borrow_mut().push_back(key);
             self.schedule_notices(el);
+        }
+    }
+
+    /// If the connections hold more than the budget and `slack`, closes those that hold most. `wanted` is
+    /// what one of them is about to take.
+    #[inline]
+    pub(crate) fn keep_budget(
+        &self,
+        el: &mut EventLoop<S, B>,
+        wanted: (Conn, usize),
+        slack: usize,
+    ) {
+        if let Some(budget) = self.pool.budget.get()
+            && self.pool.in_use().saturating_add(wanted.1) > budget.saturating_add(slack)
+        {
+            self.evict(el, wanted, budget);
+        }
+    }
+
+    #[cold]
+    fn evict(&self, el: &mut EventLoop<S, B>, wanted: (Conn, usize), budget: usize) {
+        if !self.belongs_to(el) || self.is_evicting.replace(true) {
+            return;
+        }
+        self.tighten(el);
+        let offered =
+            self.offered_block.borrow().as_ref().map(|(key, block)| (*key, block.capacity()));
+        let extra = |key| {
+            offered.into_iter().chain([wanted]).filter(|one| one.0 == key).map(|one| one.1).sum()
+        };
+        let victims = budget::victims(self.table.borrow().iter(), budget, extra);
+        for key in victims {
+            self.with(el, key, |connection, _| connection.machine.handle_call(Call::Evict));
+        }
+        self.is_evicting.set(false);
+    }
+
+    /// Moves kept input that has been left in too large a block to one of its own size.
+    pub(super) fn tighten(&self, el: &mut EventLoop<S, B>) {
+        if self.pool.take_loose_block() {
+            let holders: Vec<_> = self
+                .table
+                .borrow()
+                .iter()
+                .filter(|one| one.memory() > 0)
+                .map(|one| one.key)
+                .collect();
+            holders
+                .into_iter()
+                .for_each(|key| _ = self.with(el, key, |connection, _| connection.tighten()));
         }
     }
 

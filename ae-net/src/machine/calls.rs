@@ -12,6 +12,10 @@ pub(crate) enum Call {
     CloseWrite,
     Close,
     Abort,
+    /// The loop is over its budget, and this connection holds most.
+    Evict,
+    /// Kept input moves to a block of its own size.
+    Tighten,
     /// The loop is shutting down. [`Machine::handle_backlog`] follows until the stop has begun.
     Shutdown,
     /// The stop begins now, whatever input has yet to be offered.
@@ -76,6 +80,8 @@ impl Machine {
                 self.output.end();
             }
             Call::Abort => self.finish_as(Reason::Aborted, Close::Reset),
+            Call::Evict => self.give_up(Reason::MemoryLimit),
+            Call::Tighten => self.input.tighten(&self.policy.pool),
             Call::Shutdown if self.stop == Stop::NotRequested => {
                 self.stop = Stop::CatchingUp;
                 if self.input.is_paused() {
@@ -112,7 +118,7 @@ impl Machine {
         let is_waiting = match self.state {
             State::Connecting { .. } => self.has_work(),
             State::Handshaking { peer_has_spoken, .. } => {
-                peer_has_spoken || in_transport || self.has_work()
+                peer_has_spoken || in_transport || self.input.is_waiting() || self.has_work()
             }
             // `on_shutdown` may be what ends a reply that keeps the connection full.
             _ if self.policy.has_on_shutdown && self.is_paused_by_output() => false,

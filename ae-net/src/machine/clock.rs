@@ -62,6 +62,10 @@ impl Clock {
         (self.starts[READ], self.extended[READ]) = (NOT_STARTED, false);
     }
 
+    pub(super) fn put_off(&mut self, time: Duration) {
+        self.starts[IDLE] += time;
+    }
+
     pub(super) fn restart_checks(&mut self) {
         (self.starts[CHECK], self.checks) = (NOT_STARTED, 0);
     }

@@ -11,6 +11,8 @@ pub(crate) struct Effects {
     pub(crate) interest: Mask,
     /// There is a [`Step`] to take in the next flush, or input to relay.
     pub(crate) flush: bool,
+    /// The handshake can go on.
+    pub(crate) handshake: bool,
     /// A [`Notice`] is due.
     pub(crate) notify: bool,
     pub(crate) wake: Option<Wake>,
@@ -61,19 +63,26 @@ impl Machine {
             && (self.input.is_steady() && self.output.is_steady())
     }
 
+    pub(super) fn awaits_handshake(&self) -> bool {
+        self.is_handshaking() && self.input.is_waiting()
+    }
+
     /// `now` is called only if a timeout has to be started.
     pub(crate) fn poll_effects(&mut self, now: impl FnOnce() -> Time) -> Effects {
         self.advance_close();
         let close =
             if let State::Closed { close, .. } = &mut self.state { close.take() } else { None };
-        let mut interest = Mask::NONE;
-        interest
-            .set(Mask::READABLE, self.wants_input() || self.is_handshaking() || self.is_steady());
+        let (mut interest, handshake) = (Mask::NONE, self.awaits_handshake());
+        interest.set(
+            Mask::READABLE,
+            self.wants_input() || self.is_handshaking() && !handshake || self.is_steady(),
+        );
         interest.set(Mask::WRITABLE, self.output.send_state() == SendState::Blocked);
         let is_out_of_allowance = matches!(self.state, State::Failed { allowance: ..=0, .. });
         Effects {
             interest,
             flush: self.next_step().is_some() || is_out_of_allowance || self.has_input_to_relay(),
+            handshake,
             notify: Notice::ALL.into_iter().any(|notice| self.is_due(notice)),
             wake: self.poll_wake(now),
             close,

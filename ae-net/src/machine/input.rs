@@ -118,20 +118,36 @@ impl Input {
             self.kept = Buffer::with_capacity(FIRST_READ, pool);
             return self.kept.spare();
         }
-        if self.kept.spare().len() < FIRST_READ / 4 {
-            self.make_room(max_input, pool);
+        if let Some(capacity) = self.next_block(max_input, pool) {
+            self.kept.move_to(capacity, pool);
         }
         let spare = self.kept.spare();
         let most = spare.len().min(max_input.max(FIRST_READ));
         &mut spare[..most]
     }
 
-    fn make_room(&mut self, max_input: usize, pool: &Pool) {
+    /// Returns the capacity of the block that the kept bytes have to move to before the next read.
+    pub(super) fn next_block(&self, max_input: usize, pool: &Pool) -> Option<usize> {
         let len = self.len();
-        let growth = if len < LARGEST_READ { 8 } else { 2 };
-        let wanted = (FIRST_READ << self.doublings).max(len.saturating_mul(growth));
+        // Under a budget a long message grows slowly, because both blocks count while it moves.
+        let grown = match pool.budget.get() {
+            _ if len < FIRST_READ / 2 => 0,
+            Some(_) if len > LARGEST_GUESS => len + len / 4,
+            None if len < LARGEST_READ => 8 * len,
+            _ => len.saturating_mul(2),
+        };
+        let wanted = (FIRST_READ << self.doublings).max(grown);
         let least = FIRST_READ.max(len + FIRST_READ / 2);
-        self.kept.move_to(wanted.min(max_input.saturating_add(FIRST_READ / 2)).max(least), pool);
+        (self.kept.room() < FIRST_READ / 4)
+            .then(|| wanted.min(max_input.saturating_add(FIRST_READ / 2)).max(least))
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.kept.capacity()
+    }
+
+    pub(super) fn tighten(&mut self, pool: &Pool) {
+        self.kept.tighten(pool);
     }
 
     /// Adds `count` bytes that have been read into the [spare](Self::spare) space.

@@ -294,6 +294,17 @@ impl Machine {
         self.output.queue()
     }
 
+    /// How many bytes the input and the output count as towards the loop's budget.
+    pub(crate) fn memory(&self) -> usize {
+        self.input.memory() + self.queue().memory()
+    }
+
+    /// How many bytes the next read has to allocate to make kept input longer.
+    pub(crate) fn memory_for_read(&self) -> usize {
+        let next = self.input.next_block(self.limits().max_input, &self.policy.pool);
+        next.filter(|_| !self.input.is_empty() && self.wants_input()).unwrap_or(0)
+    }
+
     pub(crate) fn output_to_send(&self) -> (&Queue, &Pool) {
         (self.queue(), &self.policy.pool)
     }

@@ -150,9 +150,9 @@ impl Machine {
         relay.is_paired = true;
         let before = std::mem::replace(&mut relay.heard, summary);
         // A relay is not idle while bytes move in either direction (rule 4).
-        let has_moved =
-            summary.activity != before.activity && !self.is_closing() && self.was_connected();
-        if has_moved || summary.state == Partner::Failed && before.state != Partner::Failed {
+        let has_moved = summary.activity != before.activity && !self.is_closing();
+        let has_failed = summary.state == Partner::Failed && before.state != Partner::Failed;
+        if (has_moved || has_failed) && self.has_opened {
             self.clock.restart_idle();
         }
         match summary.state {

@@ -17,6 +17,8 @@ pub(crate) enum Event {
     },
     /// The filter has taken a step of its handshake.
     Handshake(io::Result<()>),
+    /// The handshake has waited this long for its turn, for which the peer is not to blame.
+    Waited(Duration),
     /// The connect or the socket has failed.
     Failed(io::Error),
     /// The loop refuses to watch the socket, so no event would come.
@@ -91,7 +93,8 @@ impl Machine {
             Event::Connected { .. } | Event::Handshake(Ok(())) => {
                 self.state = then.map_or(State::Open { overdraft: None }, State::Closing);
             }
-            Event::Handshake(Err(error)) if is_retryable(&error) => {}
+            Event::Handshake(Err(error)) if is_retryable(&error) => self.input.set_waiting(false),
+            Event::Waited(time) => self.clock.put_off(time),
             Event::Handshake(Err(error)) | Event::Failed(error) => self.fail(error),
             Event::Unwatchable(error) => self.give_up(Reason::Error(error)),
             Event::Readable => self.input.set_waiting(true),
@@ -156,6 +159,9 @@ impl Machine {
         let result = receive(&mut space[..tried]);
         let len = self.handle_received(result);
         self.input.grow(len, &self.policy.pool);
+        if !self.takes_input() {
+            self.input.tighten(&self.policy.pool);
+        }
         (len, len == tried)
     }
 

@@ -42,7 +42,7 @@ impl Machine {
     /// Starts the waits that apply, and returns when the connection's timer has to fire.
     pub(crate) fn poll_wake(&mut self, now: impl FnOnce() -> Time) -> Option<Wake> {
         let waits = self.waits();
-        let at = self.clock.schedule(&waits, self.is_in_on_data(), now);
+        let at = self.clock.schedule(&waits, self.is_in_on_data() || self.awaits_handshake(), now);
         let is_timeout = waits.idle.or(waits.read).or(waits.stall).is_some();
         let background = !is_timeout && self.output.send_state() != SendState::Deferred;
         (at < Time::MAX).then_some(Wake { at, background })
@@ -107,6 +107,7 @@ impl Machine {
         let (limits, only) = (self.limits(), |idle| Waits { idle: Some(idle), ..Waits::default() });
         let timeouts = match self.state {
             State::Connecting { .. } => return only(limits.connect_timeout),
+            _ if self.awaits_handshake() => Waits::default(),
             State::Handshaking { .. } => {
                 Waits { read: self.wait_before_stop(), ..only(limits.handshake_timeout) }
             }

@@ -5,6 +5,9 @@ use std::rc::Rc;
 
 use super::{Block, Pool};
 
+/// Copying this many bytes costs less than the read that brought them.
+const SHORT: usize = 32 << 10;
+
 #[derive(Default)]
 pub(crate) struct Buffer(Option<Rc<Block>>);
 
@@ -41,6 +44,14 @@ impl Buffer {
         self.0.as_mut().and_then(Rc::get_mut).map_or(&mut [], Block::spare)
     }
 
+    /// The length of the [spare](Self::spare) space.
+    pub(crate) fn room(&self) -> usize {
+        self.0
+            .as_ref()
+            .filter(|block| Rc::strong_count(block) == 1)
+            .map_or(0, |block| block.capacity() - block.end)
+    }
+
     /// Appends the first `count` bytes of the [spare](Self::spare) space, which the caller has
     /// filled.
     #[inline]
@@ -65,7 +76,10 @@ impl Buffer {
     /// Moves the bytes to a block of at least `capacity`.
     pub(crate) fn move_to(&mut self, capacity: usize, pool: &Pool) {
         debug_assert!(capacity >= self.len());
-        let mut moved = Buffer::with_capacity(capacity, pool);
+        self.move_into(Buffer::with_capacity(capacity, pool), pool);
+    }
+
+    fn move_into(&mut self, mut moved: Buffer, pool: &Pool) {
         moved.fill(self);
         self.clear(pool);
         *self = moved;
@@ -87,13 +101,27 @@ impl Buffer {
         }
     }
 
-    /// Moves a small remainder out of a large block, and returns an empty block to the pool.
+    /// Returns an empty block to the pool, and moves a short remainder to a block of its own size. A
+    /// long one is probably still growing, and is left for the pool's next trim to
+    /// [tighten](Self::tighten) unless it wastes a great deal.
     #[inline]
     pub(crate) fn shrink(&mut self, pool: &Pool) {
         if self.is_empty() {
             self.clear(pool);
-        } else if self.capacity() / 16 > self.len().max(256) {
-            self.move_to(self.len(), pool);
+        } else if self.len() <= SHORT.max(self.capacity() / 16) {
+            self.tighten(pool);
+        } else {
+            pool.note_loose_block();
+        }
+    }
+
+    /// Makes the bytes cost no more than twice their size and 1 KiB.
+    pub(crate) fn tighten(&mut self, pool: &Pool) {
+        if self.0.as_ref().is_some_and(|block| block.is_loose()) {
+            self.move_into(
+                Buffer(Some(pool.take_exact_block(Block::tight_capacity(self.len())))),
+                pool,
+            );
         }
     }
 }

@@ -3,34 +3,57 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::{Buffer, Pool, Segment};
+use bytes::Bytes;
 
-#[derive(Default)]
+use super::segment::SEGMENT_COST;
+use super::{Buffer, Charge, Pool, Segment};
+
+/// Copying a shared buffer that is shorter than this takes less time than sending it as a segment.
+const MIN_SHARE_LEN: usize = 1 << 10;
+/// With this many bytes queued, memory counts for more than that time.
+const BACKLOG: u64 = 4 << 10;
+
 pub(super) struct Segments {
     list: VecDeque<Segment>,
     /// The sums of `Segment::len` and of `Segment::weight` over the list.
     len: u64,
     weight: usize,
+    /// The capacity of the list's blocks, which count towards the budget by themselves.
+    blocks: usize,
+    /// What else the segments hold.
+    charge: Charge,
 }
 
 impl Segments {
+    pub(super) fn new(charge: Charge) -> Box<Segments> {
+        Box::new(Segments { list: VecDeque::new(), len: 0, weight: 0, blocks: 0, charge })
+    }
+
     pub(super) fn capacity(&self) -> usize {
         self.list.capacity()
     }
 
-    fn push_back(&mut self, segment: Segment) {
+    fn count(&mut self, segment: &Segment) {
         (self.len, self.weight) = (self.len + segment.len(), self.weight + segment.weight());
+        self.blocks += segment.block_capacity();
+        self.charge.set(self.charge.bytes() + segment.other_memory());
+    }
+
+    fn push_back(&mut self, segment: Segment) {
+        self.count(&segment);
         self.list.push_back(segment);
     }
 
     fn push_front(&mut self, segment: Segment) {
-        (self.len, self.weight) = (self.len + segment.len(), self.weight + segment.weight());
+        self.count(&segment);
         self.list.push_front(segment);
     }
 
     fn pop_front(&mut self) -> Option<Segment> {
         let segment = self.list.pop_front()?;
         (self.len, self.weight) = (self.len - segment.len(), self.weight - segment.weight());
+        self.blocks -= segment.block_capacity();
+        self.charge.set(self.charge.bytes() - segment.other_memory());
         Some(segment)
     }
 }
@@ -54,6 +77,22 @@ impl Queue {
     #[inline]
     pub(crate) fn weight(&self) -> usize {
         self.earlier.as_ref().map_or(0, |earlier| earlier.weight) + self.last.len()
+    }
+
+    /// How many bytes the queue counts as towards the loop's budget.
+    pub(crate) fn memory(&self) -> usize {
+        let earlier = self.earlier.as_ref().map_or(0, |list| list.blocks + list.charge.bytes());
+        earlier + self.last.capacity()
+    }
+
+    /// Queues a buffer that other connections may share. A short one is copied if that is cheaper: while
+    /// the peer keeps up, or if the last block has room for most of it.
+    pub(crate) fn share(&mut self, data: Bytes, pool: &Pool) {
+        let fits = data.len() < self.last.room() + SEGMENT_COST;
+        match data.len() < MIN_SHARE_LEN && (self.len() < BACKLOG || fits) {
+            true => self.copy_in(&data, pool),
+            false => self.push(Segment::Shared(data), pool),
+        }
     }
 
     #[inline]
@@ -96,7 +135,9 @@ impl Queue {
     #[inline]
     fn seal(&mut self, pool: &Pool) {
         if !self.last.is_empty() {
-            self.last.shrink(pool);
+            if self.last.len() < self.last.capacity() / 4 {
+                self.last.tighten(pool);
+            }
             let earlier = self.earlier.get_or_insert_with(|| pool.take_list());
             earlier.push_back(Segment::Copied(mem::take(&mut self.last)));
         }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{PipeReader, PipeWriter};
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::{Buf, Bytes};
 
@@ -17,7 +18,31 @@ const FILE_WEIGHT: usize = 4 << 10;
 /// instead of copying. That copy would be the whole user-space cost of an echo or a proxy.
 pub(crate) const MIN_LEND_LEN: usize = 16 << 10;
 
+/// The memory that a segment takes in a list, which has room for up to twice as many.
+pub(super) const SEGMENT_COST: usize = 2 * size_of::<Segment>();
+
+/// How many pipes the loops of this process have.
+static PIPES: AtomicUsize = AtomicUsize::new(0);
+
+/// One of the pipes that the process may have.
+pub(crate) struct PipePermit(());
+
+impl PipePermit {
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "only Linux splices"))]
+    pub(crate) fn take(most: usize) -> Option<PipePermit> {
+        let permit = (PIPES.fetch_add(1, Ordering::Relaxed), PipePermit(()));
+        (permit.0 < most).then_some(permit.1)
+    }
+}
+
+impl Drop for PipePermit {
+    fn drop(&mut self) {
+        PIPES.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
 pub(crate) struct Pipe {
+    pub(crate) _permit: PipePermit,
     pub(crate) reader: PipeReader,
     #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "only Linux splices"))]
     pub(crate) writer: PipeWriter,
@@ -66,6 +91,21 @@ impl Segment {
             Segment::File(..) => FILE_WEIGHT,
             _ => self.as_slice().map_or(0, <[u8]>::len),
         }
+    }
+
+    /// The capacity of the block that the segment keeps from being freed.
+    pub(super) fn block_capacity(&self) -> usize {
+        match self {
+            Segment::Copied(buffer) => buffer.capacity(),
+            Segment::Lent(block, _) => block.capacity(),
+            _ => 0,
+        }
+    }
+
+    /// What else the segment counts as towards the loop's budget.
+    pub(super) fn other_memory(&self) -> usize {
+        let is_counted = matches!(self, Segment::Shared(_) | Segment::Piped(..));
+        SEGMENT_COST + if is_counted { self.len() as usize } else { 0 }
     }
 
     /// Removes the first `count` bytes, which must be fewer than the segment has.

@@ -12,17 +12,17 @@ use ae_core::{ApiState, EventLoop};
 use bytes::Bytes;
 use socket2::Socket;
 
-use crate::driver::{self, Connection, Registry, dial, listener, open, relay, shutdown};
-use crate::machine::{Call, Origin};
-use crate::memory::{MIN_LEND_LEN, Segment};
+use crate::driver::{
+    self, BUDGET_SLACK, Connection, Registry, dial, listener, open, relay, shutdown,
+};
+use crate::machine::{Call, Machine, Origin};
+use crate::memory::{MIN_LEND_LEN, Queue, Segment};
 use crate::transport::{Wire, peer_credentials};
 use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Net, Service, Writer, error};
 
 /// Once this many bytes are queued, writes of the offered input are copied and no longer share its
 /// block, which can be four times as large as the bytes that are used of it.
 const MAX_QUEUED_FOR_LENDING: u64 = 1 << 20;
-/// `write_shared` copies a buffer that is shorter than this, which costs less than a segment.
-const MIN_SHARE_LEN: usize = 1 << 10;
 
 impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     fn listen(
@@ -67,10 +67,9 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
     }
 
     fn write_shared(&mut self, conn: Conn, data: Bytes) -> io::Result<Flow> {
-        match data.len() < MIN_SHARE_LEN {
-            true => write(self, conn, &data),
-            false => write_segment(self, conn, Segment::Shared(data)),
-        }
+        queue(self, conn, (data.len() as u64, data.len()), |queue, registry| {
+            queue.share(data, &registry.pool)
+        })
     }
 
     fn send_file(
@@ -84,7 +83,10 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         if !metadata.is_file() || range.start > range.end || range.end > metadata.len() {
             return Err(error::bad_range(&metadata, range));
         }
-        write_segment(self, conn, Segment::File(file, range))
+        let file = Segment::File(file, range);
+        queue(self, conn, (file.len(), file.weight()), |queue, registry| {
+            queue.push(file, &registry.pool)
+        })
     }
 
     fn relay(&mut self, a: Conn, b: Conn) -> io::Result<()> {
@@ -142,6 +144,14 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         Registry::of(self).map_or(0, |registry| registry.count.get())
     }
 
+    fn set_memory_budget(&mut self, bytes: impl Into<Option<usize>>) {
+        driver::install(self).pool.budget.set(bytes.into());
+    }
+
+    fn memory_in_use(&self) -> usize {
+        Registry::of(self).map_or(0, |registry| registry.pool.in_use())
+    }
+
     fn listener_address(&self, listener: Listener) -> io::Result<Address> {
         listener::peek(self, listener, Wire::local_address)?
     }
@@ -194,13 +204,12 @@ fn peek<S: 'static, B: ApiState, T>(
 /// Gives an event to a connection that has not closed.
 #[inline]
 fn update<S: 'static, B: ApiState, T>(
-    el: &mut EventLoop<S, B>,
+    (registry, el): (&Registry<S, B>, &mut EventLoop<S, B>),
     conn: Conn,
-    event: impl FnOnce(&mut Connection<S, B>, &Registry<S, B>) -> io::Result<T>,
+    event: impl FnOnce(&mut Machine) -> io::Result<T>,
 ) -> io::Result<T> {
-    let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
-    let result =
-        registry.with(el, conn, |one, _| (!one.machine.is_closed()).then(|| event(one, &registry)));
+    let result = registry
+        .with(el, conn, |one, _| (!one.machine.is_closed()).then(|| event(&mut one.machine)));
     result.flatten().unwrap_or_else(|| Err(error::stale()))
 }
 
@@ -209,9 +218,25 @@ fn call<S: 'static, B: ApiState>(
     conn: Conn,
     call: Call,
 ) -> io::Result<()> {
-    update(el, conn, |connection, _| {
-        connection.machine.handle_call(call);
+    let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
+    update((&registry, el), conn, |machine| {
+        machine.handle_call(call);
         Ok(())
+    })
+}
+
+/// Has `add` queue output whose length and weight are `size`, once the budget has room for it.
+#[inline]
+fn queue<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    conn: Conn,
+    size: (u64, usize),
+    add: impl FnOnce(&mut Queue, &Registry<S, B>),
+) -> io::Result<Flow> {
+    let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
+    registry.keep_budget(el, (conn, size.1), BUDGET_SLACK);
+    update((&registry, el), conn, |machine| {
+        machine.handle_write(size, |queue, _| add(queue, &registry))
     })
 }
 
@@ -221,26 +246,13 @@ fn write<S: 'static, B: ApiState>(
     conn: Conn,
     data: &[u8],
 ) -> io::Result<Flow> {
-    update(el, conn, |connection, registry| {
-        connection.machine.handle_write((data.len() as u64, data.len()), |queue, pool| {
-            let may_lend = data.len() >= MIN_LEND_LEN && queue.len() < MAX_QUEUED_FOR_LENDING;
-            let lent = || Segment::lent(registry.offered_block.borrow().as_ref()?, data);
-            match may_lend.then(lent).flatten() {
-                Some(lent) => queue.push(lent, pool),
-                None => queue.copy_in(data, pool),
-            }
-        })
-    })
-}
-
-fn write_segment<S: 'static, B: ApiState>(
-    el: &mut EventLoop<S, B>,
-    conn: Conn,
-    segment: Segment,
-) -> io::Result<Flow> {
-    let size = (segment.len(), segment.weight());
-    update(el, conn, |one, _| {
-        one.machine.handle_write(size, |queue, pool| queue.push(segment, pool))
+    queue(el, conn, (data.len() as u64, data.len()), |queue, registry| {
+        let may_lend = data.len() >= MIN_LEND_LEN && queue.len() < MAX_QUEUED_FOR_LENDING;
+        let lent = || Segment::lent(&registry.offered_block.borrow().as_ref()?.1, data);
+        match may_lend.then(lent).flatten() {
+            Some(lent) => queue.push(lent, &registry.pool),
+            None => queue.copy_in(data, &registry.pool),
+        }
     })
 }
 

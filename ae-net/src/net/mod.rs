@@ -312,6 +312,27 @@ pub trait Net<S, B>: sealed::Sealed {
     /// How many connections there are, including those that are opening or closing.
     fn connection_count(&self) -> usize;
 
+    /// Limits the [memory that all connections hold](Self::memory_in_use) together. By default there
+    /// is no limit.
+    ///
+    /// Past the budget, the connections that hold most are closed with [`Reason::MemoryLimit`] until the
+    /// rest fit. Within a turn it can be passed by 1 MiB and one read, and by 8 MiB more for the moment in
+    /// which a long message moves to a larger block. Allow twice the length of the longest message.
+    ///
+    /// ```
+    /// # use ae_net::Net;
+    /// # let mut el = ae_auto::EventLoop::<()>::new()?;
+    /// el.set_memory_budget(256 << 20);
+    /// assert_eq!(el.memory_in_use(), 0);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    fn set_memory_budget(&mut self, bytes: impl Into<Option<usize>>);
+
+    /// How many bytes the connections hold: the blocks of their input and output, what is in the pipes
+    /// of relays, and what filters have yet to pass on. A [shared](Self::write_shared) buffer counts for
+    /// each connection that has it. The fixed size of a connection and of its filter does not count.
+    fn memory_in_use(&self) -> usize;
+
     /// The address that a listener is bound to, with the port that it got.
     ///
     /// # Errors

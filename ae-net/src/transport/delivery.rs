@@ -38,7 +38,12 @@ impl DeliveryTracker {
 
     /// Whether the filter has passed to the wire all of the user's bytes that it took.
     pub(super) fn is_flushed(&self) -> bool {
-        self.marks.back().map_or(self.delivered, |last| last.plain) == self.total.plain
+        self.unflushed() == 0
+    }
+
+    /// How many of the user's bytes the filter has taken since it last held no output.
+    pub(super) fn unflushed(&self) -> usize {
+        (self.total.plain - self.marks.back().map_or(self.delivered, |last| last.plain)) as usize
     }
 
     /// Records that the filter holds no output. `on_the_wire` returns how many bytes the wire has

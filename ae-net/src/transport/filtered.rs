@@ -16,7 +16,7 @@ use super::gather::gather;
 use crate::Filter;
 use crate::error::{is_out_of_memory, is_retryable};
 use crate::machine::{Close, FilterState, Probe, Sent};
-use crate::memory::{Buffer, Pool, Queue};
+use crate::memory::{Buffer, Charge, Pool, Queue};
 
 /// How much is read from the wire at a time, and how much output the filter is given at a time.
 const BATCH: usize = 64 << 10;
@@ -35,6 +35,8 @@ pub(crate) struct Filtered {
     may_hold_input: bool,
     /// Whether the wire has taken any bytes since the last `take_state`.
     bytes_left: bool,
+    /// The bytes that the filter has taken in either direction, and has yet to give back.
+    charge: Charge,
     delivery: DeliveryTracker,
     /// Whether the filter has been told of the end of the output, or must not be as it has failed.
     ended: bool,
@@ -52,17 +54,21 @@ struct Incoming {
     pool: Rc<Pool>,
     /// Whether any bytes have arrived since the last `take_state`.
     arrived: bool,
+    /// How many bytes the filter has read since it last had a result.
+    undecoded: usize,
 }
 
 impl Filtered {
     pub(crate) fn new(filter: Box<dyn Filter>, pool: Rc<Pool>) -> Box<Filtered> {
-        let incoming = Incoming { buffer: Buffer::default(), pool, arrived: false };
+        let charge = pool.new_charge();
+        let incoming = Incoming { buffer: Buffer::default(), pool, arrived: false, undecoded: 0 };
         Box::new(Filtered {
             filter,
             incoming,
             outcome: None,
             may_hold_input: false,
             bytes_left: false,
+            charge,
             delivery: DeliveryTracker::default(),
             ended: false,
             has_trailer: false,
@@ -79,7 +85,18 @@ impl Filtered {
         self.may_hold_input
     }
 
+    /// How many bytes the filter counts as towards the loop's budget.
+    pub(crate) fn memory(&self) -> usize {
+        self.charge.bytes() + self.incoming.buffer.capacity()
+    }
+
+    pub(crate) fn tighten(&mut self) {
+        self.incoming.buffer.tighten(&self.incoming.pool);
+    }
+
     pub(crate) fn take_state(&mut self) -> FilterState {
+        // A filter may drop what it reads, as TLS does with empty records, so the estimate is bounded.
+        self.charge.set(self.incoming.undecoded.min(BATCH) + self.delivery.unflushed());
         FilterState {
             holds_input: self.may_hold_input,
             holds_output: !self.delivery.is_flushed()
@@ -107,6 +124,9 @@ impl Filtered {
         let result =
             self.filter.handshake(&mut self.incoming.reader(|buffer| wire.receive(el, buffer)));
         self.may_hold_input = result.is_ok();
+        if result.is_ok() {
+            self.incoming.undecoded = 0;
+        }
         self.incoming.buffer.shrink(&self.incoming.pool);
         result.inspect_err(|error| self.send_alert(error, wire, el))
     }
@@ -123,7 +143,7 @@ impl Filtered {
         let mut reader = self.incoming.reader(|buffer| wire.receive(el, buffer));
         while outcome.is_none() && len < buffer.len() {
             match self.filter.read(&mut reader, &mut buffer[len..]) {
-                Ok(count @ 1..) => len += count,
+                Ok(count @ 1..) => (len, reader.incoming.undecoded) = (len + count, 0),
                 other => outcome = Some(other),
             }
         }
@@ -348,7 +368,7 @@ struct Reader<'a, F> {
 
 impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for Reader<'_, F> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let Incoming { buffer, pool, arrived } = &mut *self.incoming;
+        let Incoming { buffer, pool, arrived, undecoded } = &mut *self.incoming;
         if buffer.is_empty() {
             if self.reads_left == 0 {
                 return Err(ErrorKind::WouldBlock.into());
@@ -369,6 +389,7 @@ impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for Reader<'_, F> {
         }
         let count = (&**buffer).read(into)?;
         buffer.consume(count, pool);
+        *undecoded = undecoded.saturating_add(count);
         Ok(count)
     }
 }

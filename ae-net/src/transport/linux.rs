@@ -2,14 +2,16 @@
 
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::sync::LazyLock;
 use std::{io, ptr};
 
 use ae_core::backend::above_stdio;
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use socket2::Socket;
 
-use crate::memory::Pipe;
+use crate::memory::{Pipe, PipePermit};
 
 /// The most that one splice moves, and the largest pipe that Linux allows by default.
 const PIPE_SIZE: usize = 1 << 20;
@@ -84,7 +86,27 @@ pub(super) fn send_file(
     guard.run(len, || nix::sys::sendfile::sendfile64(socket, file, Some(&mut offset), len))
 }
 
+/// Returns how many pipes the process may have. They take at most a sixteenth of its descriptors, and a
+/// quarter of the memory beyond which Linux makes all of the user's new pipes tiny (see pipe(7)).
+fn max_pipes() -> usize {
+    static BY_QUOTA: LazyLock<usize> = LazyLock::new(|| {
+        let pages = |name| {
+            std::fs::read_to_string(name)
+                .ok()?
+                .trim()
+                .parse::<usize>()
+                .ok()
+                .filter(|&pages| pages > 0)
+        };
+        let quotas = ["/proc/sys/fs/pipe-user-pages-soft", "/proc/sys/fs/pipe-user-pages-hard"];
+        quotas.into_iter().filter_map(pages).min().unwrap_or(16_384) / (PIPE_SIZE / 4096) / 4
+    });
+    let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+    usize::try_from(descriptors / 32).unwrap_or(usize::MAX).min(*BY_QUOTA)
+}
+
 pub(super) fn new_pipe() -> io::Result<Pipe> {
+    let permit = PipePermit::take(max_pipes()).ok_or(io::ErrorKind::QuotaExceeded)?;
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
     let (reader, writer) = (above_stdio(reader)?, above_stdio(writer)?);
     // Fail if not even 64 KiB is allowed: a user who is over the limit on pipe memory gets a pipe
@@ -92,7 +114,7 @@ pub(super) fn new_pipe() -> io::Result<Pipe> {
     if fcntl(&writer, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE as i32)).is_err() {
         fcntl(&writer, FcntlArg::F_SETPIPE_SZ(64 << 10))?;
     }
-    Ok(Pipe { reader: reader.into(), writer: writer.into() })
+    Ok(Pipe { _permit: permit, reader: reader.into(), writer: writer.into() })
 }
 
 fn splice(from: impl AsFd, to: impl AsFd, len: usize) -> nix::Result<usize> {

@@ -98,3 +98,21 @@ pub(crate) fn rests_and_recovers_when_out_of_descriptors(backend: &str) {
     clients.into_iter().for_each(|mut client| client.expect(&[("PING", "+PONG")]));
     assert!(kv.kill().contains("cannot accept for now"));
 }
+
+pub(crate) fn stays_within_its_budget_for_clients(backend: &str) {
+    let kv = Kv::start(backend, &["--maxmemory-clients", "16000000"]);
+    let mut polite = kv.connect();
+    polite.set("k", &"v".repeat(3000));
+    let half_a_value =
+        format!("*3\r\n$3\r\nSET\r\n$1\r\nx\r\n$60000000\r\n{}", "v".repeat(6 << 20));
+    let unread_replies = "GET k\r\n".repeat(4000);
+    let mut greedy = Vec::new();
+    for request in [&half_a_value, &unread_replies].repeat(15) {
+        greedy.push(kv.connect());
+        // The client may be closed before it has sent everything.
+        _ = greedy.last().unwrap().socket().write_all(request.as_bytes());
+        polite.expect(&[("PING", "PONG")]);
+        assert!(kv.resident_mib() < 16 + 32, "{} MiB are resident", kv.resident_mib());
+    }
+    assert!(kv.kill().contains("--maxmemory-clients"));
+}

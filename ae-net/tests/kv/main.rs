@@ -33,6 +33,7 @@ on_every_backend! {
     clients::takes_the_largest_value_and_gives_the_memory_back,
     clients::sends_the_value_that_a_key_had_when_it_was_read,
     clients::holds_back_a_client_that_does_not_read,
+    clients::stays_within_its_budget_for_clients,
     clients::answers_a_long_pipeline_after_a_half_close,
     clients::delivers_replies_despite_input_after_quit,
     clients::times_out_the_idle_but_not_a_slow_reader,

@@ -36,6 +36,7 @@ mod memory;
 mod mixing;
 mod names;
 mod other_systems;
+mod overload;
 mod pool;
 mod process;
 mod progress;

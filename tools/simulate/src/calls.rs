@@ -148,7 +148,7 @@ fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call:
                 _ => (&mut record.called_abort, true, Loop::abort),
             };
             let is_change = is_live && std::mem::replace(flag, value) != value;
-            if is_change && matches!(call, Call::Pause(_)) {
+            if is_change && matches!(call, Call::Pause(_) | Call::Resume(_)) {
                 link.record.paused_at = el.now();
             }
             let result = guarded(el, world, |el| act(el, conn)).map_err(|error| error.kind());
@@ -170,12 +170,15 @@ pub(crate) fn write(
 ) -> Option<Flow> {
     let conn = world.links[index].conn?;
     let before = el.queued(conn).ok();
+    world.links[index].record.largest_write =
+        world.links[index].record.largest_write.max(data.len());
     let result = guarded(el, world, call).map_err(|error| error.kind());
     judge::write(world, index, data.len(), (before, el.queued(conn).ok()), result);
     let record = &mut world.links[index].record;
     record.passed_max_output |= result == Err(ErrorKind::QuotaExceeded);
     record.awaits_drained |= result == Ok(Flow::Full);
     record.has_been_full |= record.awaits_drained;
+    record.writes += 1;
     record.has_written_in_on_data |= record.is_in_on_data;
     record.written.extend(if result.is_ok() { data } else { &[] });
     record.last_touched = el.now();
@@ -275,6 +278,7 @@ fn shutdown(el: &mut Loop, world: &mut World, grace: u64) {
         let stop = link.record.stop.get_or_insert(Stop {
             at: el.now(),
             arrived: link.peer.arrived,
+            had_spoken: link.peer.wire_arrived > 0,
             deadline,
         });
         stop.deadline = stop.deadline.min(deadline);

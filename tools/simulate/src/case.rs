@@ -20,6 +20,7 @@ pub(crate) struct Conditions {
     pub(crate) buffer: usize,
     pub(crate) failure_rate: f64,
     pub(crate) completions: bool,
+    pub(crate) budget: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -72,6 +73,8 @@ pub(crate) enum Reader {
     Echo,
     /// It consumes whole messages of this length.
     Frames(usize),
+    /// It answers each whole message with three bytes.
+    Answers(usize),
     /// It answers each whole message, and then pauses until a timer resumes it.
     Pacing(usize),
     Nothing,

@@ -30,7 +30,7 @@ struct Draw {
 pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     let mut random = Random(seed);
     let mut draw = Draw {
-        scale: if random.chance(0.03) { 300_000 } else { 300 },
+        scale: if random.chance(0.04) { 300_000 } else { 300 },
         services: 1 + random.below(3) as usize,
         call_weights: swarm(&mut random, CALL_WEIGHTS),
         act_weights: swarm(&mut random, [30, 12, 4, 8, 3, 3, 2, 3, 2]),
@@ -42,6 +42,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         delay: draw.pick(&[0, 0, 1, 20]),
         buffer: draw.scale * draw.pick(&[1, 2, 10, 100]) / 6,
         failure_rate: draw.pick(&[0.0, 0.0, 0.0, 0.05]),
+        budget: draw.sometimes(0.15, |draw| 10 * draw.len()),
         completions: draw.random.chance(0.3),
     };
     let mut services: Vec<Spec> = (0..draw.services).map(|_| draw.spec(layer)).collect();
@@ -60,7 +61,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     steps.extend((0..if is_focused { 3 } else { draw.pick(&[0, 3, 10]) }).map(|_| draw.arm()));
     steps.extend((0..count).map(|_| draw.step()));
     steps.push(Step::Wait(50));
-    let grace = draw.pick(&[0, 100, 20_000]);
+    let grace = draw.pick(&[0, 100, 20_000, 20_000]);
     let ending = {
         use Ending::*;
         draw.pick(&[
@@ -123,7 +124,15 @@ impl Draw {
             callbacks: CALLBACKS.into_iter().filter(|_| self.random.chance(share)).collect(),
             reader: {
                 use Reader::*;
-                self.pick(&[All, Echo, Echo, Frames(frame), Pacing(frame), Nothing])
+                self.pick(&[
+                    All,
+                    Echo,
+                    Echo,
+                    Frames(frame),
+                    Answers(1 + frame / 20),
+                    Pacing(frame),
+                    Nothing,
+                ])
             },
             filtered: self.random.chance(if layer == Layer::Tls { 0.8 } else { 0.3 }),
             marks: (low, high),

@@ -23,6 +23,12 @@ pub(crate) struct Link {
 #[derive(Default)]
 pub(crate) struct Record {
     pub(crate) written: Vec<u8>,
+    /// How many writes there have been, and how many of them were answers of `on_data`.
+    pub(crate) writes: usize,
+    pub(crate) answers: usize,
+    pub(crate) largest_write: usize,
+    /// What had been offered, consumed and written at the last flush.
+    pub(crate) at_last_turn: (usize, usize, usize),
     /// How much of a reply `on_drained` has yet to write.
     pub(crate) unfed: usize,
     /// Whether a write has said that the output is full, and `on_drained` has not come since.
@@ -32,10 +38,13 @@ pub(crate) struct Record {
     pub(crate) has_sent_a_file: bool,
     pub(crate) has_a_bad_file: bool,
     pub(crate) passed_max_output: bool,
+    /// Whether the budget could explain the end of the connection.
+    pub(crate) may_be_evicted: bool,
     pub(crate) offered: usize,
     pub(crate) consumed: usize,
     pub(crate) is_in_on_data: bool,
     pub(crate) is_paused: bool,
+    /// When the connection was last paused or resumed.
     pub(crate) paused_at: Time,
     pub(crate) has_opened: bool,
     pub(crate) was_told_of_end: bool,
@@ -65,6 +74,8 @@ pub(crate) struct Stop {
     pub(crate) at: Time,
     /// How much input had reached the kernel by then.
     pub(crate) arrived: usize,
+    /// Whether the peer had sent any byte.
+    pub(crate) had_spoken: bool,
     pub(crate) deadline: Time,
 }
 
@@ -102,6 +113,13 @@ impl Link {
         let Record { called_close, called_abort, has_a_bad_file, stop, gone_at, .. } = self.record;
         let is_ending = called_close || called_abort || has_a_bad_file || stop.is_some();
         !is_ending && gone_at.is_none() && self.peer.fault.is_none()
+    }
+
+    /// Whether the connection is open with a direction that has ended, and so has no timeout of its own.
+    pub(crate) fn only_waits(&self) -> bool {
+        self.is_sound()
+            && !(self.peer.has_ended
+                && (self.spec.closes_on_end() || self.record.called_close_write))
     }
 
     /// When a byte last moved, or the program or the peer did anything.

@@ -61,7 +61,7 @@ pub(crate) struct Peer {
     pub(crate) appetite: Option<usize>,
     wire_read: usize,
     /// How many of the program's bytes have reached the peer's kernel.
-    wire_delivered: usize,
+    pub(crate) wire_delivered: usize,
     pub(crate) received: Vec<u8>,
     pub(crate) seen: Option<Seen>,
     pub(crate) last_arrival: Time,

@@ -134,7 +134,9 @@ fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
     let (reader, is_relayed) = (link.spec.reader, link.record.relay.is_some());
     let used = match reader {
         Reader::All | Reader::Echo => data.len(),
-        Reader::Frames(len) | Reader::Pacing(len) if data.len() >= len => len,
+        Reader::Frames(len) | Reader::Answers(len) | Reader::Pacing(len) if data.len() >= len => {
+            len
+        }
         _ => 0,
     };
     link.record.consumed += used;
@@ -142,6 +144,10 @@ fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
         // In a relay, the peer could not tell an echo from the bytes of the other side.
         Reader::Echo if !is_relayed => {
             _ = calls::write(el, world, index, data, |el| el.write(conn, data))
+        }
+        Reader::Answers(_) if used > 0 => {
+            link.record.answers += 1;
+            calls::make(el, world, Some(index), Call::Write(Who::This, 3));
         }
         Reader::Pacing(_) if used > 0 => {
             calls::make(el, world, Some(index), Call::Write(Who::This, 3));

@@ -85,6 +85,7 @@ impl World {
         network.set_delay(ms(conditions.delay));
         network.set_buffer_size(conditions.buffer);
         network.vanish(SILENT);
+        el.set_memory_budget(conditions.budget);
         if conditions.completions {
             bare::imitate_completions(&network);
         }
@@ -150,6 +151,7 @@ fn add_hooks(el: &mut Loop) {
         if serve_peers(el, world) {
             el.call_after(Duration::ZERO, |_, _| {});
         }
+        judge::after_flush(el, world);
         let (since, count) = &mut world.turns;
         (*since, *count) = (el.now(), if *since == el.now() { *count + 1 } else { 0 });
         ensure!(*count < SPIN_LIMIT, "the loop spins");
@@ -190,11 +192,16 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
         Step::Wait(time) => {
             // Judge often enough to see a timeout that is late by more than it may be.
             for part in (0..time).step_by(100) {
-                wait(el, world, (time - part).min(100));
-                judge::while_waiting(el, world);
+                wait_and_judge(el, world, (time - part).min(100));
             }
         }
     }
+}
+
+fn wait_and_judge(el: &mut Loop, world: &mut World, time: u64) {
+    let before = el.stats().turns();
+    wait(el, world, time);
+    judge::while_waiting(el, world, (el.stats().turns() - before, time));
 }
 
 /// Takes at least one turn, and more until `time` has passed.
@@ -254,12 +261,12 @@ fn end_connections(el: &mut Loop, world: &mut World, ending: Ending) {
         && el.now() - start < ms(limit)
         && world.links.iter().any(|link| el.now() - link.last_event() < ms(12_000))
     {
-        wait(el, world, 100 + (el.now() - start).as_millis() as u64 / 4);
-        judge::while_waiting(el, world);
+        wait_and_judge(el, world, 100 + (el.now() - start).as_millis() as u64 / 4);
     }
     world.armed.clear();
     calls::make(el, world, None, Call::Shutdown(0));
     run_until_idle(el, world);
     ensure!(world.shutdowns.is_empty(), "a shutdown never calls `done`");
+    ensure!(el.memory_in_use() == 0, "memory is in use with no connection");
     ensure!(el.connection_count() == 0, "a connection outlives a shutdown");
 }

@@ -12,7 +12,7 @@ use crate::stdio::{assert_stdin_is_free, close_stdin};
 suite! {
     ; unfiltered: bulk_is_spliced, an_idle_relay_holds_no_pipe, out_of_descriptors_it_copies,
     splice_is_refused_while_a_pipe_holds_bytes, an_urgent_byte_does_not_stop_the_stream,
-    pipes_stay_above_stdio,
+    pipes_stay_above_stdio, slow_readers_get_a_bounded_number_of_pipes,
 }
 
 /// How many of this process's descriptors are ends of pipes.
@@ -118,4 +118,23 @@ fn splice_is_refused_while_a_pipe_holds_bytes(mut rig: Rig) {
         assert_eq!(relay.finish(&mut rig), [sent, 0]);
     }
     assert!(SPLICE.calls() > before);
+}
+
+fn slow_readers_get_a_bounded_number_of_pipes(mut rig: Rig) {
+    limit_descriptors(128);
+    let (before, data) = (pipe_ends(), pattern(200_000));
+    let relays: Vec<_> = (0..20).map(|_| wide_relay(&mut rig, Kind::Tcp)).collect();
+    relays.iter().for_each(|relay| narrow(&rig.el, relay.b));
+    let mut sent = vec![Vec::new(); relays.len()];
+    for _ in 0..10 {
+        for (relay, sent) in relays.iter().zip(&mut sent) {
+            sent.extend_from_slice(&data[..stuff(&relay.left, &data)]);
+        }
+        rig.settle();
+    }
+    assert!((1..=8).contains(&(pipe_ends() - before)), "{} ends of pipes", pipe_ends() - before);
+    for (relay, sent) in relays.iter().zip(sent) {
+        widen(&rig.el, relay.b);
+        assert!(rig.hear(&relay.right, sent.len()) == sent);
+    }
 }

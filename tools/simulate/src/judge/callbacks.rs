@@ -171,8 +171,14 @@ pub(crate) fn write(
             );
         }
         (Err(ErrorKind::NotConnected), None, None) => {}
+        (Err(ErrorKind::NotConnected), Some(_), None) if world.conditions.budget.is_some() => {}
         (Err(ErrorKind::NotConnected), Some(_), Some(_)) => {
             ensure!(link.peer.fault.is_some(), "a sound connection has failed");
+            let fits = record.written.len() + len <= max_output && !record.has_sent_a_file;
+            ensure!(
+                !record.is_in_on_data || !fits,
+                "an answer to a failed connection's last input is refused"
+            );
         }
         (Err(ErrorKind::BrokenPipe), Some(_), Some(_)) => {
             let stays_open = record.relay.is_some() || !link.spec.closes_on_end();

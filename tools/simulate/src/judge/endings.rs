@@ -5,9 +5,9 @@ use std::io::ErrorKind;
 use ae_core::Time;
 use ae_net::{Net, Reason};
 
-use super::{observe, partner};
+use super::{costs, observe, partner};
 use crate::case::{Callback, Route};
-use crate::link::{Link, Report};
+use crate::link::{Link, Report, Stop};
 use crate::world::{Loop, World, ms};
 
 /// Whether what has happened by `now` is a cause for `reason`.
@@ -37,11 +37,31 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
     } else {
         record.last_input
     };
+    let is_cut_off = record.stop.is_some_and(|stop| now >= stop.deadline || !record.has_opened);
+    let has_lingered = is_cut_off
+        || link.peer_may_have_ended()
+        || peer.fault.is_some()
+        || has_passed(
+            Some(spec.linger),
+            if link.is_unix || spec.filtered { link.began } else { delivery(link) },
+        );
     let can_fail = world.conditions.failure_rate > 0.0;
     match reason {
-        Reason::Closed => record.called_close || other.is_some_and(|other| !other.is_undisturbed()),
+        Reason::Closed => {
+            has_lingered
+                && (record.called_close || other.is_some_and(|other| !other.is_undisturbed()))
+        }
         Reason::PeerClosed => link.peer_may_have_ended(),
-        Reason::Shutdown => record.stop.is_some(),
+        Reason::Shutdown => {
+            // A peer that has begun its handshake gets the time of the linger to finish it.
+            let is_early = |stop: Stop| {
+                now < (stop.at + ms(spec.linger)).min(stop.deadline)
+                    && stop.had_spoken
+                    && peer.fault.is_none()
+                    && !link.peer_may_have_ended()
+            };
+            record.stop.is_some_and(|stop| !is_early(stop) || record.called_close) && has_lingered
+        }
         Reason::Aborted => record.called_abort || other.is_some_and(|one| one.record.called_abort),
         Reason::CloseTimeout => {
             let may_be_closing = record.called_close
@@ -55,9 +75,12 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
             let moved = delivery(link).max(other.map_or(input, delivery));
             has_passed(spec.idle, moved.max(record.last_timeouts[0]))
         }
-        Reason::ReadTimeout => has_passed(spec.read, input.max(record.last_timeouts[1])),
+        Reason::ReadTimeout => {
+            has_passed(spec.read, input.max(record.paused_at).max(record.last_timeouts[1]))
+        }
         Reason::InputLimit => record.offered > record.consumed + spec.max_input,
         Reason::OutputLimit => record.passed_max_output,
+        Reason::MemoryLimit => record.may_be_evicted,
         Reason::ConnectFailed(error) if error.kind() == ErrorKind::TimedOut => {
             !peer.has_connected && has_passed(Some(spec.connect), link.began)
         }
@@ -78,8 +101,10 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
 
 /// Checks that a connection whose key has just become stale had some reason to end. This is the
 /// only check of that for a service without `on_close`.
-pub(super) fn check_cause(world: &World, index: usize) {
+pub(super) fn check_cause(el: &Loop, world: &mut World, index: usize) {
     use Reason::*;
+    world.links[index].record.may_be_evicted =
+        costs::may_be_evicted(el, world, &world.links[index]);
     let (link, timed_out) = (&world.links[index], || ErrorKind::TimedOut.into());
     let failures = [
         ConnectFailed(timed_out()),
@@ -96,6 +121,7 @@ pub(super) fn check_cause(world: &World, index: usize) {
         CloseTimeout,
         InputLimit,
         OutputLimit,
+        MemoryLimit,
         Error(timed_out()),
     ];
     let (mut reasons, now) =

@@ -3,6 +3,7 @@
 //! A message begins with the rule that is broken. What follows a colon is about this case only.
 
 mod callbacks;
+mod costs;
 mod endings;
 mod progress;
 mod streams;
@@ -10,6 +11,7 @@ mod streams;
 use ae_net::Net;
 
 pub(crate) use self::callbacks::*;
+pub(crate) use self::costs::after_flush;
 pub(crate) use self::endings::{after_shutdown, on_close, on_done, on_timeout};
 pub(crate) use self::progress::while_waiting;
 pub(crate) use self::streams::at_the_end;
@@ -37,7 +39,7 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
             (gone_at, is_live) => ensure!(gone_at.is_none() || !is_live, "a stale key works again"),
         }
     }
-    ended.into_iter().for_each(|index| endings::check_cause(world, index));
+    ended.into_iter().for_each(|index| endings::check_cause(el, world, index));
 }
 
 fn partner<'a>(world: &'a World, link: &Link) -> Option<&'a Link> {

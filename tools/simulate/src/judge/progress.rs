@@ -15,10 +15,13 @@ const SETTLED: u64 = 400;
 /// How many milliseconds the delay of a packet and the shortest interval of a probe can add.
 const SLACK: u64 = 35;
 
-/// Checks each live connection. No callback is running.
-pub(crate) fn while_waiting(el: &Loop, world: &mut World) {
+/// Checks each live connection, after a wait of so many turns and milliseconds. No callback is running.
+pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
     super::observe(el, world);
     let world = &*world;
+    super::costs::at_rest(el, world, wait);
+    check_stops(el, world);
+    world.links.iter().for_each(|link| check_opening(el, world, link));
     let live =
         || world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none());
     ensure!(
@@ -58,6 +61,59 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World) {
     );
 }
 
+/// Checks that a connection opens whose peer does its part, even if the program has no key for it.
+fn check_opening(el: &Loop, world: &World, link: &Link) {
+    let (peer, quiet) =
+        (&link.peer, Quiet { now: el.now(), since: link.last_event().max(world.punctual_from) });
+    let waits = peer.has_connected
+        && peer.appetite.is_none()
+        && peer.fault.is_none()
+        && peer.seen.is_none();
+    if waits && quiet.exceeds(SETTLED) {
+        ensure!(peer.is_ready(), "a handshake is stuck: {}", peer.stream);
+        ensure!(
+            link.record.has_opened || !link.spec.has(Callback::Open),
+            "`on_open` does not come: {}",
+            peer.stream
+        );
+    }
+}
+
+/// Checks that the connections which have nothing to deliver do not hold a stop up.
+fn check_stops(el: &Loop, world: &World) {
+    for link in
+        world.links.iter().filter(|link| link.record.gone_at.is_none() && link.peer.has_connected)
+    {
+        let (record, peer) = (&link.record, &link.peer);
+        let Some(stop) =
+            record.stop.filter(|_| record.relay.is_none() && world.conditions.failure_rate == 0.0)
+        else {
+            continue;
+        };
+        let quiet = Quiet { now: el.now(), since: stop.at.max(world.punctual_from) };
+        let is_handshaking =
+            link.spec.filtered && link.spec.has(Callback::Open) && !record.has_opened;
+        if is_handshaking && record.written.is_empty() && link.conn.is_some() {
+            let longest = if peer.wire_arrived > 0 { link.spec.linger } else { 0 };
+            ensure!(!quiet.exceeds(longest + SLACK), "a handshake holds a stop up");
+        }
+        let quiet =
+            Quiet { since: quiet.since.max(record.paused_at).max(link.last_event()), ..quiet };
+        if record.has_opened
+            && record.is_paused
+            && quiet.exceeds(1000 + SLACK)
+            && link.peer.fault.is_none()
+            && !record.called_close
+        {
+            let has_begun = match link.spec.has(Callback::Shutdown) {
+                true => record.was_told_of_shutdown || link.peer_may_have_ended(),
+                false => !peer.reads_all() || peer.seen.is_some(),
+            };
+            ensure!(has_begun, "a paused connection holds a stop up");
+        }
+    }
+}
+
 /// A time in which nothing has happened.
 #[derive(Clone, Copy)]
 struct Quiet {
@@ -80,10 +136,6 @@ impl Quiet {
 fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
     let (record, peer, spec) = (&link.record, &link.peer, &link.spec);
     let is_open = record.has_opened || peer.has_connected && !spec.filtered;
-    ensure!(
-        record.has_opened || !spec.has(Callback::Open) || !peer.reads_all(),
-        "`on_open` does not come"
-    );
     let reads_on = link.is_adopted()
         && spec.pause_when_full.is_none()
         && matches!(spec.reader, Reader::All | Reader::Frames(_))
@@ -104,6 +156,31 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
                 "a connection stays after both sides have finished"
             );
         }
+    }
+    // An adopted connection that is stalled reads on, until its answers have doubled the full output.
+    let is_stalled = link.is_adopted()
+        && spec.pause_when_full.is_none()
+        && link.is_undisturbed()
+        && other.is_none();
+    if is_stalled
+        && matches!(spec.reader, Reader::Answers(_))
+        && spec.has(Callback::Data)
+        && record.writes == record.answers
+        && is_open
+    {
+        let (high, queued) =
+            (spec.marks.1, link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0));
+        let overdraft = high.min((spec.max_output - high) / 2).max(1);
+        ensure!(
+            queued <= high + overdraft + 6,
+            "rule 7, a stalled connection reads on for too long"
+        );
+        let has_more =
+            matches!(spec.reader, Reader::Answers(len) if peer.arrived >= record.consumed + len);
+        ensure!(
+            !has_more || record.is_paused || queued >= spec.marks.0 + overdraft,
+            "rule 7, a stalled connection does not read on"
+        );
     }
     if peer.reads_all() && other.is_none_or(Link::is_sound) {
         ensure!(peer.received.len() >= record.written.len(), "output is not sent");

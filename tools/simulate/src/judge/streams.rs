@@ -3,7 +3,7 @@
 use ae_net::sim::__private as bare;
 
 use super::partner;
-use crate::case::{Callback, Ending};
+use crate::case::{Act, Callback, Ending};
 use crate::link::Link;
 use crate::peer::{FROM_A_PEER, Seen, byte};
 use crate::world::World;
@@ -35,14 +35,18 @@ pub(crate) fn at_the_end(world: &mut World, ending: Ending) {
         // A client in the accept queue has no key, unless a callback was called for it.
         let is_served =
             link.spec.has(Callback::Data) && link.spec.max_connections > world.links.len();
-        let is_lost =
-            link.route.is_none() && link.conn.is_none() && !link.spec.filtered && is_served;
+        let is_lost = link.route.is_none()
+            && link.conn.is_none()
+            && is_served
+            && (!link.spec.filtered || link.peer.fault.is_none() && link.spec.handshake >= 10_000);
         let had_asked = link.record.stop.is_some_and(|stop| {
             stop.arrived > 0 && stop.deadline > stop.at.max(world.punctual_from)
         });
         let is_listened_to = link.is_unix || world.listeners.iter().all(Option::is_some);
-        let is_excused =
-            !is_listened_to || world.conditions.failure_rate > 0.0 || ending == Ending::DropTheLoop;
+        let is_excused = !is_listened_to
+            || world.conditions.failure_rate > 0.0
+            || world.conditions.budget.is_some()
+            || ending == Ending::DropTheLoop;
         ensure!(
             !is_lost || !had_asked || is_excused,
             "a graceful stop loses a waiting client: {index}"
@@ -104,6 +108,24 @@ fn check_output(world: &World, link: &Link, index: usize) {
                 "a relay ends a cut stream normally: {index}"
             );
         }
+    }
+    // What a relay has passed to a connection that failed before it could send it is unsent.
+    if let Some((report, passed_on)) =
+        record.report.zip(source.and_then(|one| one.record.report)).filter(|_| {
+            source.is_some_and(|one| !one.record.called_abort)
+                && !record.called_close
+                && !record.called_close_write
+                && !link.spec.filtered
+        })
+    {
+        let is_counted =
+            report.unsent + peer.wire_delivered >= record.written.len() + passed_on.relayed;
+        ensure!(
+            is_counted
+                || peer.socket.is_none() && !matches!(peer.fault, Some((Act::Reset, _)))
+                || link.is_unix,
+            "`unsent` leaves out relayed bytes: {index}"
+        );
     }
     let Some(report) = record.report.filter(|_| peer.fault.is_none()) else { return };
     ensure!(

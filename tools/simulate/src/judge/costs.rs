@@ -1,0 +1,161 @@
+//! What connections may cost: memory, the work of one turn, and wake-ups while nothing happens.
+
+use ae_net::Net;
+
+use super::partner;
+use crate::case::{Callback, Reader, Route};
+use crate::link::Link;
+use crate::world::{Loop, World, ms};
+
+fn live(world: &World) -> impl Iterator<Item = &Link> {
+    world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none())
+}
+
+fn queued(el: &Loop, link: &Link) -> usize {
+    link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0)
+}
+
+/// The input that the connection is known to keep.
+fn kept(link: &Link) -> usize {
+    let record = &link.record;
+    let keeps = link.is_sound() && record.relay.is_none() && !link.peer.has_ended;
+    if keeps { record.offered - record.consumed } else { 0 }
+}
+
+/// More than a connection can hold, judging by what it has been sent and given.
+pub(super) fn most_memory(world: &World, link: &Link) -> usize {
+    let relayed = partner(world, link).map_or(0, |other| other.peer.wire_arrived);
+    let bytes =
+        link.peer.wire_arrived + link.record.written.len() + link.record.largest_write + relayed;
+    16 * bytes + 400 * link.record.writes + 1024
+}
+
+/// Checks the order in which the budget closes connections, when one has just been closed.
+pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
+    let total: usize = world.links.iter().map(|one| most_memory(world, one)).sum();
+    let is_larger = |other: &Link| {
+        !other.record.has_sent_a_file && queued(el, other) > most_memory(world, link)
+    };
+    world.conditions.budget.is_some_and(|budget| total > budget) && !live(world).any(is_larger)
+}
+
+/// Checks a turn, once its flush is over.
+pub(crate) fn after_flush(el: &Loop, world: &mut World) {
+    let is_within = world.conditions.budget.is_none_or(|budget| el.memory_in_use() <= budget);
+    ensure!(is_within || world.depth > 0, "the connections hold more than the budget");
+    for link in &mut world.links {
+        let pauses = link.pauses_when_full();
+        let record = &mut link.record;
+        let (offered, consumed, written) = std::mem::replace(
+            &mut record.at_last_turn,
+            (record.offered, record.consumed, record.written.len()),
+        );
+        let most = if record.consumed > consumed && link.spec.reader == Reader::All {
+            256 << 10
+        } else {
+            1 << 20
+        };
+        ensure!(record.offered - offered <= most, "a connection reads too much in one turn");
+        // Nothing holds back the answers of a failed connection but its allowance for a turn.
+        let is_paced = matches!(link.spec.reader, Reader::Answers(_))
+            && record.writes == record.answers
+            && pauses;
+        ensure!(
+            !is_paced || record.written.len() - written <= 3 * (link.spec.marks.1 + 3),
+            "a connection answers too much in one turn"
+        );
+    }
+}
+
+/// Checks a loop in which no callback is running. It took `turns` turns in the last `millis`.
+pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
+    let least: usize = live(world)
+        .map(|link| {
+            kept(link)
+                + if link.record.has_sent_a_file || link.record.relay.is_some() {
+                    0
+                } else {
+                    queued(el, link)
+                }
+        })
+        .sum();
+    ensure!(el.memory_in_use() >= least, "`memory_in_use` counts too little");
+    let is_known = world.links.iter().all(|link| link.conn.is_some() || link.route.is_some());
+    let quiet_for = |time| {
+        world.links.iter().all(|link| {
+            el.now()
+                > link
+                    .last_event()
+                    .max(link.record.gone_at.unwrap_or_default())
+                    .max(world.punctual_from)
+                    .max(world.last_shutdown)
+                    + ms(time + millis)
+        })
+    };
+    if !is_known || !quiet_for(500) || world.conditions.failure_rate > 0.0 {
+        return;
+    }
+    if live(world).all(|link| {
+        !link.spec.filtered
+            && link.record.relay.is_none()
+            && queued(el, link) == 0
+            && link.spec.has(Callback::Data)
+    }) {
+        let unconsumed = live(world).map(|link| {
+            link.peer.arrived.max(link.record.offered).saturating_sub(link.record.consumed)
+        });
+        let most: usize = unconsumed.map(|len| if len > 0 { 2 * len + 1024 } else { 0 }).sum();
+        ensure!(el.memory_in_use() <= most, "kept input costs more than twice its size");
+    }
+    let intervals: Option<Vec<_>> =
+        live(world).map(|link| shortest_interval(el, world, link)).collect();
+    let Some(intervals) = intervals else { return };
+    let most: u64 = intervals.iter().flatten().map(|interval| 5 * (millis / interval + 1)).sum();
+    // The wait's own timer takes a turn, and so do a trim of the pool and a timer that is out of date.
+    ensure!(
+        turns <= most + 2 + intervals.len() as u64,
+        "the loop wakes up too often: {turns} turns in {millis} ms"
+    );
+    let has_timeout = |link: &Link| {
+        link.spec.idle.or(link.spec.read).is_some()
+            || !link.record.has_opened
+            || !link.is_undisturbed() && !link.only_waits()
+    };
+    // The network has a timer of its own for a vanished peer, and so has a step that crowds a server.
+    let is_crowded = |link: &Link| matches!(link.route, Some(Route::Crowded(_)));
+    let has_timers = live(world)
+        .any(|link| has_timeout(link) || link.record.relay.is_some() || link.is_adopted())
+        || world.links.iter().any(|link| link.peer.has_vanished || is_crowded(link));
+    ensure!(
+        el.timer_count() == 0 || has_timers || !world.shutdowns.is_empty(),
+        "rule 8, a check for a dead peer keeps the loop from being idle"
+    );
+}
+
+/// Returns how many milliseconds the timers of a quiet connection are apart at least, which is `None`
+/// if it needs no timer. The outer `None` means that the judge cannot tell.
+fn shortest_interval(el: &Loop, world: &World, link: &Link) -> Option<Option<u64>> {
+    let (record, spec) = (&link.record, &link.spec);
+    let other = partner(world, link);
+    if !record.has_opened
+        || !link.is_sound()
+        || other.is_some_and(|other| !other.is_sound())
+        || link.peer.has_ended && spec.closes_on_end()
+    {
+        return Some(Some(10)).filter(|_| link.peer.has_connected);
+    }
+    let is_sending = !link.peer.reads_all() && (!record.written.is_empty() || spec.filtered)
+        || queued(el, link) > 0
+        || other.is_some();
+    let timeout = spec.idle.into_iter().chain(spec.read).min();
+    let progress = timeout
+        .or(link.is_adopted().then_some(80))
+        .filter(|_| is_sending)
+        .map(|timeout| (timeout / 8).max(10));
+    let keepalive = spec
+        .keepalive
+        .filter(|_| !link.is_unix && (is_sending || record.called_close_write))
+        .map(|idle| idle / 8);
+    let dead_peer = (record.is_paused || link.peer.has_ended || other.is_some()).then_some(400);
+    Some([timeout, progress, keepalive, dead_peer].into_iter().flatten().min())
+}
