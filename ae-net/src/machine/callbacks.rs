@@ -112,6 +112,10 @@ impl Machine {
             input.clear(&self.policy.pool);
             return self.input.end_offer(input, false, false);
         }
+        // A failed connection that is working through its last input is not idle.
+        if consumed > 0 && self.has_failed() {
+            self.clock.restart_idle();
+        }
         input.shrink(&self.policy.pool);
         let is_wanted = self.offers_input();
         self.input.end_offer(input, declined, !is_wanted);

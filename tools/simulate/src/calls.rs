@@ -148,6 +148,9 @@ fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call:
                 _ => (&mut record.called_abort, true, Loop::abort),
             };
             let is_change = is_live && std::mem::replace(flag, value) != value;
+            if is_change && matches!(call, Call::Close(_)) {
+                link.record.close_called_at = Some(el.now());
+            }
             if is_change && matches!(call, Call::Pause(_) | Call::Resume(_)) {
                 link.record.paused_at = el.now();
             }

@@ -47,10 +47,12 @@ pub(crate) struct Record {
     /// When the connection was last paused or resumed.
     pub(crate) paused_at: Time,
     pub(crate) has_opened: bool,
+    pub(crate) opened_at: Time,
     pub(crate) was_told_of_end: bool,
     pub(crate) was_told_of_shutdown: bool,
     pub(crate) called_close_write: bool,
     pub(crate) called_close: bool,
+    pub(crate) close_called_at: Option<Time>,
     pub(crate) called_abort: bool,
     /// The link at the other side of a relay, and how much had been written before that began.
     pub(crate) relay: Option<(usize, usize)>,

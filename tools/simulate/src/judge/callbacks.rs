@@ -23,6 +23,9 @@ pub(crate) fn on_callback(el: &Loop, world: &mut World, index: usize, callback: 
     );
     ensure!(link.peer.has_connected, "a connection that has not connected gets a callback");
     let is_first = !std::mem::replace(&mut link.record.has_opened, true);
+    if is_first {
+        link.record.opened_at = el.now();
+    }
     let must_be_open = is_first && link.spec.has(Callback::Open);
     ensure!(
         (callback == Callback::Open) == must_be_open,

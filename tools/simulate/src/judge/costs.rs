@@ -80,6 +80,8 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
         })
         .sum();
     ensure!(el.memory_in_use() >= least, "`memory_in_use` counts too little");
+    let most: usize = world.links.iter().map(|link| most_memory(world, link)).sum();
+    ensure!(el.memory_in_use() <= most, "the connections hold far more than their bytes");
     let is_known = world.links.iter().all(|link| link.conn.is_some() || link.route.is_some());
     let quiet_for = |time| {
         world.links.iter().all(|link| {

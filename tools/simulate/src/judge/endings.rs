@@ -22,7 +22,9 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
     };
     // A filter's own bytes are no sign of life, and a close sends some itself.
     let delivery = |link: &Link| match link.spec.filtered {
-        true if !link.peer.is_ready() || is_half_closed(link) => Time::default(),
+        true if !link.peer.is_ready() || link.peer.fault.is_some() || is_half_closed(link) => {
+            Time::default()
+        }
         true if (link.record.written.is_empty() || !link.record.has_opened)
             && link.peer.received.is_empty() =>
         {

@@ -37,12 +37,40 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
         let other = partner(world, link);
         let since = link.last_event().max(other.map_or(link.began, Link::last_event));
         let since = since.max(other.and_then(|other| other.record.gone_at).unwrap_or_default());
-        let quiet = Quiet { now: el.now(), since: since.max(world.punctual_from) };
+        let quiet =
+            Quiet { now: el.now(), since: since.max(world.punctual_from).max(world.last_shutdown) };
         if quiet.exceeds(SETTLED) {
             check_flow(el, link, other);
         }
-        if world.conditions.failure_rate == 0.0 {
+        // A send that fails for a while restarts a timeout unseen.
+        let sends_nothing = link.record.has_opened
+            && link.record.written.is_empty()
+            && !link.spec.filtered
+            && other.is_none();
+        if world.conditions.failure_rate == 0.0 || sends_nothing {
             check_timeouts(el, link, other, quiet);
+        }
+        // What the peer sends does not put the end of a close off, unless it is its own end.
+        if let Some(at) = link
+            .record
+            .close_called_at
+            .filter(|_| link.record.has_opened && link.peer.fault.is_none() && !link.peer.has_ended)
+        {
+            let since = at
+                .max(link.peer.last_delivery)
+                .max(link.peer.last_read)
+                .max(world.punctual_from)
+                .max(link.record.opened_at);
+            let longest = if link.peer.reads_all() && link.peer.seen.is_some() {
+                link.spec.linger
+            } else {
+                link.spec.close.max(link.spec.linger)
+            };
+            let is_late = Quiet { now: el.now(), since }.outlasts(longest + 200, since);
+            ensure!(
+                !is_late || world.conditions.failure_rate > 0.0,
+                "a close outlasts its timeouts"
+            );
         }
         let stops_late =
             world.shutdowns.iter().any(|&deadline| deadline.max(world.punctual_from) < el.now());
@@ -206,9 +234,15 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
     let is_told = record.was_told_of_shutdown
         || record.called_close
         || link.peer_may_have_ended()
-        || record.is_paused;
-    let must_be_told =
-        is_open && record.stop.is_some() && spec.has(Callback::Shutdown) && other.is_none();
+        || record.is_paused && other.is_none();
+    let must_be_told = is_open
+        && record.stop.is_some()
+        && spec.has(Callback::Shutdown)
+        && other.is_none_or(|other| {
+            other.record.gone_at.is_none()
+                && !other.record.called_close
+                && !other.peer_may_have_ended()
+        });
     ensure!(is_told || !must_be_told, "`on_shutdown` does not come");
 }
 
