@@ -249,6 +249,6 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
     }
 }
 
-fn with_context(action: &str, error: io::Error) -> io::Error {
+pub(crate) fn with_context(action: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot {action}: {error}"))
 }

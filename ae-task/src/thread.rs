@@ -1,4 +1,4 @@
-//! Starting a thread for the pool.
+//! Starting a thread for blocking work.
 //!
 //! This module does not use `std::thread`, whose threads take a process-wide lock as they start and
 //! end. A fork at that moment leaves the lock held in the child, where every new thread would then

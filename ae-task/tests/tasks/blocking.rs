@@ -29,9 +29,37 @@ suite! {
     a_dropped_loop_waits_for_nothing,
     an_unused_pool_costs_nothing,
     a_want_of_descriptors_is_an_error,
+    a_thread_of_its_own_needs_no_place_in_the_pool,
+    a_thread_of_its_own_outlives_its_future,
 }
 #[cfg(target_os = "linux")]
 suite!(a_refused_thread_is_an_error_only_without_another);
+
+fn a_thread_of_its_own_needs_no_place_in_the_pool(mut el: Loop) {
+    el.set_max_threads(1).unwrap();
+    let (stuck, _release) = occupy(&mut el, 1);
+    el.cancel_task(stuck).unwrap();
+    let thread = ae_task::spawn_thread(|| 2).unwrap();
+    el.spawn(async { thread.await.unwrap() }, note).unwrap();
+    assert_eq!(run(&mut el), ["2"]);
+
+    let thread = ae_task::spawn_thread(|| panic!("on purpose")).unwrap();
+    el.spawn(async { thread.await.is_err_and(|error| error.is_panic()) }, note).unwrap();
+    assert_eq!(run(&mut el), ["true"]);
+}
+
+fn a_thread_of_its_own_outlives_its_future(_: Loop) {
+    let (barrier, token) = (Arc::new(Barrier::new(2)), Arc::new(()));
+    let (for_work, held) = (Arc::clone(&barrier), Arc::clone(&token));
+    let work = move || {
+        hold_until_exit(held);
+        for_work.wait();
+        PanicsOnDrop
+    };
+    drop(ae_task::spawn_thread(work).unwrap());
+    barrier.wait();
+    wait_until(|| Arc::strong_count(&token) == 1);
+}
 
 fn work_runs_elsewhere_and_its_callback_on_the_loop(mut el: Loop) {
     let here = Rc::new(thread::current().id());
@@ -225,6 +253,7 @@ fn a_refused_thread_is_an_error_only_without_another(mut el: Loop) {
     let error = without_room(|| el.spawn_blocking(|| (), never)).unwrap_err();
     assert!(error.to_string().starts_with("cannot start a thread"), "{error}");
     assert!(run(&mut el).is_empty());
+    assert!(without_room(|| ae_task::spawn_thread(|| ())).is_err());
 
     let (_, release) = occupy(&mut el, 1);
     without_room(|| el.spawn_blocking(|| 2, note)).unwrap();
