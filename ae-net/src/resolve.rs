@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-pub(crate) type Resolver = Arc<dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
+pub(crate) type Resolve = dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync;
+pub(crate) type Resolver = Arc<Resolve>;
 
 pub(crate) fn system_resolver(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     Errno::clear();

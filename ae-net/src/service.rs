@@ -175,7 +175,10 @@ impl<S, B> Service<S, B> {
     }
 
     /// Looks up a host and a port with this function in place of the system's resolver. It may
-    /// block: for [`connect`](crate::Net::connect) it runs on the pool of `ae-task`.
+    /// block: for [`connect`](crate::Net::connect) each call has a thread of its own.
+    ///
+    /// The clones of this service have the same resolver. Their concurrent connects to one host and
+    /// port share a call, and their calls count toward one bound, beyond which connects wait.
     ///
     /// ```
     /// # use ae_net::Net;

@@ -76,9 +76,10 @@ pub trait Net<S, B>: sealed::Sealed {
     /// Starts to connect, without blocking. `on_open` follows, or `on_close` with
     /// [`Reason::ConnectFailed`]. Writes may be queued meanwhile.
     ///
-    /// A host name is looked up on the pool of `ae-task`. Its addresses are tried 250 ms apart, or
-    /// sooner if one fails, alternating between IPv6 and IPv4, and the first to connect is used.
-    /// One [`connect_timeout`](Service::connect_timeout) covers all of that.
+    /// A host name is looked up on a thread outside the pool of `ae-task`, and concurrent connects
+    /// to one name share the lookup. Its addresses are tried 250 ms apart, or sooner if one fails,
+    /// alternating between IPv6 and IPv4, and the first to connect is used. One
+    /// [`connect_timeout`](Service::connect_timeout) covers all of that.
     ///
     /// ```
     /// # use ae_net::Net;

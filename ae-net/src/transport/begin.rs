@@ -1,19 +1,14 @@
 //! The ways in which a wire begins. Each uses the simulated network if the loop has one, and
 //! otherwise the system.
 
-use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 
-use ae_core::{ApiState, EventLoop, TimerId};
-use ae_task::{TaskId, Tasks};
+use ae_core::{ApiState, EventLoop};
 
 use super::{Progress, SocketWire, Wire, connect, listen, sys};
 use crate::Address;
 use crate::limits::Limits;
-use crate::resolve::{self, Resolver};
 use crate::sim::Network;
 
 impl Wire {
@@ -106,49 +101,6 @@ impl Wire {
             Wire::Simulated(socket) => {
                 socket.take_error().map_or_else(Progress::Failed, |()| Progress::Pending)
             }
-        }
-    }
-}
-
-/// Returns a service's `own` resolver, or else that of the network that the loop uses.
-pub(crate) fn resolver<S: 'static, B: ApiState>(
-    el: &EventLoop<S, B>,
-    own: Option<&Resolver>,
-) -> Resolver {
-    match (own, Network::of(el)) {
-        (Some(own), _) => Arc::clone(own),
-        (None, Some(_)) => Arc::new(Network::resolver),
-        (None, None) => Arc::new(resolve::system_resolver),
-    }
-}
-
-/// The lookup of a host name that is under way.
-pub(crate) enum Lookup {
-    OnThePool(TaskId),
-    Simulated(TimerId),
-}
-
-impl Lookup {
-    pub(crate) fn start<S: 'static, B: ApiState>(
-        el: &mut EventLoop<S, B>,
-        own: Option<&Resolver>,
-        (host, port): (&str, u16),
-        done: impl FnOnce(&mut EventLoop<S, B>, io::Result<VecDeque<SocketAddr>>) + 'static,
-    ) -> io::Result<Lookup> {
-        let (resolver, host) = (resolver(el, own), host.to_owned());
-        let look_up = move || resolve::look_up(&resolver, &host, port);
-        if let Some(network) = Network::of(el) {
-            let timer = el.call_after(network.lookup_delay(), move |el, _| done(el, look_up()));
-            return Ok(Lookup::Simulated(timer));
-        }
-        el.spawn_blocking(look_up, |el, _, found| done(el, found.unwrap_or_else(|e| Err(e.into()))))
-            .map(Lookup::OnThePool)
-    }
-
-    pub(crate) fn cancel<S: 'static, B: ApiState>(self, el: &mut EventLoop<S, B>) {
-        match self {
-            Lookup::OnThePool(task) => _ = el.cancel_task(task),
-            Lookup::Simulated(timer) => _ = el.cancel_timer(timer),
         }
     }
 }

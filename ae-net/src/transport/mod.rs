@@ -11,6 +11,7 @@ mod delivery;
 mod filtered;
 mod gather;
 mod listen;
+mod lookup;
 mod send;
 mod socket;
 mod sys;
@@ -23,11 +24,11 @@ use std::io;
 
 use ae_core::{ApiState, EventLoop};
 
-pub(crate) use self::begin::{Lookup, resolver};
 pub(crate) use self::connect::Progress;
 pub(crate) use self::credentials::peer_credentials;
 pub(crate) use self::filtered::Filtered;
 pub(crate) use self::listen::BACKLOG;
+pub(crate) use self::lookup::{Lookup, resolver};
 pub(crate) use self::socket::SocketWire;
 pub(crate) use self::wire::Wire;
 pub(crate) use self::zero_copy::SigpipeGuard;

@@ -31,6 +31,7 @@ mod last_words;
 mod lateness;
 mod lifecycle;
 mod lingering;
+mod lookups;
 mod matrix;
 mod memory;
 mod mixing;

@@ -188,7 +188,7 @@ fn an_unknown_interface_is_named(mut rig: Rig) {
 /// glibc reports the shortage in one way before its first successful lookup, and in another after.
 #[cfg(target_os = "linux")]
 fn a_shortage_of_descriptors_is_named(mut rig: Rig) {
-    // The pool gets its descriptors now, and the system's resolver stays unused.
+    // The pipe for tasks opens now, and the system's resolver stays unused.
     rig.el.connect("db.test:7", resolving(vec![])).unwrap();
     rig.reason();
     let name = format!("localhost:{}", refusing().port());
@@ -262,7 +262,7 @@ impl ApiState for Limited {
     }
 }
 
-/// The first watch is the pool's pipe, and the second the attempt, which the connection keeps.
+/// The first watch is the pipe for tasks, and the second the attempt, which the connection keeps.
 fn a_socket_that_the_backend_refuses_is_a_failed_connect(mut rig: Rig) {
     let listener = TcpListener::bind(SocketAddr::from(LOCAL)).unwrap();
     for watches in [1, 2] {
