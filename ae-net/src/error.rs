@@ -55,6 +55,27 @@ pub(crate) fn cannot_relay() -> Error {
 }
 
 #[cold]
+pub(crate) fn shutting_down() -> Error {
+    Error::new(
+        ErrorKind::ConnectionAborted,
+        "no listener or connection can begin until the shutdown is done",
+    )
+}
+
+#[cold]
+pub(crate) fn cannot_change(why: &str) -> Error {
+    Error::new(ErrorKind::InvalidInput, format!("this is not possible for a connection that {why}"))
+}
+
+#[cold]
+pub(crate) fn early_input() -> Error {
+    Error::new(
+        ErrorKind::InvalidData,
+        "the peer sent plain text behind its request for a handshake",
+    )
+}
+
+#[cold]
 pub(crate) fn partner_failed() -> Error {
     Error::new(ErrorKind::ConnectionAborted, "the other side of the relay failed")
 }

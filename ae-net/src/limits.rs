@@ -27,6 +27,7 @@ pub(crate) struct Limits {
     pub(crate) handshake_timeout: Duration,
     pub(crate) close_timeout: Duration,
     pub(crate) linger: Duration,
+    pub(crate) outlasts_clients: bool,
     pub(crate) reuse_port: bool,
     pub(crate) nodelay: bool,
     pub(crate) keepalive: Option<Duration>,
@@ -49,6 +50,7 @@ impl Default for Limits {
             handshake_timeout: Duration::from_secs(10),
             close_timeout: Duration::from_secs(30),
             linger: Duration::from_secs(3),
+            outlasts_clients: false,
             reuse_port: false,
             nodelay: true,
             keepalive: None,
@@ -181,6 +183,14 @@ impl<S, B> Service<S, B> {
     /// output on its way. The default is 3 seconds.
     pub fn linger(mut self, timeout: Duration) -> Self {
         self.limits.linger = timeout;
+        self
+    }
+
+    /// Whether the service's connections stay through a [shutdown](crate::Net::shutdown) until all others
+    /// have closed, and can be made meanwhile. Set it for the upstreams that the last replies need.
+    /// Their own stop begins after that, within the same grace period.
+    pub fn outlasts_clients(mut self, outlasts: bool) -> Self {
+        self.limits.outlasts_clients = outlasts;
         self
     }
 

@@ -34,6 +34,8 @@ pub enum Reason {
     /// The loop reached its [memory budget](crate::Net::set_memory_budget), and this connection held
     /// the most.
     MemoryLimit,
+    /// [`detach`](crate::Net::detach) was called. The socket is still open, and the peer has seen nothing.
+    Detached,
 }
 
 impl Reason {
@@ -57,6 +59,7 @@ impl fmt::Display for Reason {
             Reason::InputLimit => "closed for more unconsumed input than `max_input`",
             Reason::OutputLimit => "closed for more unsent output than `max_output`",
             Reason::MemoryLimit => "closed for holding the most when the memory budget was used up",
+            Reason::Detached => "detached from the loop",
             Reason::ConnectFailed(error) => return write!(f, "cannot connect: {error}"),
             Reason::HandshakeFailed(error) => return write!(f, "the handshake failed: {error}"),
             Reason::Error(error) => return error.fmt(f),

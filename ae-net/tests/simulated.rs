@@ -164,8 +164,9 @@ fn through_a_proxy(seed: u64, disturb: fn(&Network)) -> Seen {
     let network = Network::install(&mut el, seed);
     network.set_delay(SECOND / 10);
     network.set_buffer_size(5000);
-    let upstream =
-        Service::new().on_data(|el, _, conn, data| el.write(conn, data).map_or(0, |_| data.len()));
+    let upstream = Service::new()
+        .keepalive(5 * SECOND)
+        .on_data(|el, _, conn, data| el.write(conn, data).map_or(0, |_| data.len()));
     el.listen("localhost:7", upstream).unwrap();
     let proxy = Service::new().on_open(|el, _, client| {
         let server = el.connect("localhost:7", Service::new().keepalive(5 * SECOND)).unwrap();

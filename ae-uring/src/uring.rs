@@ -383,6 +383,10 @@ impl Completions for Uring {
         self.streams_if_attached(fd).is_ok_and(|streams| streams.allow_plain_read(fd, receiving))
     }
 
+    fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
+        self.streams_if_attached(fd)?.take_unsent(fd)
+    }
+
     fn unread(&self, fd: RawFd) -> usize {
         self.streams.as_ref().map_or(0, |streams| streams.unread(fd))
     }

@@ -59,6 +59,14 @@ pub trait Completions {
         0
     }
 
+    /// Gives back the bytes that `write` accepted and that have not reached the socket, which will then
+    /// not be sent. It is called only while the socket is not watched. The default fails with
+    /// [`io::ErrorKind::Unsupported`].
+    fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
+        let _ = fd;
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// How many of the bytes that `write` accepted have not reached the socket, including bytes
     /// that never will because a send failed. The default of zero suits a backend that cannot tell.
     fn unsent(&self, fd: RawFd) -> usize {

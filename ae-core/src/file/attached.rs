@@ -59,6 +59,15 @@ impl Attached<'_> {
         self.backend.unsent(self.fd)
     }
 
+    /// Takes back the bytes that were written and have not reached the socket, which must not be watched.
+    ///
+    /// # Errors
+    ///
+    /// If the backend cannot give them back.
+    pub fn take_unsent(&mut self) -> io::Result<Vec<u8>> {
+        self.backend.take_unsent(self.fd)
+    }
+
     /// How many bytes the backend has received ahead, which a read has yet to return.
     pub fn unread(&self) -> usize {
         self.backend.unread(self.fd)

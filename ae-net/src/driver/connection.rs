@@ -1,5 +1,6 @@
 //! All that belongs to one connection, and the calls that its machine has made on its transport.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
@@ -19,6 +20,8 @@ const SEND_PER_TURN: usize = 1 << 20;
 pub(crate) struct Connection<S, B> {
     pub(super) key: Conn,
     pub(super) service: Rc<BoundService<S, B>>,
+    /// The count of connections of the listener or the service at which this one began.
+    pub(super) counted_in: Rc<Cell<usize>>,
     pub(crate) machine: Machine,
     pub(super) link: Link,
     /// The timer, and whether it is a background one.
@@ -137,12 +140,20 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             return;
         }
         self.transfer(|machine, transport| {
-            machine.handle_event(Event::Handshake(transport.handshake(el)));
+            let result =
+                machine.poll_early_input().and_then(|early| transport.handshake(el, early));
+            machine.handle_event(Event::Handshake(result));
             // A request that has come with the end of the handshake is served before a stop too.
             if machine.is_catching_up() {
                 transport.wire.mark_input(el);
             }
         });
+    }
+
+    /// Begins the connection's part in a shutdown, which comes after the input that has arrived by now.
+    pub(super) fn shut_down(&mut self, el: &mut EventLoop<S, B>) {
+        self.transport().inspect(|transport| transport.wire.mark_input(el));
+        self.machine.handle_call(Call::Shutdown);
     }
 
     /// Sends what the turn has queued, and takes the steps of a close.
@@ -156,7 +167,12 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             }
             let before = self.machine.queue().len();
             self.transfer(|machine, transport| {
-                let sent = transport.send(el, machine.output_to_send(), budget, guard);
+                let sent = transport.send(
+                    el,
+                    machine.output_to_send(),
+                    (budget, machine.plain_output()),
+                    guard,
+                );
                 machine.handle_sent(sent);
             });
             budget = budget.saturating_sub((before - self.machine.queue().len()) as usize);
@@ -181,9 +197,9 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
     /// How many of the bytes that the transport took have not reached the peer's system. Until the
     /// connection has been made it has none of the user's, although Linux counts the SYN.
     pub(crate) fn undelivered(&mut self, el: &mut EventLoop<S, B>) -> usize {
-        let was_connected = self.machine.was_connected();
+        let has_been_open = self.machine.has_been_open();
         self.transfer(|_, transport| transport.undelivered(el))
-            .filter(|_| was_connected)
+            .filter(|_| has_been_open)
             .unwrap_or(0)
     }
 
@@ -206,6 +222,6 @@ impl<S: 'static, B: ApiState> Connection<S, B> {
             Link::Dialing(dialer) => dialer.cancel(el),
             Link::None => {}
         }
-        self.service.connections.update(|count| count - 1);
+        self.counted_in.update(|count| count - 1);
     }
 }

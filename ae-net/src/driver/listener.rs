@@ -71,16 +71,23 @@ pub(crate) fn peek<S: 'static, B: ApiState, T>(
     found.ok_or_else(error::stale_listener)
 }
 
-pub(crate) fn close<S: 'static, B: ApiState>(
+/// Takes a listener out of the registry.
+pub(crate) fn remove<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
     key: Listener,
-) -> io::Result<()> {
+) -> io::Result<Wire> {
     let removed =
         Registry::of(el).and_then(|registry| registry.listeners.borrow_mut().remove(&key));
     let Listening { wire, rest, .. } = removed.ok_or_else(error::stale_listener)?;
     rest.map(|timer| el.cancel_timer(timer));
-    wire.close(el, Close::Clean);
-    Ok(())
+    Ok(wire)
+}
+
+pub(crate) fn close<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    key: Listener,
+) -> io::Result<()> {
+    remove(el, key).map(|wire| wire.close(el, Close::Clean))
 }
 
 /// Accepts the clients that are waiting, which closing the listener would reset, and closes it.

@@ -23,6 +23,8 @@ mod flush;
 
 pub(crate) mod open;
 
+pub(crate) mod changes;
+
 pub(crate) mod dial;
 
 pub(crate) mod listener;
@@ -40,7 +42,7 @@ pub(crate) use self::registry::{BUDGET_SLACK, Registry};
 use self::service::BoundService;
 use crate::machine::Origin;
 use crate::transport::Wire;
-use crate::{Conn, Service, sim};
+use crate::{Conn, Service, error, sim};
 
 /// Returns the loop's registry, which the first call makes.
 pub(crate) fn install<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<Registry<S, B>> {
@@ -48,22 +50,34 @@ pub(crate) fn install<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<R
         let timers = Timers { on_timeout: callbacks::on_timer, on_notices: callbacks::notify };
         let registry = Registry::new(el, timers);
         let for_hook = Rc::clone(&registry);
-        el.last_before_sleep(move |el, _| flush::flush(&for_hook, el));
+        el.last_before_sleep(move |el, _| {
+            shutdown::follow_clients(&for_hook, el);
+            flush::flush(&for_hook, el);
+        });
         registry
     })
 }
 
-/// Checks that a listener or a connection may begin, and binds `service` to the loop.
+/// Checks that a connection may begin, and binds `service` to the loop.
 pub(crate) fn bind<S: 'static, B: ApiState>(
     el: &mut EventLoop<S, B>,
     service: Service<S, B>,
 ) -> io::Result<Rc<BoundService<S, B>>> {
     let registry = install(el);
-    if registry.shutting_down.get() > 0 {
-        let message = "no listener or connection can begin until the shutdown is done";
-        return Err(io::Error::new(io::ErrorKind::ConnectionAborted, message));
+    let service = registry.services.bind(service, &registry.pool)?;
+    registry.admits(&service).then_some(service).ok_or_else(error::shutting_down)
+}
+
+/// Like [`bind`], for a listener, which no shutdown admits.
+pub(crate) fn bind_listener<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    service: Service<S, B>,
+) -> io::Result<Rc<BoundService<S, B>>> {
+    if install(el).shutting_down.get() > 0 {
+        Err(error::shutting_down())
+    } else {
+        bind(el, service)
     }
-    registry.services.bind(service, &registry.pool)
 }
 
 pub(crate) fn serve_simulated<S: 'static, B: ApiState>(

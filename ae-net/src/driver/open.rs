@@ -20,23 +20,34 @@ pub(crate) fn serve<S: 'static, B: ApiState>(
     wire: Wire,
     origin: Origin,
 ) -> io::Result<Conn> {
+    serve_with(el, service, wire, origin, |connection, transport, el| {
+        connect(connection, transport);
+        match origin {
+            // A client's first message may have come already, and waits for its turn like any other.
+            Origin::Accepted if connection.machine.is_handshaking() => {
+                connection.machine.handle_event(Event::Readable)
+            }
+            _ => connection.handshake(el),
+        }
+    })
+}
+
+/// Like [`serve`], but has `begin` give the connection its transport.
+pub(super) fn serve_with<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    service: Rc<BoundService<S, B>>,
+    wire: Wire,
+    origin: Origin,
+    begin: impl FnOnce(&mut Connection<S, B>, Transport, &mut EventLoop<S, B>),
+) -> io::Result<Conn> {
     let registry = Registry::of_own(el);
     let room = if origin == Origin::Accepted { service.check_room() } else { Ok(()) };
     let filter = room.and_then(|()| service.new_filter(None));
     let key = registry.insert(service, origin, wire.is_unix());
     match filter.and_then(|filter| watch(el, &wire, key).map(|()| filter)) {
         Ok(filter) => {
-            registry.with(el, key, |connection, el| {
-                {
-                    connect(connection, Transport { wire, filter });
-                    // A client's first message may have come already, and waits for its turn like any other.
-                    if connection.machine.is_handshaking() && origin == Origin::Accepted {
-                        connection.machine.handle_event(Event::Readable);
-                    } else {
-                        connection.handshake(el);
-                    }
-                }
-            });
+            registry
+                .with(el, key, |connection, el| begin(connection, Transport { wire, filter }, el));
             Ok(key)
         }
         Err(error) => {

@@ -7,9 +7,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
-use std::ptr;
 use std::rc::Rc;
 use std::time::Duration;
+use std::{io, ptr};
 
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
@@ -21,7 +21,7 @@ use super::table::Table;
 use crate::machine::{Call, Event, Machine, Origin, Wake};
 use crate::memory::{Block, Pool};
 use crate::transport::Wire;
-use crate::{Conn, Listener};
+use crate::{Conn, Listener, error};
 
 /// By how much the connections may pass the budget in the middle of a turn, where the block of one read
 /// and one reply are often about to be freed.
@@ -48,11 +48,13 @@ pub(crate) struct Registry<S, B> {
     /// a callback.
     table: RefCell<Table<Connection<S, B>>>,
     pub(super) listeners: RefCell<BTreeMap<Listener, Listening<S, B>>>,
-    pub(super) services: Services<S, B>,
+    pub(crate) services: Services<S, B>,
     pub(crate) pool: Rc<Pool>,
     timers: Timers<S, B>,
     /// How many of the connections have not closed.
     pub(crate) count: Cell<usize>,
+    /// How many of those outlast the clients in a shutdown.
+    pub(super) lasting: Cell<usize>,
     pub(super) to_flush: RefCell<VecDeque<Conn>>,
     pub(super) to_notify: RefCell<VecDeque<Conn>>,
     /// The connections whose handshake can go on, and since when.
@@ -70,6 +72,8 @@ pub(crate) struct Registry<S, B> {
     pub(super) shutdowns: RefCell<Vec<TimerId>>,
     /// How many shutdowns have yet to call `done`.
     pub(super) shutting_down: Cell<usize>,
+    /// Whether the shutdown has reached the connections that outlast the clients.
+    pub(super) clients_are_done: Cell<bool>,
 }
 
 /// The loop's own reference to its registry. Dropping the loop closes the connections through it,
@@ -96,6 +100,8 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             pool: Rc::default(),
             timers,
             count: Cell::default(),
+            lasting: Cell::default(),
+            clients_are_done: Cell::default(),
             to_flush: RefCell::default(),
             to_notify: RefCell::default(),
             to_handshake: RefCell::default(),
@@ -137,13 +143,16 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         is_unix: bool,
     ) -> Conn {
         self.count.update(|count| count + 1);
-        service.connections.update(|count| count + 1);
+        self.lasting.update(|count| count + usize::from(service.policy.limits.outlasts_clients));
+        let counted_in = Rc::clone(&service.connections);
+        counted_in.update(|count| count + 1);
         let machine = Machine::new(Rc::clone(&service.policy), origin, is_unix);
         let (timer, interest, queued) = Default::default();
         let link = Link::None;
         self.table.borrow_mut().insert(|key| Connection {
             key,
             service,
+            counted_in,
             machine,
             link,
             timer,
@@ -154,8 +163,10 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
 
     /// Takes back a connection that nobody has been told of, and that has no link.
     pub(super) fn withdraw(&self, key: Conn) {
-        self.peek(key, |connection| connection.service.connections.update(|count| count - 1));
-        self.count.update(|count| count - 1);
+        self.peek(key, |connection| {
+            connection.counted_in.update(|count| count - 1);
+            self.uncount(connection);
+        });
         self.release(key);
     }
 
@@ -205,6 +216,19 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         Some(result)
     }
 
+    /// Like [`with`](Self::with), for one of the user's calls, which fails if the connection has closed.
+    #[inline]
+    pub(crate) fn with_open<T>(
+        &self,
+        el: &mut EventLoop<S, B>,
+        key: Conn,
+        call: impl FnOnce(&mut Connection<S, B>, &mut EventLoop<S, B>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let result =
+            self.with(el, key, |one, el| (!one.machine.is_closed()).then(|| call(one, el)));
+        result.flatten().unwrap_or_else(|| Err(error::stale()))
+    }
+
     fn apply(&self, el: &mut EventLoop<S, B>, key: Conn) {
         let mut table = self.table.borrow_mut();
         let Some(connection) = table.get_mut(key) else { return };
@@ -241,7 +265,10 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         if effects.handshake && !std::mem::replace(&mut connection.queued.handshake, true) {
             self.to_handshake.borrow_mut().push_back((key, el.now()));
         }
-        effects.close.inspect(|&close| connection.close(el, close));
+        if let Some(close) = effects.close {
+            connection.close(el, close);
+            self.uncount(connection);
+        }
         // A failed connect keeps its key for a turn even without `on_close`, so that `relay` can still
         // find it.
         let is_over = effects.close.is_some()
@@ -254,8 +281,12 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         if let Some((partner, summary)) = news {
             self.with(el, partner, |partner, _| partner.machine.handle_partner(summary));
         }
-        if effects.close.is_some() {
-            self.count_as_closed(el);
+        // The last connection to close ends the grace period of every shutdown.
+        if effects.close.is_some() && self.count.get() == 0 {
+            self.shutdowns
+                .take()
+                .into_iter()
+                .for_each(|timer| _ = el.reset_timer(timer, Duration::ZERO));
         }
         if is_over {
             self.release(key);
@@ -315,15 +346,16 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         }
     }
 
-    /// The last connection to close ends the grace period of every shutdown.
-    fn count_as_closed(&self, el: &mut EventLoop<S, B>) {
+    fn uncount(&self, connection: &Connection<S, B>) {
         self.count.update(|count| count - 1);
-        if self.count.get() == 0 {
-            self.shutdowns
-                .take()
-                .into_iter()
-                .for_each(|timer| _ = el.reset_timer(timer, Duration::ZERO));
-        }
+        self.lasting
+            .update(|count| count - usize::from(connection.service.policy.limits.outlasts_clients));
+    }
+
+    /// Whether a connection of `service` may begin or go on, as far as a shutdown is concerned.
+    pub(super) fn admits(&self, service: &BoundService<S, B>) -> bool {
+        self.shutting_down.get() == 0
+            || service.policy.limits.outlasts_clients && !self.clients_are_done.get()
     }
 
     #[inline]

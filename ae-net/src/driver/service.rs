@@ -15,14 +15,14 @@ const SERVICES_REMEMBERED: usize = 8;
 pub(crate) struct BoundService<S, B> {
     pub(super) callbacks: Service<S, B>,
     pub(crate) policy: Rc<Policy>,
-    /// How many connections use this service and have not closed.
-    pub(super) connections: Cell<usize>,
+    /// How many connections began with this service and have not closed.
+    pub(super) connections: Rc<Cell<usize>>,
 }
 
 impl<S, B> BoundService<S, B> {
     /// Makes a service with its own count of connections.
     pub(super) fn new(callbacks: Service<S, B>, policy: Rc<Policy>) -> Rc<Self> {
-        Rc::new(BoundService { callbacks, policy, connections: Cell::new(0) })
+        Rc::new(BoundService { callbacks, policy, connections: Rc::default() })
     }
 
     /// Fails if one more accepted connection would exceed `max_connections`.
@@ -43,12 +43,12 @@ impl<S, B> BoundService<S, B> {
 }
 
 /// The services that were bound most recently, newest first.
-pub(super) struct Services<S, B>(pub(super) RefCell<VecDeque<Weak<BoundService<S, B>>>>);
+pub(crate) struct Services<S, B>(pub(super) RefCell<VecDeque<Weak<BoundService<S, B>>>>);
 
 impl<S, B> Services<S, B> {
     /// Clones of one service share one `BoundService`, because a copy would be larger than the
     /// connection.
-    pub(super) fn bind(
+    pub(crate) fn bind(
         &self,
         service: Service<S, B>,
         pool: &Rc<Pool>,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop, Next};
 
+use super::connection::Connection;
 use super::registry::Registry;
 use super::{callbacks, dial, listener};
 use crate::machine::{Call, Notice, Step};
@@ -21,19 +22,14 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
     el.cached_now();
     let listeners: Vec<_> = registry.listeners.borrow().keys().copied().collect();
     listeners.into_iter().for_each(|key| listener::drain(&registry, el, key));
-    for key in registry.keys() {
-        // A connect that has succeeded opens, even if the loop has yet to report it.
-        dial::check(el, key, None);
-        registry.with(el, key, |connection, el| {
-            connection.transport().inspect(|transport| transport.wire.mark_input(el));
-            connection.machine.handle_call(Call::Shutdown);
-        });
-    }
+    stop_connections(&registry, el);
     let (grace, mut done) =
         (if registry.count.get() == 0 { Duration::ZERO } else { grace }, Some(done));
     let timer = el.add_timer(grace, move |el, state, timer| {
         let registry = Registry::of_own(el);
         registry.shutdowns.borrow_mut().retain(|&other| other != timer.id());
+        registry.clients_are_done.set(true);
+        stop_connections(&registry, el);
         cut_off(&registry, el, state);
         // A turn that is nested in one `on_close` can get here before the others have been called.
         while registry.belongs_to(el) && !registry.to_notify.borrow().is_empty() {
@@ -41,11 +37,41 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
         }
         if let Some(done) = done.take().filter(|_| registry.belongs_to(el)) {
             registry.shutting_down.update(|count| count - 1);
+            registry.clients_are_done.set(registry.shutting_down.get() > 0);
             done(el, state);
         }
         Next::Stop
     });
     registry.shutdowns.borrow_mut().push(timer);
+}
+
+/// Begins the stop of each connection that may not go on.
+fn stop_connections<S: 'static, B: ApiState>(registry: &Registry<S, B>, el: &mut EventLoop<S, B>) {
+    for key in registry.keys() {
+        if registry.peek(key, |connection| registry.admits(&connection.service)) == Some(false) {
+            // A connect that has succeeded opens, even if the loop has yet to report it.
+            dial::check(el, key, None);
+            registry.with(el, key, Connection::shut_down);
+        }
+    }
+}
+
+/// Stops the connections that outlast the clients, once the last client's `on_close` has been called.
+#[inline]
+pub(super) fn follow_clients<S: 'static, B: ApiState>(
+    registry: &Registry<S, B>,
+    el: &mut EventLoop<S, B>,
+) {
+    if registry.shutting_down.get() > 0
+        && registry.count.get() == registry.lasting.get()
+        && !registry.clients_are_done.get()
+    {
+        let has_closed = |&key: &_| registry.peek(key, |one| one.machine.is_closed()) == Some(true);
+        if !registry.to_notify.borrow().iter().any(has_closed) {
+            registry.clients_are_done.set(true);
+            stop_connections(registry, el);
+        }
+    }
 }
 
 /// Closes the connections that are left when the grace period is over.
@@ -56,7 +82,7 @@ fn cut_off<S: 'static, B: ApiState>(
 ) {
     for key in registry.keys() {
         registry.with(el, key, |connection, _| connection.machine.handle_call(Call::BeginStop));
-        callbacks::deliver(registry, el, state, key, &[Notice::Shutdown]);
+        callbacks::deliver(registry, el, state, key, &[Notice::Open, Notice::Shutdown]);
         if !registry.belongs_to(el) {
             return;
         }

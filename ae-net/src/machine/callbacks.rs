@@ -94,11 +94,16 @@ impl Machine {
             Callback::Drained => self.feeding -= 1,
             Callback::Data(offer) => self.end_offer(offer),
             Callback::End(mut rest) => {
-                // The rest stays for a relay, unless `on_end` has had it and has not begun one.
-                if self.policy.has_on_end && self.relay.is_none() || self.is_closing() {
+                // The rest stays for a relay or another service, unless `on_end` has used it up.
+                let is_passed_on = self.relay.is_some() || !self.has_opened;
+                if self.policy.has_on_end && !is_passed_on || self.is_closing() || self.is_closed()
+                {
                     rest.clear(&self.policy.pool);
                 }
                 self.input.finish_end(rest, self.relay.is_some());
+                if !self.has_opened {
+                    self.input.offer_all_again();
+                }
             }
             _ => {}
         }
@@ -135,7 +140,11 @@ impl Machine {
     #[inline]
     pub(super) fn is_pending(&self, notice: Notice) -> bool {
         match notice {
-            Notice::Open => !self.has_opened && self.was_connected() && !self.is_closed(),
+            // After a move, the old service's `on_data` or `on_end` has to return first.
+            Notice::Open => {
+                let is_lent = || self.input.is_offering() || self.input.is_ending();
+                !self.has_opened && self.was_connected() && !self.is_closed() && !is_lent()
+            }
             Notice::Shutdown => self.stop == Stop::Due && self.is_running(),
             // A failed connection gets `on_drained` only if it is paused with kept input, because
             // that callback may be what resumes it (rule 1).

@@ -136,7 +136,7 @@ impl Machine {
 
     /// Whether a connection that has yet to open has anything to deliver.
     pub(super) fn has_work(&self) -> bool {
-        !self.queue().is_empty() || self.relay.is_some()
+        !self.queue().is_empty() || self.relay.is_some() || self.was_plain
     }
 
     pub(super) fn begin_stop(&mut self) {

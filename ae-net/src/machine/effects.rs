@@ -64,7 +64,8 @@ impl Machine {
     }
 
     pub(super) fn awaits_handshake(&self) -> bool {
-        self.is_handshaking() && self.input.is_waiting()
+        let is_lent = self.input.is_offering() || self.input.is_ending();
+        self.is_handshaking() && self.input.is_waiting() && self.plain_output() == 0 && !is_lent
     }
 
     /// `now` is called only if a timeout has to be started.
@@ -75,7 +76,9 @@ impl Machine {
         let (mut interest, handshake) = (Mask::NONE, self.awaits_handshake());
         interest.set(
             Mask::READABLE,
-            self.wants_input() || self.is_handshaking() && !handshake || self.is_steady(),
+            self.wants_input()
+                || self.is_handshaking() && !self.input.is_waiting()
+                || self.is_steady(),
         );
         interest.set(Mask::WRITABLE, self.output.send_state() == SendState::Blocked);
         let is_out_of_allowance = matches!(self.state, State::Failed { allowance: ..=0, .. });
@@ -104,6 +107,9 @@ impl Machine {
         let output = &self.output;
         if output.send_state() != SendState::Ready || self.has_failed() {
             return None;
+        }
+        if self.plain_output() > 0 {
+            return Some(Step::Send);
         }
         if !self.is_running() {
             return (self.is_handshaking() && output.is_in_filter())

@@ -207,6 +207,27 @@ impl Input {
         }
     }
 
+    /// Makes the kept bytes and the end due, as if nothing had seen them.
+    pub(super) fn offer_all_again(&mut self) {
+        if self.has_ended() {
+            self.stream = Stream::Exhausted;
+        }
+        self.offer_again();
+    }
+
+    /// Takes the kept bytes away. An end that has been read is read from the socket once more.
+    pub(super) fn start_over(&mut self) -> Buffer {
+        (self.stream, self.due) = (Stream::Flowing, false);
+        mem::take(&mut self.kept)
+    }
+
+    pub(super) fn restore(&mut self, bytes: &[u8], pool: &Pool) {
+        self.kept = Buffer::with_capacity(bytes.len(), pool);
+        self.kept.fill(bytes);
+        self.kept.shrink(pool);
+        self.offer_again();
+    }
+
     /// Makes the kept bytes due, and has the end follow them once more.
     pub(super) fn relay_the_rest(&mut self) {
         if self.has_ended() && !self.is_empty() {

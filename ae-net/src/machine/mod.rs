@@ -1,6 +1,6 @@
 //! The state machine of one connection. It does no I/O, and knows nothing of the loop.
 //!
-//! Events go in through the `handle_*` methods: the user's calls (`calls.rs`), the transport's results
+//! Events go in through the `handle_*` methods: the user's calls (`calls.rs` and `changes.rs`), the transport's results
 //! (`results.rs`), the passing of time (`waits.rs`) and the relay partner's changes (`relay.rs`). What
 //! has to be done comes out through the `poll_*` methods: calls on the transport and changes to the
 //! loop (`effects.rs`), and callbacks (`callbacks.rs`). This file has the states and the transitions
@@ -8,6 +8,7 @@
 
 mod callbacks;
 mod calls;
+mod changes;
 mod clock;
 mod effects;
 mod input;
@@ -29,9 +30,10 @@ use self::relay::{Partner, Relay};
 pub(crate) use self::results::{Event, FilterState, Probe, Sent};
 use crate::limits::Limits;
 use crate::memory::{Pool, Queue};
-use crate::{Reason, error};
+use crate::{EarlyInput, Reason, error};
 
 /// The settings of a service that the machine needs, without the callbacks themselves.
+#[derive(Clone)]
 pub(crate) struct Policy {
     pub(crate) limits: Limits,
     pub(crate) pool: Rc<Pool>,
@@ -54,8 +56,14 @@ pub(crate) enum Origin {
 enum State {
     /// `then` is set if the connection is to close as soon as it has opened.
     Connecting { then: Option<Parting> },
-    /// The filter is exchanging its first messages with the peer.
-    Handshaking { then: Option<Parting>, peer_has_spoken: bool },
+    /// The filter is exchanging its first messages with the peer. One that begins on an open connection
+    /// first lets `plain_output` bytes leave, and then deals with the `early_input`.
+    Handshaking {
+        then: Option<Parting>,
+        peer_has_spoken: bool,
+        plain_output: u64,
+        early_input: Option<EarlyInput>,
+    },
     /// Once the output of an adopted connection has stalled, `on_data` may add `overdraft` bytes to the
     /// full output before reading pauses again. Bytes that are sent replenish it (rule 7).
     Open { overdraft: Option<i32> },
@@ -102,6 +110,8 @@ pub(crate) struct Machine {
     feeding: u8,
     /// Whether a probe has found that the peer has closed its socket.
     peer_has_left: bool,
+    /// Whether the connection was open before its filter began.
+    was_plain: bool,
     relay: Option<Box<Relay>>,
     input: Input,
     output: Output,
@@ -120,6 +130,7 @@ impl Machine {
             stop: Stop::NotRequested,
             feeding: 0,
             peer_has_left: false,
+            was_plain: false,
             relay: None,
             input: Input::default(),
             output: Output::default(),
@@ -239,6 +250,11 @@ impl Machine {
             State::Closed { was_connected, .. } => was_connected,
             _ => true,
         }
+    }
+
+    /// Whether any of the user's bytes can have been given to the transport.
+    pub(crate) fn has_been_open(&self) -> bool {
+        self.was_connected() || self.was_plain
     }
 
     pub(crate) fn is_closed(&self) -> bool {

@@ -142,6 +142,26 @@ impl Output {
         }
     }
 
+    /// Judges the queue by the marks of another service.
+    pub(super) fn apply_marks(&mut self, policy: &Policy) {
+        let (len, limits) = (self.queue.len(), &policy.limits);
+        self.level = match self.level {
+            _ if len >= limits.high_mark as u64
+                || self.is_full() && len > limits.low_mark as u64 =>
+            {
+                FillLevel::Full
+            }
+            FillLevel::Low => FillLevel::Low,
+            _ if policy.has_on_drained => FillLevel::Drained,
+            _ => FillLevel::Low,
+        };
+    }
+
+    /// Empties the queue, whose bytes someone else is going to send.
+    pub(super) fn forget(&mut self, pool: &Pool) {
+        self.queue.clear(pool);
+    }
+
     pub(super) fn replace_first(&mut self, buffer: Buffer) {
         self.queue.replace_first(buffer);
     }

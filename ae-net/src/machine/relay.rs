@@ -157,7 +157,7 @@ impl Machine {
         }
         match summary.state {
             Partner::Aborted => self.handle_call(Call::Abort),
-            Partner::Cut if !self.has_opened && self.queue().is_empty() => {
+            Partner::Cut if !self.has_been_open() && self.queue().is_empty() => {
                 self.finish_as(Reason::Error(error::partner_failed()), Close::Reset);
             }
             Partner::Cut | Partner::Closing => {

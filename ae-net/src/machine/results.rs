@@ -87,7 +87,12 @@ impl Machine {
         let then = self.parting();
         match event {
             Event::Connected { has_filter: true } => {
-                self.state = State::Handshaking { then, peer_has_spoken: false };
+                self.state = State::Handshaking {
+                    then,
+                    peer_has_spoken: false,
+                    plain_output: 0,
+                    early_input: None,
+                };
                 self.clock = Clock::new();
             }
             Event::Connected { .. } | Event::Handshake(Ok(())) => {
@@ -220,6 +225,9 @@ impl Machine {
         if let State::Open { overdraft: Some(overdraft) } = self.state {
             let overdraft = overdraft.saturating_add(saturate(count)).min(self.full_overdraft());
             self.state = State::Open { overdraft: Some(overdraft) };
+        }
+        if let State::Handshaking { plain_output, .. } = &mut self.state {
+            *plain_output -= count as u64;
         }
         if self.output.sent(count, &self.policy) {
             self.input.offer_again();

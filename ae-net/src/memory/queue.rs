@@ -1,7 +1,8 @@
 //! A connection's output, as a queue of segments.
 
 use std::collections::VecDeque;
-use std::mem;
+use std::os::unix::fs::FileExt;
+use std::{io, mem};
 
 use bytes::Bytes;
 
@@ -159,6 +160,21 @@ impl Queue {
     pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
         let last = Some(&*self.last).filter(|last| !last.is_empty());
         self.segments().map(Segment::as_slice).chain([last]).map_while(|slice| slice)
+    }
+
+    /// Returns a copy of the bytes, with those of files. No segment may be a pipe.
+    pub(crate) fn to_vec(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(self.len() as usize);
+        for segment in self.segments() {
+            bytes.extend_from_slice(segment.as_slice().unwrap_or_default());
+            if let Segment::File(file, range) = segment {
+                let start = bytes.len();
+                bytes.resize(start + segment.len() as usize, 0);
+                file.read_exact_at(&mut bytes[start..], range.start)?;
+            }
+        }
+        bytes.extend_from_slice(&self.last);
+        Ok(bytes)
     }
 
     /// Replaces the first segment with `buffer`, which holds the same bytes.

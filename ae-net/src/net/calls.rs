@@ -13,12 +13,15 @@ use bytes::Bytes;
 use socket2::Socket;
 
 use crate::driver::{
-    self, BUDGET_SLACK, Connection, Registry, dial, listener, open, relay, shutdown,
+    self, BUDGET_SLACK, Connection, Registry, changes, dial, listener, open, relay, shutdown,
 };
-use crate::machine::{Call, Machine, Origin};
+use crate::machine::{Call, Origin};
 use crate::memory::{MIN_LEND_LEN, Queue, Segment};
 use crate::transport::{Wire, peer_credentials};
-use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Net, Service, Writer, error};
+use crate::{
+    Address, Conn, Credentials, Detached, EarlyInput, Filter, Flow, Listener, Net, Service, Writer,
+    error,
+};
 
 /// Once this many bytes are queued, writes of the offered input are copied and no longer share its
 /// block, which can be four times as large as the bytes that are used of it.
@@ -30,7 +33,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         address: impl Into<Address>,
         service: Service<S, B>,
     ) -> io::Result<Listener> {
-        let (address, service) = (address.into(), driver::bind(self, service)?);
+        let (address, service) = (address.into(), driver::bind_listener(self, service)?);
         listener::listen(self, &address, &service).map_err(|e| address.explain("listen on", e))
     }
 
@@ -39,7 +42,7 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         socket: impl Into<OwnedFd>,
         service: Service<S, B>,
     ) -> io::Result<Listener> {
-        let service = driver::bind(self, service)?;
+        let service = driver::bind_listener(self, service)?;
         let wire = Wire::adopt_listener(self, socket.into())?;
         // Set the options on each accepted socket: clients that are in the backlog already would not
         // inherit an option that was set on the listener now.
@@ -97,6 +100,51 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         let relayed =
             Registry::of(self).and_then(|all| all.peek(conn, |one| one.machine.relayed()));
         relayed.ok_or_else(error::stale)
+    }
+
+    fn set_service(&mut self, conn: Conn, service: Service<S, B>) -> io::Result<()> {
+        set_service(self, conn, service, None)
+    }
+
+    fn start_filter(
+        &mut self,
+        conn: Conn,
+        service: Service<S, B>,
+        early_input: EarlyInput,
+    ) -> io::Result<()> {
+        set_service(self, conn, service, Some(early_input))
+    }
+
+    fn set_timeouts(
+        &mut self,
+        conn: Conn,
+        idle: impl Into<Option<Duration>>,
+        read: impl Into<Option<Duration>>,
+    ) -> io::Result<()> {
+        let (registry, idle, read) =
+            (Registry::of(self).cloned().ok_or_else(error::stale)?, idle.into(), read.into());
+        registry.with_open(self, conn, |connection, _| {
+            connection.machine.handle_timeouts(idle, read);
+            Ok(())
+        })
+    }
+
+    fn detach(&mut self, conn: Conn) -> io::Result<Detached> {
+        socket_of(self, conn)?;
+        let (socket, input, output) =
+            driver::install(self).with_open(self, conn, changes::detach)?;
+        Ok(Detached { socket: socket.into_fd()?, input, output })
+    }
+
+    fn adopt_detached(&mut self, detached: Detached, service: Service<S, B>) -> io::Result<Conn> {
+        let service = driver::bind(self, service)?;
+        let wire = Wire::adopt(self, detached.socket, &service.policy.limits)?;
+        changes::adopt(self, service, (wire, &detached.input, &detached.output))
+    }
+
+    fn detach_listener(&mut self, listener: Listener) -> io::Result<OwnedFd> {
+        self.listener_socket(listener)?;
+        listener::remove(self, listener)?.release(self)?.into_fd()
     }
 
     fn pause(&mut self, conn: Conn) -> io::Result<()> {
@@ -201,16 +249,17 @@ fn peek<S: 'static, B: ApiState, T>(
     Registry::of(el).and_then(|registry| registry.peek(conn, look)?).ok_or_else(error::stale)
 }
 
-/// Gives an event to a connection that has not closed.
-#[inline]
-fn update<S: 'static, B: ApiState, T>(
-    (registry, el): (&Registry<S, B>, &mut EventLoop<S, B>),
+fn set_service<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
     conn: Conn,
-    event: impl FnOnce(&mut Machine) -> io::Result<T>,
-) -> io::Result<T> {
-    let result = registry
-        .with(el, conn, |one, _| (!one.machine.is_closed()).then(|| event(&mut one.machine)));
-    result.flatten().unwrap_or_else(|| Err(error::stale()))
+    service: Service<S, B>,
+    early_input: Option<EarlyInput>,
+) -> io::Result<()> {
+    let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
+    let service = registry.services.bind(service, &registry.pool)?;
+    registry.with_open(el, conn, |one, el| {
+        changes::set_service(&registry, el, one, service, early_input)
+    })
 }
 
 fn call<S: 'static, B: ApiState>(
@@ -219,8 +268,8 @@ fn call<S: 'static, B: ApiState>(
     call: Call,
 ) -> io::Result<()> {
     let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
-    update((&registry, el), conn, |machine| {
-        machine.handle_call(call);
+    registry.with_open(el, conn, |connection, _| {
+        connection.machine.handle_call(call);
         Ok(())
     })
 }
@@ -235,8 +284,8 @@ fn queue<S: 'static, B: ApiState>(
 ) -> io::Result<Flow> {
     let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
     registry.keep_budget(el, (conn, size.1), BUDGET_SLACK);
-    update((&registry, el), conn, |machine| {
-        machine.handle_write(size, |queue, _| add(queue, &registry))
+    registry.with_open(el, conn, |connection, _| {
+        connection.machine.handle_write(size, |queue, _| add(queue, &registry))
     })
 }
 

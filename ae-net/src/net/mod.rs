@@ -14,7 +14,9 @@ use bytes::Bytes;
 
 #[cfg(doc)]
 use crate::Reason;
-use crate::{Address, Conn, Credentials, Filter, Flow, Listener, Service, Writer};
+use crate::{
+    Address, Conn, Credentials, Detached, EarlyInput, Filter, Flow, Listener, Service, Writer,
+};
 
 mod sealed {
     pub trait Sealed {}
@@ -211,6 +213,104 @@ pub trait Net<S, B>: sealed::Sealed {
     /// If `on_close` has returned.
     fn relayed(&self, conn: Conn) -> io::Result<u64>;
 
+    /// Moves a connection to another service, whose callbacks, limits and timeouts it has from now on.
+    ///
+    /// The new service's `on_open` follows, and then it is offered the input that has not been consumed.
+    /// The old one gets no more callbacks, not even `on_close`. The connection keeps its key, its output,
+    /// its relay, any pause, and its place in a listener's `max_connections`. It also keeps its filter or
+    /// its lack of one, whatever the new service has.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed, or the service's limits contradict each other.
+    fn set_service(&mut self, conn: Conn, service: Service<S, B>) -> io::Result<()>;
+
+    /// [Moves](Self::set_service) an open connection to a service with a [filter](Service::filter), and
+    /// starts that filter. The service's `on_open` follows the handshake, or its `on_close` with
+    /// [`Reason::HandshakeFailed`].
+    ///
+    /// Output that is queued now leaves unfiltered, and later writes wait for the handshake.
+    /// `early_input` says what becomes of the input that `on_data` leaves. The filter is given no host
+    /// name.
+    ///
+    /// ```
+    /// # use ae_net::{EarlyInput, Net, Service};
+    /// fn plain(secure: Service<(), ae_auto::Backend>) -> Service<(), ae_auto::Backend> {
+    ///     Service::<(), ae_auto::Backend>::new().on_data(move |el, _, conn, data| {
+    ///         if !data.starts_with(b"STARTTLS\r\n") {
+    ///             return 0;
+    ///         }
+    ///         _ = el.write(conn, "220 go ahead\r\n");
+    ///         _ = el.start_filter(conn, secure.clone(), EarlyInput::Refuse);
+    ///         10
+    ///     })
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the service has no filter or cannot make one, or if the connection is not open for output, has
+    /// a filter or is relayed. The connection is then as it was.
+    fn start_filter(
+        &mut self,
+        conn: Conn,
+        service: Service<S, B>,
+        early_input: EarlyInput,
+    ) -> io::Result<()>;
+
+    /// Replaces the [idle](Service::idle_timeout) and the [read](Service::read_timeout) timeout of one
+    /// connection, and restarts both.
+    ///
+    /// ```
+    /// # use ae_net::{Conn, Net};
+    /// /// The read timeout was for the first bytes, and must not cut a long download.
+    /// fn tunnel(el: &mut ae_auto::EventLoop, client: Conn, server: Conn) -> std::io::Result<()> {
+    ///     el.set_timeouts(client, std::time::Duration::from_secs(300), None)?;
+    ///     el.relay(client, server)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the connection has closed.
+    fn set_timeouts(
+        &mut self,
+        conn: Conn,
+        idle: impl Into<Option<Duration>>,
+        read: impl Into<Option<Duration>>,
+    ) -> io::Result<()>;
+
+    /// Takes a connection out of the loop without closing its socket. `on_close` follows, with
+    /// [`Reason::Detached`].
+    ///
+    /// The output is returned as it stands, so it may include replies that no before-sleep hook has seen.
+    /// Queued files are read into it.
+    ///
+    /// # Errors
+    ///
+    /// If the connection is not open for output, has a filter, is relayed or is simulated, or if its files
+    /// cannot be read or are longer than `max_output`. Also from its own `on_data` or `on_end`, which have
+    /// its input: [pause](Self::pause) it there, and detach it from a timer. The connection is then as it
+    /// was.
+    fn detach(&mut self, conn: Conn) -> io::Result<Detached>;
+
+    /// Serves a connection that was [detached](Self::detach). `on_open` follows, and then the input is
+    /// offered. The output is queued before anything else. If the service has a filter, that
+    /// [starts](Self::start_filter) with the input.
+    ///
+    /// # Errors
+    ///
+    /// As for [`adopt`](Self::adopt).
+    fn adopt_detached(&mut self, detached: Detached, service: Service<S, B>) -> io::Result<Conn>;
+
+    /// Stops accepting, and returns the socket for [`adopt_listener`](Self::adopt_listener). Clients wait
+    /// in its backlog meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// If the listener has been closed, or is simulated.
+    fn detach_listener(&mut self, listener: Listener) -> io::Result<OwnedFd>;
+
     /// Stops reading and calling `on_data`. The peer is held back once the kernel's buffers fill.
     ///
     /// If a paused connection fails, it keeps the input that has arrived until it is resumed, is
@@ -262,7 +362,8 @@ pub trait Net<S, B>: sealed::Sealed {
 
     /// Closes every listener and every connection, and cuts off those that are left after `grace`.
     /// `done` runs after the last `on_close`, and usually stops the loop. Until then `listen`,
-    /// `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`].
+    /// `connect` and `adopt` fail with [`io::ErrorKind::ConnectionAborted`]. The exception is a service
+    /// that [outlasts the clients](Service::outlasts_clients).
     ///
     /// Clients that are waiting are accepted, and each connection is first offered the input that has
     /// arrived. To leave the waiting clients to another process that shares a listener,

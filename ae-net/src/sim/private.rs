@@ -8,8 +8,9 @@ use ae_core::{ApiState, EventLoop};
 use super::Network;
 pub use super::random::Random;
 pub use super::socket::Socket;
-use crate::driver;
+use crate::driver::{self, changes};
 use crate::limits::Limits;
+use crate::transport::{Released, Wire};
 use crate::{Address, Conn, Service};
 
 /// Makes a bare listener.
@@ -39,6 +40,23 @@ pub fn adopt<S: 'static, B: ApiState>(
     let socket = Socket::new(&network.0, target, &service.limits);
     network.0.borrow_mut().reach_listener(socket.id);
     driver::serve_simulated(el, socket, service, crate::machine::Origin::Adopted)
+}
+
+/// Detaches a connection and adopts it again, as [`Net::detach`](crate::Net::detach) and
+/// [`Net::adopt_detached`](crate::Net::adopt_detached) do with a real socket.
+pub fn hand_over<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    conn: Conn,
+    service: Service<S, B>,
+) -> io::Result<Conn> {
+    let service = driver::bind(el, service)?;
+    let (Released::Simulated(socket), input, output) =
+        driver::install(el).with_open(el, conn, changes::detach)?
+    else {
+        panic!("the connection is not simulated")
+    };
+    socket.set_keepalive(service.policy.limits.keepalive);
+    changes::adopt(el, service, (Wire::Simulated(socket), &input, &output))
 }
 
 /// Has a new loop run the network of one that was dropped.

@@ -171,6 +171,17 @@ impl Socket {
         if stream.is_unix() { unread } else { stream.send_queue.len() }
     }
 
+    pub(crate) fn set_keepalive(&self, idle: Option<Duration>) {
+        self.stream().keepalive = idle;
+    }
+
+    pub(crate) fn take_held(&self) -> io::Result<Vec<u8>> {
+        match self.flush() {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            _ => Ok(std::mem::take(&mut self.stream().held).into()),
+        }
+    }
+
     pub(crate) fn held_by_backend(&self) -> usize {
         self.stream().held.len()
     }

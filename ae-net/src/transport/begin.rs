@@ -63,6 +63,19 @@ impl Wire {
         Ok(SocketWire::stream(el, socket, listener.is_unix).map(Wire::Real))
     }
 
+    /// Gives a connection the options of another service. A socket that has been reset may refuse them.
+    pub(crate) fn change_options(&self, limits: &Limits) {
+        match self {
+            Wire::Real(wire) => {
+                _ = wire
+                    .socket
+                    .set_keepalive(false)
+                    .and_then(|()| sys::set_options(&wire.socket, limits))
+            }
+            Wire::Simulated(socket) => socket.set_keepalive(limits.keepalive),
+        }
+    }
+
     /// Makes a socket with which to [connect](Self::connect) to `target`.
     pub(crate) fn for_target<S: 'static, B: ApiState>(
         el: &mut EventLoop<S, B>,

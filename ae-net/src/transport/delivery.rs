@@ -69,7 +69,10 @@ impl DeliveryTracker {
             self.delivered = first.plain;
             self.marks.pop_front();
         }
-        (self.total.plain - self.delivered) as usize
+        // The wire may also still have bytes from before the filter began.
+        let earlier = (on_the_wire as u64).saturating_sub(self.total.wire);
+        (self.total.plain - self.delivered + if on_the_wire == usize::MAX { 0 } else { earlier })
+            as usize
     }
 }
 

@@ -120,7 +120,11 @@ impl Filtered {
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
+        early_input: Buffer,
     ) -> io::Result<()> {
+        if !early_input.is_empty() {
+            self.incoming.buffer = early_input;
+        }
         let result =
             self.filter.handshake(&mut self.incoming.reader(|buffer| wire.receive(el, buffer)));
         self.may_hold_input = result.is_ok();

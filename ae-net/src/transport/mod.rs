@@ -12,6 +12,7 @@ mod filtered;
 mod gather;
 mod listen;
 mod lookup;
+mod release;
 mod send;
 mod socket;
 mod sys;
@@ -29,11 +30,12 @@ pub(crate) use self::credentials::peer_credentials;
 pub(crate) use self::filtered::Filtered;
 pub(crate) use self::listen::BACKLOG;
 pub(crate) use self::lookup::{Lookup, resolver};
+pub(crate) use self::release::Released;
 pub(crate) use self::socket::SocketWire;
 pub(crate) use self::wire::Wire;
 pub(crate) use self::zero_copy::SigpipeGuard;
 use crate::machine::{Close, Probe, Sent};
-use crate::memory::{Pool, Queue};
+use crate::memory::{Buffer, Pool, Queue};
 
 pub(crate) struct Transport {
     pub(crate) wire: Wire,
@@ -46,8 +48,12 @@ impl Transport {
         self.wire.real().filter(|_| self.filter.is_none())
     }
 
-    pub(crate) fn handshake<S, B: ApiState>(&mut self, el: &mut EventLoop<S, B>) -> io::Result<()> {
-        self.filter.as_mut().map_or(Ok(()), |filter| filter.handshake(&self.wire, el))
+    pub(crate) fn handshake<S, B: ApiState>(
+        &mut self,
+        el: &mut EventLoop<S, B>,
+        early_input: Buffer,
+    ) -> io::Result<()> {
+        self.filter.as_mut().map_or(Ok(()), |filter| filter.handshake(&self.wire, el, early_input))
     }
 
     /// Reads input into `buffer`. `discarding` says that the connection is closing, and reads only
@@ -71,17 +77,21 @@ impl Transport {
         !self.wire.has_read_past_mark() && (is_in_filter || self.wire.has_input(el))
     }
 
-    /// Sends once from the front of the queue, and no more than `most` bytes of memory.
+    /// Sends once from the front of the queue, and no more than `most` bytes of memory. The first
+    /// `plain` bytes were written before the filter began, and bypass it.
     #[inline]
     pub(crate) fn send<S, B: ApiState>(
         &mut self,
         el: &mut EventLoop<S, B>,
         output: (&Queue, &Pool),
-        most: usize,
+        (most, plain): (usize, u64),
         guard: &mut SigpipeGuard,
     ) -> Sent {
         match &mut self.filter {
             None => self.wire.send(el, output, most, guard),
+            Some(_) if plain > 0 => {
+                self.wire.send(el, output, plain.min(most as u64) as usize, guard)
+            }
             Some(filter) => filter.send(&self.wire, el, output.0, most),
         }
     }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::ops::Deref;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -28,6 +28,12 @@ impl Deref for Watched {
 
     fn deref(&self) -> &Socket {
         &self.socket
+    }
+}
+
+impl From<Watched> for OwnedFd {
+    fn from(watched: Watched) -> OwnedFd {
+        watched.socket.into()
     }
 }
 

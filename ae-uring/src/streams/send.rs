@@ -150,6 +150,19 @@ impl Streams {
         }
     }
 
+    pub(crate) fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
+        let stream = &mut self.streams[fd as usize];
+        let unsent = match stream.sending {
+            // Only a poll that has failed halfway leaves a request that may or may not have been sent.
+            Sending::Requested(..) => return Err(io::ErrorKind::WouldBlock.into()),
+            Sending::Queued(from, to) => self.outbox[from as usize..to as usize].to_vec(),
+            _ => mem::take(&mut stream.spill().unsent),
+        };
+        stream.sending = Sending::Nothing;
+        stream.free_empty_spill();
+        Ok(unsent)
+    }
+
     pub(crate) fn unsent(&self, fd: RawFd) -> usize {
         self.streams.get(fd as usize).map_or(0, |stream| match stream.sending {
             Sending::Queued(from, to) | Sending::Requested(from, to) => (to - from) as usize,
