@@ -23,6 +23,7 @@ linux! {
     mod load;
     mod loops;
     mod machine;
+    mod overload;
     mod proxy;
     mod relinked;
     mod runner;
@@ -46,6 +47,7 @@ linux! {
             files::cases,
             tls::cases,
             broadcast::cases,
+            overload::cases,
             tokens::cases,
             timers::cases,
             wake::cases,
@@ -64,6 +66,7 @@ linux! {
             Some(("load", args)) => load::worker(args),
             Some(("proxy", args)) => proxy::worker(args),
             Some(("broadcast", args)) => broadcast::worker(args),
+            Some(("overload", args)) => overload::worker(args),
             Some(("tls", args)) => tls::worker(args),
             Some(("wake", args)) => wake::worker(args),
             _ => anyhow::bail!("no such worker: {args:?}"),

@@ -9,9 +9,9 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-pub(super) const NAME: &str = "localhost";
+pub(crate) const NAME: &str = "localhost";
 
-pub(super) fn create(dir: &Path) -> Result<()> {
+pub(crate) fn create(dir: &Path) -> Result<()> {
     let identity = rcgen::generate_simple_self_signed([NAME.into()])?;
     fs::write(dir.join("cert.der"), identity.cert.der())?;
     Ok(fs::write(dir.join("key.der"), identity.signing_key.serialize_der())?)
@@ -22,14 +22,14 @@ fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
 
-pub(super) fn server_config(dir: &Path) -> Result<Arc<ServerConfig>> {
+pub(crate) fn server_config(dir: &Path) -> Result<Arc<ServerConfig>> {
     let chain = vec![fs::read(dir.join("cert.der"))?.into()];
     let key = PrivateKeyDer::Pkcs8(fs::read(dir.join("key.der"))?.into());
     let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
     Ok(builder.with_no_client_auth().with_single_cert(chain, key)?.into())
 }
 
-pub(super) fn client_config(dir: &Path) -> Result<Arc<ClientConfig>> {
+pub(crate) fn client_config(dir: &Path) -> Result<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     roots.add(fs::read(dir.join("cert.der"))?.into())?;
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;

@@ -2,7 +2,7 @@
 //!
 //! A server counts the bytes that come in, and answers each whole request with the same reply.
 
-mod identity;
+pub(crate) mod identity;
 mod load;
 mod servers;
 
