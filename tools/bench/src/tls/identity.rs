@@ -12,14 +12,17 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 pub(crate) const NAME: &str = "localhost";
 
 pub(crate) fn create(dir: &Path) -> Result<()> {
-    let identity = rcgen::generate_simple_self_signed([NAME.into()])?;
-    fs::write(dir.join("cert.der"), identity.cert.der())?;
-    Ok(fs::write(dir.join("key.der"), identity.signing_key.serialize_der())?)
+    // P-256 is what most servers use. With P-384 the signature would be most of a handshake's cost.
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let cert = rcgen::CertificateParams::new([NAME.into()])?.self_signed(&key)?;
+    fs::write(dir.join("cert.der"), cert.der())?;
+    Ok(fs::write(dir.join("key.der"), key.serialize_der())?)
 }
 
 #[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
 fn provider() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
+    // Most clients offer X25519. The provider would choose P-384, which is many times slower.
+    CryptoProvider { kx_groups: vec![ring::kx_group::X25519], ..ring::default_provider() }.into()
 }
 
 pub(crate) fn server_config(dir: &Path) -> Result<Arc<ServerConfig>> {
