@@ -84,6 +84,9 @@ impl Limits {
 impl<S, B> Service<S, B> {
     /// A connection is [full](crate::Flow::Full) from when `high` bytes of output are queued until
     /// no more than `low` are. The defaults are 64 KiB and 256 KiB, and `low` must be below `high`.
+    ///
+    /// A connection that [pauses when full](Self::pause_when_full) reads no more than `high` at a time,
+    /// unless that is below 4 KiB or a longer message is arriving.
     pub fn marks(mut self, low: usize, high: usize) -> Self {
         (self.limits.low_mark, self.limits.high_mark) = (low, high);
         self

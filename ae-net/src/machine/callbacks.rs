@@ -96,8 +96,7 @@ impl Machine {
             Callback::End(mut rest) => {
                 // The rest stays for a relay or another service, unless `on_end` has used it up.
                 let is_passed_on = self.relay.is_some() || !self.has_opened;
-                if self.policy.has_on_end && !is_passed_on || self.is_closing() || self.is_closed()
-                {
+                if self.policy.has_on_end && !is_passed_on || self.discards_input() {
                     rest.clear(&self.policy.pool);
                 }
                 self.input.finish_end(rest, self.relay.is_some());
@@ -113,7 +112,7 @@ impl Machine {
     #[inline]
     pub(crate) fn end_offer(&mut self, Offer { mut input, consumed, declined }: Offer) {
         input.consume(consumed, &self.policy.pool);
-        if input.is_empty() || self.is_closing() || self.is_closed() {
+        if input.is_empty() || self.discards_input() {
             input.clear(&self.policy.pool);
             return self.input.end_offer(input, false, false);
         }
@@ -200,9 +199,15 @@ impl Machine {
     }
 
     #[inline]
+    pub(super) fn pauses_when_full(&self) -> bool {
+        self.limits().pause_when_full.unwrap_or(self.origin != Origin::Outgoing)
+            && self.relay.is_none()
+    }
+
+    #[inline]
     pub(super) fn is_paused_by_output(&self) -> bool {
-        (self.output.is_full() && self.relay.is_none())
-            && self.limits().pause_when_full.unwrap_or(self.origin != Origin::Outgoing)
+        self.output.is_full()
+            && self.pauses_when_full()
             && !matches!(self.state, State::Open { overdraft: Some(1..) })
     }
 }

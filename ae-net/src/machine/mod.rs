@@ -172,11 +172,13 @@ impl Machine {
             State::Connecting { then } | State::Handshaking { then, .. } => {
                 _ = then.get_or_insert(why)
             }
-            State::Open { .. } => (self.state, self.clock) = (State::Closing(why), Clock::new()),
+            State::Open { .. } => {
+                (self.state, self.clock) = (State::Closing(why), Clock::new());
+                self.input.discard(&self.policy.pool);
+            }
             State::Failed { .. } => self.finish(Close::Reset),
             _ => {}
         }
-        self.input.discard(&self.policy.pool);
     }
 
     /// Ends a connection that is closing or has failed, for the reason that its state has.
@@ -276,6 +278,11 @@ impl Machine {
 
     pub(crate) fn is_closing(&self) -> bool {
         self.parting().is_some()
+    }
+
+    /// Whether input is of no more use. A handshake needs its own even if a close is to follow.
+    fn discards_input(&self) -> bool {
+        matches!(self.state, State::Closing(_) | State::Lingering(_) | State::Closed { .. })
     }
 
     fn has_failed(&self) -> bool {

@@ -10,6 +10,8 @@ use crate::Reason;
 use crate::error::{explains, is_out_of_memory, is_retryable};
 use crate::memory::Buffer;
 
+const SMALLEST_READ: usize = 4 << 10;
+
 pub(crate) enum Event {
     /// The socket is connected. It may have been reset since, and still have input to read.
     Connected {
@@ -159,8 +161,14 @@ impl Machine {
         receive: impl FnOnce(&mut [u8]) -> io::Result<usize>,
     ) -> (usize, bool) {
         debug_assert!(self.wants_input());
+        // What is read may all be answered at once, so a low high mark bounds the reads too.
+        let bound = if self.pauses_when_full() {
+            self.limits().high_mark.max(self.input.len()).max(SMALLEST_READ)
+        } else {
+            most
+        };
         let space = self.input.spare(self.policy.limits.max_input, &self.policy.pool);
-        let tried = space.len().min(most);
+        let tried = space.len().min(most).min(bound);
         let result = receive(&mut space[..tried]);
         let len = self.handle_received(result);
         self.input.grow(len, &self.policy.pool);

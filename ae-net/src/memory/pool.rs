@@ -14,6 +14,10 @@ const SIZES: usize = 15;
 const LARGEST: usize = SMALLEST << (SIZES - 1);
 /// The most bytes of free blocks that a loop keeps.
 const MAX_BYTES: usize = 32 << 20;
+/// The most free blocks of one size, unless they take less than `MAX_SMALL_BYTES`. The allocator can
+/// join those of a crowd whose input grows, where the pool would keep each size that it passes through.
+const MAX_BLOCKS: usize = 128;
+const MAX_SMALL_BYTES: usize = 512 << 10;
 /// With a budget, the most bytes that the pool keeps free, and the most that the allocator does.
 const MAX_SPARE_WITH_BUDGET: usize = 4 << 20;
 /// An idle loop may keep this many bytes of free blocks without trimming them.
@@ -135,6 +139,8 @@ impl Pool {
         if let Some(own) = Rc::get_mut(&mut block)
             && capacity <= LARGEST.min(most.saturating_sub(free.bytes))
             && capacity.is_power_of_two()
+            && free.blocks[size_class(capacity)].items.len()
+                < MAX_BLOCKS.max(MAX_SMALL_BYTES / capacity)
         {
             (*own.start.get_mut(), own.end) = (0, 0);
             free.blocks[size_class(capacity)].items.push(block);

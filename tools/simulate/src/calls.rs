@@ -10,10 +10,10 @@ use ae_net::sim::__private as bare;
 use ae_net::{Address, Conn, Flow, Net};
 
 use crate::case::{Call, Callback, Route, Who};
-use crate::judge;
 use crate::link::Stop;
 use crate::peer::byte;
 use crate::world::{self, Loop, SILENT, World, ms};
+use crate::{changes, judge};
 
 /// The payload of a panic that a step has asked for.
 pub(crate) struct OnPurpose;
@@ -50,10 +50,10 @@ fn find(world: &World, this: Option<usize>, who: Who) -> Option<(usize, Conn)> {
         Who::Newest => newest,
         Who::Link(index) => index % world.links.len(),
     };
-    Some((index, world.links[index].conn?))
+    Some((index, world.links[index].conn.filter(|_| world.links[index].header.is_none())?))
 }
 
-fn guarded<T>(el: &mut Loop, world: &mut World, call: impl FnOnce(&mut Loop) -> T) -> T {
+pub(crate) fn guarded<T>(el: &mut Loop, world: &mut World, call: impl FnOnce(&mut Loop) -> T) -> T {
     world.is_in_a_call = true;
     let result = call(el);
     world.is_in_a_call = false;
@@ -75,7 +75,11 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         | Resume(who)
         | CloseWrite(who)
         | Close(who)
-        | Abort(who) => {
+        | Abort(who)
+        | Move(who, _)
+        | StartFilter(who, ..)
+        | HandOver(who, _)
+        | SetTimeouts(who, ..) => {
             find(world, this, who).into_iter().for_each(|found| make_on(el, world, found, call));
         }
         Relay(a, b) => relay(el, world, find(world, this, a).zip(find(world, this, b))),
@@ -104,6 +108,12 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         Panic => std::panic::resume_unwind(Box::new(OnPurpose)),
     }
     judge::observe(el, world);
+}
+
+/// Aborts a connection whose header did not lead to a handshake.
+pub(crate) fn give_up(el: &mut Loop, world: &mut World, index: usize) {
+    let conn = world.links[index].conn.expect("a callback has given the key");
+    make_on(el, world, (index, conn), Call::Abort(Who::This));
 }
 
 fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call: Call) {
@@ -138,6 +148,14 @@ fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call:
             feed(el, world, index);
         }
         Call::Feed(..) => {}
+        Call::Move(_, service) => changes::set_service(el, world, (index, conn), service),
+        Call::StartFilter(_, service, early) => {
+            changes::start_filter(el, world, (index, conn), service, early)
+        }
+        Call::HandOver(_, service) => changes::hand_over(el, world, (index, conn), service),
+        Call::SetTimeouts(_, idle, read) => {
+            changes::set_timeouts(el, world, (index, conn), [idle, read])
+        }
         _ => {
             let record = &mut link.record;
             let (flag, value, act): (_, _, fn(&mut Loop, Conn) -> io::Result<()>) = match call {
@@ -267,17 +285,20 @@ fn open(el: &mut Loop, world: &mut World, service: usize, route: Route) -> Optio
     };
     let (is_stopping, can_fail) =
         (!world.shutdowns.is_empty(), world.conditions.failure_rate > 0.0);
-    ensure!(
-        result.is_ok() != is_stopping || result.is_err() && can_fail,
-        "opening has the wrong result: {result:?}"
-    );
+    let is_right = match world.links[index].spec.outlasts_clients && is_stopping {
+        true => result.is_ok() || can_fail || !judge::has_clients(el, world),
+        false => result.is_ok() != is_stopping || result.is_err() && can_fail,
+    };
+    ensure!(is_right, "opening has the wrong result: {result:?}");
     world.links[index].conn = result.ok();
     Some((index, world.links[index].conn?))
 }
 
 fn shutdown(el: &mut Loop, world: &mut World, grace: u64) {
     let deadline = el.now() + ms(grace);
-    for link in world.links.iter_mut().filter(|link| link.record.gone_at.is_none()) {
+    for link in world.links.iter_mut().filter(|link| {
+        link.record.gone_at.is_none() && (!link.spec.outlasts_clients || link.record.stop.is_some())
+    }) {
         let stop = link.record.stop.get_or_insert(Stop {
             at: el.now(),
             arrived: link.peer.arrived,
@@ -288,6 +309,7 @@ fn shutdown(el: &mut Loop, world: &mut World, grace: u64) {
     }
     (world.has_shut_down, world.last_shutdown) = (true, el.now());
     world.shutdowns.push(deadline);
+    world.clients_seen_at = ae_core::Time::MAX;
     guarded(el, world, |el| {
         el.shutdown(ms(grace), move |el, world| judge::on_done(el, world, deadline))
     });

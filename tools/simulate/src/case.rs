@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use ae_net::EarlyInput;
+
 use crate::Layer;
 
 #[derive(Clone, Debug)]
@@ -41,6 +43,7 @@ pub(crate) struct Spec {
     pub(crate) callbacks: Vec<Callback>,
     pub(crate) reader: Reader,
     pub(crate) filtered: bool,
+    pub(crate) outlasts_clients: bool,
     pub(crate) marks: (usize, usize),
     pub(crate) max_input: usize,
     pub(crate) max_output: usize,
@@ -86,6 +89,13 @@ pub(crate) enum Step {
     Dial {
         service: usize,
         unix: bool,
+    },
+    /// A new peer sends a header of this length to a plain service, and at once begins a handshake. The
+    /// service's `on_data` starts the filter of the service `secure`.
+    DialWithHeader {
+        service: usize,
+        secure: usize,
+        header: usize,
     },
     /// The peer of the link with this index acts. Indices wrap around.
     Peer(usize, Act),
@@ -138,6 +148,11 @@ pub(crate) enum Call {
     Open(usize, Route),
     /// Opens a connection and relays it.
     Proxy(Who, usize, Route),
+    /// These three move the connection to the service with this index.
+    Move(Who, usize),
+    StartFilter(Who, usize, EarlyInput),
+    HandOver(Who, usize),
+    SetTimeouts(Who, Option<u64>, Option<u64>),
     CloseListener(usize),
     Shutdown(u64),
     /// Takes turns for this long.

@@ -4,6 +4,7 @@
 //! more often than they would with equal chances ("swarm testing"). Two cases in three go further:
 //! they are short, and have one callback make many calls of only a few kinds.
 
+use ae_net::EarlyInput;
 use ae_net::sim::__private::Random;
 
 use crate::Layer;
@@ -15,14 +16,14 @@ const CALLBACKS: [Callback; 8] = {
 };
 
 /// How common each kind of call is, in the order of [`Call`].
-const CALL_WEIGHTS: [u64; 18] = [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 1, 2, 3, 3, 2];
+const CALL_WEIGHTS: [u64; 22] = [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 5, 5, 5, 2, 1, 2, 3, 3, 2];
 
 struct Draw {
     random: Random,
     /// The length of a long message in this case.
     scale: usize,
     services: usize,
-    call_weights: [u64; 18],
+    call_weights: [u64; 22],
     act_weights: [u64; 9],
     arm_weights: [u64; 8],
 }
@@ -31,7 +32,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     let mut random = Random(seed);
     let mut draw = Draw {
         scale: if random.chance(0.04) { 300_000 } else { 300 },
-        services: 1 + random.below(3) as usize,
+        services: 1 + random.below(4) as usize,
         call_weights: swarm(&mut random, CALL_WEIGHTS),
         act_weights: swarm(&mut random, [30, 12, 4, 8, 3, 3, 2, 3, 2]),
         arm_weights: swarm(&mut random, [4, 6, 4, 2, 2, 2, 3, 1]),
@@ -85,7 +86,7 @@ impl Draw {
     /// Narrows the case down to one callback, which every service has, and to four kinds of call.
     fn focus(&mut self, services: &mut [Spec]) {
         let chosen = self.weighted([3, 3, 3, 1, 1, 1, 2, 0]);
-        (self.arm_weights, self.call_weights) = ([0; 8], [0; 18]);
+        (self.arm_weights, self.call_weights) = ([0; 8], [0; 22]);
         self.arm_weights[chosen] = 1;
         (0..4).for_each(|_| {
             self.call_weights[self.weighted(CALL_WEIGHTS.map(|weight| weight.min(4)))] = 1
@@ -135,6 +136,7 @@ impl Draw {
                 ])
             },
             filtered: self.random.chance(if layer == Layer::Tls { 0.8 } else { 0.3 }),
+            outlasts_clients: self.random.chance(0.15),
             marks: (low, high),
             max_input: self.sometimes(0.3, Draw::len).unwrap_or(16 << 20),
             max_output: self.sometimes(0.3, |draw| high + 3 * draw.len()).unwrap_or(64 << 20),
@@ -152,6 +154,13 @@ impl Draw {
     }
 
     fn dial(&mut self) -> Step {
+        if self.random.chance(0.1) {
+            return Step::DialWithHeader {
+                service: self.service(),
+                secure: self.service(),
+                header: self.len(),
+            };
+        }
         Step::Dial { service: self.service(), unix: self.random.chance(0.25) }
     }
 
@@ -210,6 +219,14 @@ impl Draw {
             Relay(who, self.who()),
             Open(service, route),
             Proxy(who, service, route),
+            Move(who, service),
+            StartFilter(who, service, self.pick(&[EarlyInput::Refuse, EarlyInput::Handshake])),
+            HandOver(who, service),
+            SetTimeouts(
+                who,
+                self.sometimes(0.5, |_| 20 + time),
+                self.sometimes(0.5, |draw| 20 + draw.time()),
+            ),
             CloseListener(service),
             Shutdown(self.pick(&[0, time, 20_000])),
             Nest(self.pick(&[0, time])),

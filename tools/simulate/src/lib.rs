@@ -2,7 +2,7 @@
 //! checks the rules of connections by what the peers and the callbacks see.
 //!
 //! A seed gives a [`case`](case::Case): a network, some services and a list of steps. `world.rs` takes
-//! the steps, `program.rs` has the callbacks, `calls.rs` the calls that they make, `peer.rs` the other
+//! the steps, `program.rs` has the callbacks, `calls.rs` and `changes.rs` the calls that they make, `peer.rs` the other
 //! ends, and `judge.rs` the rules. A case that breaks a rule is shrunk to the steps that matter.
 
 /// Ends the case with a finding unless the condition holds.
@@ -30,6 +30,7 @@ thread_local! {
 
 mod calls;
 mod case;
+mod changes;
 mod draw;
 mod judge;
 mod link;

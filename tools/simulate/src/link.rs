@@ -17,6 +17,10 @@ pub(crate) struct Link {
     pub(crate) peer: Peer,
     /// The key, which the program learns of an accepted connection only from a callback.
     pub(crate) conn: Option<Conn>,
+    /// The service whose listener the peer dialled.
+    pub(crate) listener: Option<usize>,
+    /// The length of a header that `on_data` has yet to take, and the service whose filter follows it.
+    pub(crate) header: Option<(usize, usize)>,
     pub(crate) record: Record,
 }
 
@@ -46,7 +50,12 @@ pub(crate) struct Record {
     pub(crate) is_paused: bool,
     /// When the connection was last paused or resumed.
     pub(crate) paused_at: Time,
+    /// Whether the present service has had a callback, and whether an earlier one has.
     pub(crate) has_opened: bool,
+    pub(crate) has_been_open: bool,
+    pub(crate) has_moved: bool,
+    /// How much plain text the peer had sent when a filter was started.
+    pub(crate) filter_began_at: Option<usize>,
     pub(crate) opened_at: Time,
     pub(crate) was_told_of_end: bool,
     pub(crate) was_told_of_shutdown: bool,

@@ -40,6 +40,8 @@ pub(crate) struct Peer {
     pub(crate) listener: Option<Socket>,
     pub(crate) socket: Option<Socket>,
     pub(crate) session: Option<Box<dyn Session>>,
+    /// How many of the program's bytes come before the session's.
+    plain_bytes: usize,
     pub(crate) has_connected: bool,
     /// What waits for the connect and the handshake.
     pending: VecDeque<Act>,
@@ -74,6 +76,19 @@ pub(crate) struct Peer {
 impl Peer {
     pub(crate) fn new(stream: usize, session: Option<Box<dyn Session>>) -> Peer {
         Peer { stream, session, ..Peer::default() }
+    }
+
+    /// Sends a header, and the first message of `session` right behind it.
+    pub(crate) fn send_header(&mut self, len: usize, session: Box<dyn Session>) {
+        self.outgoing.resize(len, b'h');
+        self.session = Some(session);
+    }
+
+    /// Has all that follows the program's first `plain_bytes` go through a session, which is `session`
+    /// unless one began behind a header.
+    pub(crate) fn start_session(&mut self, session: Box<dyn Session>, plain_bytes: usize) {
+        self.session.get_or_insert(session);
+        self.plain_bytes = plain_bytes;
     }
 
     pub(crate) fn is_ready(&self) -> bool {
@@ -153,7 +168,9 @@ impl Peer {
     fn read(&mut self, now: Time) {
         let Some(socket) = &self.socket else { return };
         while self.seen.is_none() && self.appetite != Some(0) {
-            let mut wire = vec![0; socket.unread().clamp(1, self.appetite.unwrap_or(usize::MAX))];
+            let plain_left = self.plain_bytes.checked_sub(self.wire_read).filter(|&left| left > 0);
+            let most = self.appetite.into_iter().chain(plain_left).min().unwrap_or(usize::MAX);
+            let mut wire = vec![0; socket.unread().clamp(1, most)];
             let count = match socket.receive(&mut wire) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Ok(count @ 1..) => count,
@@ -168,6 +185,7 @@ impl Peer {
             match self
                 .session
                 .as_mut()
+                .filter(|_| plain_left.is_none())
                 .map(|session| session.take(&wire[..count], &mut self.received))
             {
                 None => self.received.extend(&wire[..count]),

@@ -5,18 +5,18 @@ use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use ae_net::{Address, Conn, Net, Service};
+use ae_net::{Address, Conn, EarlyInput, Net, Reason, Service};
 use ae_testkit::sim::Sim;
 use ae_tls::TlsService;
 
 use crate::case::{Call, Callback, Reader, Spec, Who};
 use crate::records::Records;
 use crate::session::TLS;
-use crate::world::{Loop, SILENT, World, ms};
-use crate::{Layer, calls, judge};
+use crate::world::{Loop, Roles, SILENT, World, ms};
+use crate::{Layer, calls, changes, judge};
 
 /// Makes the service of `spec` twice: as a filter's server, and as its client.
-pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> [Service<World, Sim>; 2] {
+pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> Roles {
     let mut service = Service::new()
         .marks(spec.marks.0, spec.marks.1)
         .max_input(spec.max_input)
@@ -29,6 +29,7 @@ pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> [Service<Worl
         .handshake_timeout(ms(spec.handshake))
         .close_timeout(ms(spec.close))
         .linger(ms(spec.linger))
+        .outlasts_clients(spec.outlasts_clients)
         .resolver(resolver);
     if let Some(pause) = spec.pause_when_full {
         service = service.pause_when_full(pause);
@@ -88,6 +89,12 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
             trace!(el, "{index:?}: on Close, {reason}");
             match index {
                 Some(index) => judge::on_close(el, world, index, &reason),
+                None if matches!(reason, Reason::Detached) => {
+                    let position = world.detached.iter().position(|&detached| detached == conn);
+                    world
+                        .detached
+                        .remove(position.expect("a detached connection is reported once"));
+                }
                 None => world.unknown_closes += 1,
             }
             run_armed(el, world, index, Callback::Close);
@@ -124,14 +131,26 @@ fn run_armed(el: &mut Loop, world: &mut World, this: Option<usize>, callback: Ca
 
 fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
     let index = enter(el, world, conn, Callback::Data);
+    if let Some((len, secure)) = world.links[index].header {
+        if data.len() < len {
+            return 0;
+        }
+        changes::start_filter(el, world, (index, conn), secure, EarlyInput::Handshake);
+        match world.links[index].spec.filtered {
+            true => world.links[index].header = None,
+            false => calls::give_up(el, world, index),
+        }
+        return len;
+    }
     judge::on_data(el, world, index, data);
+    let reader = world.links[index].spec.reader;
     world.links[index].record.is_in_on_data = true;
     let armed =
         catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::Data)));
     let link = &mut world.links[index];
     link.record.is_in_on_data = false;
     armed.unwrap_or_else(|panic| resume_unwind(panic));
-    let (reader, is_relayed) = (link.spec.reader, link.record.relay.is_some());
+    let is_relayed = link.record.relay.is_some();
     let used = match reader {
         Reader::All | Reader::Echo => data.len(),
         Reader::Frames(len) | Reader::Answers(len) | Reader::Pacing(len) if data.len() >= len => {
@@ -164,11 +183,14 @@ fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
 
 fn on_end(el: &mut Loop, world: &mut World, conn: Conn, rest: &[u8]) {
     let index = enter(el, world, conn, Callback::End);
+    if world.links[index].header.is_some() {
+        return calls::give_up(el, world, index);
+    }
     judge::on_end(world, index, rest);
     let armed = catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::End)));
-    // A relay that began in this callback passes the rest on. Otherwise the rest is used up.
+    // A relay or a move that began in this callback passes the rest on. Otherwise the rest is used up.
     let record = &mut world.links[index].record;
-    if record.relay.is_none() {
+    if record.relay.is_none() && record.was_told_of_end {
         record.consumed += rest.len();
     }
     armed.unwrap_or_else(|panic| resume_unwind(panic));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ae_core::{EventLoop, Time, Turn};
 use ae_net::sim::{__private as bare, Network};
-use ae_net::{Address, Listener, Net, Service};
+use ae_net::{Address, Conn, Listener, Net, Service};
 use ae_testkit::sim::Sim;
 
 use crate::calls::{self, OnPurpose};
@@ -19,6 +19,8 @@ use crate::session::{self, Session};
 use crate::{Layer, judge, program};
 
 pub(crate) type Loop = EventLoop<World, Sim>;
+/// A service as a filter's server, and as its client.
+pub(crate) type Roles = [Service<World, Sim>; 2];
 
 /// A loop that takes this many turns while no time passes and no byte moves is spinning.
 const SPIN_LIMIT: u32 = 5000;
@@ -28,8 +30,7 @@ pub(crate) const SILENT: ([u8; 4], u16) = ([10, 9, 9, 9], 9);
 pub(crate) struct World {
     pub(crate) conditions: Conditions,
     pub(crate) network: Network,
-    /// Each service, as a filter's server and as its client.
-    pub(crate) services: Vec<(Rc<Spec>, [Service<World, Sim>; 2])>,
+    pub(crate) services: Vec<(Rc<Spec>, Roles)>,
     /// The TCP listener of each service. All listeners are gone after the first shutdown.
     pub(crate) listeners: Vec<Option<Listener>>,
     pub(crate) links: Vec<Link>,
@@ -42,10 +43,16 @@ pub(crate) struct World {
     pub(crate) shutdowns: Vec<Time>,
     pub(crate) has_shut_down: bool,
     pub(crate) last_shutdown: Time,
+    /// Whether the shutdown may have reached the connections that outlast the clients, and since when
+    /// it has for sure.
+    pub(crate) clients_may_be_done: bool,
+    pub(crate) clients_seen_at: Time,
     /// The time after which no timeout can have been extended because the loop was busy.
     pub(crate) punctual_from: Time,
     /// How many times `on_close` has had a key that no other callback had.
     pub(crate) unknown_closes: usize,
+    /// The keys that have been detached, and whose `on_close` has yet to come.
+    pub(crate) detached: Vec<Conn>,
     /// When a byte last moved or the time last changed, and how many turns there have been since.
     turns: (Time, u32),
 }
@@ -110,9 +117,19 @@ impl World {
             shutdowns: Vec::new(),
             has_shut_down: false,
             last_shutdown: Time::default(),
+            clients_may_be_done: false,
+            clients_seen_at: Time::MAX,
             punctual_from: Time::default(),
             unknown_closes: 0,
+            detached: Vec::new(),
             turns: Default::default(),
+        }
+    }
+
+    pub(crate) fn new_session(&self, index: usize, is_client: bool) -> Box<dyn Session> {
+        match self.conditions.layer {
+            Layer::Records => Box::new(Records::new(is_client)),
+            Layer::Tls => Box::new(session::tls(is_client, index)),
         }
     }
 
@@ -125,12 +142,20 @@ impl World {
         now: Time,
     ) -> usize {
         let (index, spec) = (self.links.len(), Rc::clone(&self.services[service].0));
-        let session = spec.filtered.then(|| match self.conditions.layer {
-            Layer::Records => Box::new(Records::new(route.is_none())) as Box<dyn Session>,
-            Layer::Tls => Box::new(session::tls(route.is_none(), index)),
-        });
+        let session = spec.filtered.then(|| self.new_session(index, route.is_none()));
+        let listener = route.is_none().then_some(service);
         let (peer, record) = (Peer::new(index, session), Default::default());
-        self.links.push(Link { spec, route, is_unix, began: now, peer, conn: None, record });
+        self.links.push(Link {
+            spec,
+            route,
+            is_unix,
+            began: now,
+            peer,
+            conn: None,
+            listener,
+            header: None,
+            record,
+        });
         index
     }
 }
@@ -178,6 +203,21 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
             let target = listening_address(service, unix, (10 << 24) + index as u32);
             world.links[index].peer.socket = Some(bare::connect(&world.network, local, &target));
         }
+        Step::DialWithHeader { service, secure, header } if !world.has_shut_down => {
+            let (first, second) = (&world.services[service].0, &world.services[secure].0);
+            let fits = !first.filtered
+                && second.filtered
+                && first.has(Callback::Data)
+                && second.has(Callback::Data)
+                && header <= first.max_input;
+            take_step(el, world, &Step::Dial { service, unix: false });
+            let index = world.links.len() - 1;
+            if fits {
+                let session = world.new_session(index, true);
+                world.links[index].header = Some((header, secure));
+                world.links[index].peer.send_header(header, session);
+            }
+        }
         Step::Peer(index, act) if !world.links.is_empty() => {
             let count = world.links.len();
             let link = &mut world.links[index % count];
@@ -185,7 +225,10 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
             link.peer
                 .act(if link.is_unix && act == Act::Vanish { Act::Leave } else { act }, el.now());
         }
-        Step::Dial { .. } | Step::Peer(..) | Step::Call(Call::Panic) => {}
+        Step::Dial { .. }
+        | Step::DialWithHeader { .. }
+        | Step::Peer(..)
+        | Step::Call(Call::Panic) => {}
         Step::Call(call) => calls::make(el, world, None, call),
         Step::Arm(callback, ref calls) => world.armed.push_back((callback, calls.clone())),
         Step::Turn => wait(el, world, 0),
@@ -268,5 +311,6 @@ fn end_connections(el: &mut Loop, world: &mut World, ending: Ending) {
     run_until_idle(el, world);
     ensure!(world.shutdowns.is_empty(), "a shutdown never calls `done`");
     ensure!(el.memory_in_use() == 0, "memory is in use with no connection");
+    ensure!(world.detached.is_empty(), "`on_close` does not come after `detach`");
     ensure!(el.connection_count() == 0, "a connection outlives a shutdown");
 }

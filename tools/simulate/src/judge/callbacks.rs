@@ -33,17 +33,19 @@ pub(crate) fn on_callback(el: &Loop, world: &mut World, index: usize, callback: 
     );
 
     let link = &world.links[index];
+    let Some(listener) = link.listener else { return };
     let shares_listener = |other: &&Link| {
-        other.route.is_none()
-            && other.is_unix == link.is_unix
-            && std::ptr::eq(&*other.spec, &*link.spec)
+        other.route.is_none() && other.is_unix == link.is_unix && other.listener == link.listener
     };
     let open = world
         .links
         .iter()
         .filter(shares_listener)
         .filter(|one| one.conn.is_some() && one.record.gone_at.is_none());
-    ensure!(open.count() <= link.spec.max_connections, "a listener passes `max_connections`");
+    ensure!(
+        open.count() <= world.services[listener].0.max_connections,
+        "a listener passes `max_connections`"
+    );
 }
 
 /// Whether the connection may be holding its input back because its output is full.
@@ -67,12 +69,14 @@ pub(crate) fn on_data(el: &Loop, world: &mut World, index: usize, data: &[u8]) {
     ensure!(!record.is_paused, "`on_data` is called during a pause");
     let is_over = record.called_close || record.relay.is_some() || record.was_told_of_end;
     ensure!(!is_over, "`on_data` is called after `close`, `relay` or `on_end`");
+    let is_plain_text = record.filter_began_at.is_some_and(|began| record.consumed < began);
+    ensure!(!is_plain_text, "plain text is offered as if it had come through the filter");
     let kept = record.offered - record.consumed;
     ensure!(record.consumed + data.len() >= record.offered, "kept input is lost");
     if record.consumed + data.len() > record.offered {
         let most = link.spec.max_input;
         ensure!(
-            kept <= most && data.len() <= most + most.max(LARGEST_READ),
+            record.has_moved || kept <= most && data.len() <= most + most.max(LARGEST_READ),
             "rule 6, input passes its limit"
         );
         (record.offered, record.last_input) = (record.consumed + data.len(), el.now());

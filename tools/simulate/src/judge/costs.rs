@@ -24,9 +24,12 @@ fn kept(link: &Link) -> usize {
 
 /// More than a connection can hold, judging by what it has been sent and given.
 pub(super) fn most_memory(world: &World, link: &Link) -> usize {
-    let relayed = partner(world, link).map_or(0, |other| other.peer.wire_arrived);
-    let bytes =
-        link.peer.wire_arrived + link.record.written.len() + link.record.largest_write + relayed;
+    let relayed =
+        partner(world, link).map_or(0, |other| other.peer.wire_arrived.max(other.peer.sent));
+    let bytes = link.peer.wire_arrived.max(link.peer.sent)
+        + link.record.written.len()
+        + link.record.largest_write
+        + relayed;
     16 * bytes + 400 * link.record.writes + 1024
 }
 

@@ -80,7 +80,9 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
         Reason::ReadTimeout => {
             has_passed(spec.read, input.max(record.paused_at).max(record.last_timeouts[1]))
         }
-        Reason::InputLimit => record.offered > record.consumed + spec.max_input,
+        Reason::InputLimit => {
+            record.offered > record.consumed + spec.max_input || link.header.is_some()
+        }
         Reason::OutputLimit => record.passed_max_output,
         Reason::MemoryLimit => record.may_be_evicted,
         Reason::ConnectFailed(error) if error.kind() == ErrorKind::TimedOut => {
@@ -181,8 +183,10 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
         "the program's own reason is lost: {reason}"
     );
 
-    let takes_input =
-        link.spec.has(Callback::Data) && record.relay.is_none() && !record.called_close;
+    let takes_input = link.header.is_none()
+        && link.spec.has(Callback::Data)
+        && record.relay.is_none()
+        && !record.called_close;
     let is_cut_off = record.stop.is_some_and(|stop| gone_at >= stop.deadline);
     match (reason, record.stop) {
         (Reason::Error(error), stop) if !record.has_a_bad_file => {
@@ -222,7 +226,9 @@ pub(crate) fn after_shutdown(el: &Loop, world: &mut World) {
     for link in
         world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none())
     {
-        let has_nothing = link.record.written.is_empty() && link.record.relay.is_none();
+        let has_nothing = link.record.written.is_empty()
+            && link.record.relay.is_none()
+            && !link.spec.outlasts_clients;
         ensure!(
             link.peer.has_connected || !has_nothing,
             "a connection that never opened holds a stop up"

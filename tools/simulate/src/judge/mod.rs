@@ -8,6 +8,7 @@ mod endings;
 mod progress;
 mod streams;
 
+use ae_core::Time;
 use ae_net::Net;
 
 pub(crate) use self::callbacks::*;
@@ -15,7 +16,7 @@ pub(crate) use self::costs::after_flush;
 pub(crate) use self::endings::{after_shutdown, on_close, on_done, on_timeout};
 pub(crate) use self::progress::while_waiting;
 pub(crate) use self::streams::at_the_end;
-use crate::link::Link;
+use crate::link::{Link, Stop};
 use crate::world::{Loop, World, ms};
 
 /// Notes what the peers' kernels have got, and checks that each connection that has ended had a
@@ -39,7 +40,45 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
             (gone_at, is_live) => ensure!(gone_at.is_none() || !is_live, "a stale key works again"),
         }
     }
+    follow_clients(el, world);
     ended.into_iter().for_each(|index| endings::check_cause(el, world, index));
+}
+
+/// Whether a shutdown is known to be waiting for a connection that does not outlast the clients.
+pub(crate) fn has_clients(el: &Loop, world: &World) -> bool {
+    let is_live = |link: &Link| link.conn.is_some() && link.record.gone_at.is_none();
+    let has_clients = world.links.iter().any(|link| is_live(link) && !link.spec.outlasts_clients);
+    has_clients
+        && !world.clients_may_be_done
+        && world.shutdowns.iter().all(|&deadline| el.now() < deadline)
+}
+
+/// Notes when the stop of the connections that outlast the clients may have begun.
+fn follow_clients(el: &Loop, world: &mut World) {
+    world.clients_may_be_done = !world.shutdowns.is_empty() && !has_clients(el, world);
+    let Some(&deadline) = world.shutdowns.iter().min().filter(|_| world.clients_may_be_done) else {
+        return;
+    };
+    let is_known = |link: &&Link| {
+        link.conn.is_some() && link.record.gone_at.is_none() && link.spec.outlasts_clients
+    };
+    // While there is another connection the stop has not begun for sure, and nothing is late.
+    if el.connection_count() > world.links.iter().filter(is_known).count() {
+        world.clients_seen_at = Time::MAX;
+    } else if world.clients_seen_at == Time::MAX {
+        world.clients_seen_at = el.now();
+    }
+    for link in
+        world.links.iter_mut().filter(|link| link.record.gone_at.is_none_or(|at| at == el.now()))
+    {
+        let stop = link.record.stop.get_or_insert(Stop {
+            at: el.now(),
+            arrived: 0,
+            had_spoken: false,
+            deadline,
+        });
+        stop.deadline = stop.deadline.min(deadline);
+    }
 }
 
 fn partner<'a>(world: &'a World, link: &Link) -> Option<&'a Link> {

@@ -39,6 +39,10 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
         let since = since.max(other.and_then(|other| other.record.gone_at).unwrap_or_default());
         let quiet =
             Quiet { now: el.now(), since: since.max(world.punctual_from).max(world.last_shutdown) };
+        let quiet = Quiet { since: quiet.since.max(stop_began(world, link)), ..quiet };
+        if link.header.is_some() {
+            continue;
+        }
         if quiet.exceeds(SETTLED) {
             check_flow(el, link, other);
         }
@@ -89,6 +93,15 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
     );
 }
 
+/// Returns a time by which the stop of a connection that outlasts the clients has begun for sure.
+fn stop_began(world: &World, link: &Link) -> Time {
+    if link.spec.outlasts_clients && link.record.stop.is_some() {
+        world.clients_seen_at
+    } else {
+        Time::default()
+    }
+}
+
 /// Checks that a connection opens whose peer does its part, even if the program has no key for it.
 fn check_opening(el: &Loop, world: &World, link: &Link) {
     let (peer, quiet) =
@@ -118,9 +131,14 @@ fn check_stops(el: &Loop, world: &World) {
         else {
             continue;
         };
-        let quiet = Quiet { now: el.now(), since: stop.at.max(world.punctual_from) };
-        let is_handshaking =
-            link.spec.filtered && link.spec.has(Callback::Open) && !record.has_opened;
+        let quiet = Quiet {
+            now: el.now(),
+            since: stop.at.max(world.punctual_from).max(stop_began(world, link)),
+        };
+        let is_handshaking = link.spec.filtered
+            && link.spec.has(Callback::Open)
+            && !record.has_opened
+            && !record.has_moved;
         if is_handshaking && record.written.is_empty() && link.conn.is_some() {
             let longest = if peer.wire_arrived > 0 { link.spec.linger } else { 0 };
             ensure!(!quiet.exceeds(longest + SLACK), "a handshake holds a stop up");
