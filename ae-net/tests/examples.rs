@@ -1,13 +1,13 @@
 //! Runs the short examples as programs, on each backend.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixListener;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use socket2::SockRef;
-use test_support::example::{PATIENCE, on_each_backend};
+use test_support::example::{Example, PATIENCE, on_each_backend};
 
 /// `AE_PROXY_MIB` sets how much is sent.
 #[test]
@@ -169,6 +169,178 @@ fn chat_passes_lines_to_the_others_and_says_goodbye() {
 
         chat.terminate();
         assert_eq!(io::read_to_string(ann).unwrap(), "* closing\n");
+        assert_eq!(chat.line(), None);
+    });
+}
+
+/// A client of `chat` that has given its name.
+struct Member(BufReader<TcpStream>);
+
+impl Member {
+    /// More lines than the server and the kernel's buffers hold for a member, at about 1 KB each.
+    const FLOOD: usize = 12_000;
+
+    fn join(chat: &Example, name: &str) -> Member {
+        let mut member = Member(BufReader::new(chat.connect()));
+        // A fixed size keeps the kernel from growing the buffer until it holds a whole flood.
+        SockRef::from(member.0.get_ref()).set_recv_buffer_size(128 << 10).unwrap();
+        writeln!(member.0.get_ref(), "{name}").unwrap();
+        assert_eq!([member.line(), member.line()], ["Your name?", &format!("* {name} joined")]);
+        member
+    }
+
+    fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.0.read_line(&mut line).unwrap();
+        assert_eq!(line.pop(), Some('\n'), "the stream ended");
+        line
+    }
+
+    /// Sends `count` numbered lines of `width` bytes, and reads nothing.
+    fn paste(&self, count: usize, width: usize) -> io::Result<()> {
+        let padding = "x".repeat(width);
+        let text: String = (0..count).map(|number| format!("{number} {padding}\n")).collect();
+        self.0.get_ref().write_all(text.as_bytes())
+    }
+
+    /// Reads the pastes of `senders`, which must be whole and in order, and calls `pace` after each
+    /// of their lines. It returns the other lines.
+    fn hear(&mut self, senders: &[&str], count: usize, pace: impl Fn()) -> Vec<String> {
+        let (mut heard, mut others) = (vec![0; senders.len()], Vec::new());
+        while heard.iter().any(|&heard| heard < count) {
+            let line = self.line();
+            let (name, text) = line.split_once(": ").unwrap_or_default();
+            if let Some(sender) = senders.iter().position(|&sender| sender == name) {
+                assert_eq!(text.split(' ').next().unwrap(), heard[sender].to_string());
+                heard[sender] += 1;
+                pace();
+            } else {
+                others.push(line);
+            }
+        }
+        others
+    }
+}
+
+#[test]
+fn chat_passes_on_a_paste_of_short_lines_from_a_sender_that_never_reads() {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
+        // A long name makes the output many times as large as the paste.
+        let name = "n".repeat(60);
+        let readers = ["ann", "bob"].map(|name| Member::join(chat, name));
+        let (sender, name) = (Member::join(chat, &name), name.as_str());
+        thread::scope(|scope| {
+            for mut reader in readers {
+                scope.spawn(move || {
+                    reader.hear(&[name], 100_000, || {});
+                    while reader.line() != format!("* {name} left") {}
+                });
+            }
+            sender.paste(100_000, 4).unwrap();
+            sender.0.get_ref().shutdown(Shutdown::Write).unwrap();
+        });
+    });
+}
+
+#[test]
+fn chat_lets_senders_take_turns_in_bounded_memory() {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
+        let names = ["ann", "bob", "cat"];
+        let mut reader = Member::join(chat, "reader");
+        let senders = names.map(|name| Member::join(chat, name));
+        thread::scope(|scope| {
+            for sender in &senders {
+                scope.spawn(|| sender.paste(Member::FLOOD, 1000).unwrap());
+                scope.spawn(|| io::copy(&mut sender.0.get_ref(), &mut io::sink()).unwrap());
+            }
+            thread::sleep(Duration::from_secs(1));
+            // Every sender is waiting now. None may have to wait for the whole of another's paste.
+            let mut heard = [0; 3];
+            while heard != [Member::FLOOD; 3] {
+                let line = reader.line();
+                let Some((name, text)) = line.split_once(": ") else { continue };
+                let sender = names.iter().position(|&sender| sender == name).unwrap();
+                assert_eq!(text.split(' ').next().unwrap(), heard[sender].to_string());
+                heard[sender] += 1;
+                let all_had_turns = heard.iter().all(|&lines| lines > Member::FLOOD / 4);
+                assert!(heard[sender] < Member::FLOOD || all_had_turns, "{heard:?}");
+            }
+            if cfg!(target_os = "linux") {
+                let status =
+                    std::fs::read_to_string(format!("/proc/{}/status", chat.child.id())).unwrap();
+                let peak =
+                    status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
+                assert!(peak.parse::<u32>().unwrap() < 24 << 10, "{peak} KiB");
+            }
+            chat.terminate();
+        });
+    });
+}
+
+#[test]
+fn chat_keeps_a_slow_reader_and_a_silent_sender_for_longer_than_a_stall() {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
+        let (mut slow, mut sender) = (Member::join(chat, "slow"), Member::join(chat, "sender"));
+        let hurry = Instant::now() + Duration::from_secs(8);
+        thread::scope(|scope| {
+            scope.spawn(|| sender.paste(Member::FLOOD, 1000).unwrap());
+            // This is too slow to drain the server's queue in that time, so only the kernel's queue
+            // shows the progress.
+            slow.hear(&["sender"], Member::FLOOD, || {
+                if Instant::now() < hurry {
+                    thread::sleep(Duration::from_millis(6));
+                }
+            });
+        });
+        slow.0.get_ref().write_all(b"thanks\n").unwrap();
+        assert_eq!(sender.line(), "slow: thanks");
+    });
+}
+
+#[test]
+fn chat_drops_only_a_member_that_stalls_while_others_come_and_go() {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
+        let [mut stalled, leaver, mut reader, sender] =
+            ["stalled", "leaver", "reader", "sender"].map(|name| Member::join(chat, name));
+        thread::scope(|scope| {
+            scope.spawn(|| sender.paste(Member::FLOOD, 1000).unwrap());
+            let hearing = scope.spawn(|| {
+                let mut others = reader.hear(&["sender"], Member::FLOOD, || {});
+                while others.len() < 6 {
+                    others.push(reader.line());
+                }
+                others.sort();
+                others
+            });
+            // By now the room is waiting for the member that has stalled.
+            thread::sleep(Duration::from_secs(1));
+            drop(leaver);
+            assert!(chat.ask("visitor\nhello\n").contains("* visitor joined\n"));
+            let expected = [
+                "* leaver left",
+                "* sender joined",
+                "* stalled left",
+                "* visitor joined",
+                "* visitor left",
+                "visitor: hello",
+            ];
+            assert_eq!(hearing.join().unwrap(), expected);
+        });
+        let end = io::copy(&mut stalled.0, &mut io::sink());
+        assert_eq!(end.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+    });
+}
+
+#[test]
+fn chat_says_goodbye_to_a_sender_that_is_held_back() {
+    on_each_backend("chat", &["127.0.0.1:0"], |chat| {
+        let [stalled, mut sender] = ["stalled", "sender"].map(|name| Member::join(chat, name));
+        sender.0.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+        // The paste ends early if the kernel's buffers cannot hold it.
+        _ = sender.paste(Member::FLOOD, 1000);
+        chat.terminate();
+        while sender.line() != "* closing" {}
+        drop((stalled, sender));
         assert_eq!(chat.line(), None);
     });
 }
