@@ -7,18 +7,20 @@
 //!
 //! With `--cert FILE --key FILE` it serves HTTPS.
 //!
-//! This file has the loop and the connections. `request.rs` reads a request's head, `root.rs` opens
-//! the file that it names, and `response.rs` writes the head of the answer.
+//! This file has the loop and the connections. `request.rs` reads a request's head and `target.rs`
+//! the URL in it, `root.rs` opens the file that it names, and `response.rs` writes the head of the
+//! answer.
 //!
 //! It answers `GET` and `HEAD`, and follows no symbolic link. It has no ranges, conditional
-//! requests or listings. Files are opened and read on the loop's thread, so a slow disk holds every
-//! client.
+//! requests or listings. It reads no body, so it closes after answering a request that has one.
+//! Files are opened and read on the loop's thread, so a slow disk holds every client.
 
 #![forbid(unsafe_code)]
 
 mod request;
 mod response;
 mod root;
+mod target;
 mod tls;
 
 use std::collections::HashMap;
@@ -68,17 +70,25 @@ type Loop = EventLoop<Server>;
 struct Server {
     root: Root,
     timeout: Duration,
+    is_https: bool,
     /// A timer for each client that has sent part of a head. The idle timeout is not enough,
     /// because every byte restarts it.
-    deadlines: HashMap<Conn, TimerId>,
+    deadlines: HashMap<Conn, Deadline>,
     /// The response that is being built. The buffer is kept here to reuse its allocation.
     buffer: Vec<u8>,
+}
+
+struct Deadline {
+    timer: TimerId,
+    /// Whether the client has sent more than empty lines, and so expects an answer.
+    has_asked: bool,
 }
 
 fn main() -> anyhow::Result<()> {
     let Options { listen, root, timeout, cert, key } = Options::parse();
     let root = Root::new(&root).with_context(|| format!("cannot serve {}", root.display()))?;
     let timeout = Duration::from_secs(timeout);
+    let is_https = cert.is_some();
 
     let mut el = Loop::new()?;
     let mut http = el
@@ -96,15 +106,20 @@ fn main() -> anyhow::Result<()> {
         el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
     }
     println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
-    Ok(el.run(&mut Server { root, timeout, deadlines: HashMap::new(), buffer: Vec::new() })?)
+    let mut server =
+        Server { root, timeout, is_https, deadlines: HashMap::new(), buffer: Vec::new() };
+    Ok(el.run(&mut server)?)
 }
 
 impl Server {
     /// Answers one request, and returns the request's length. ae-net offers any pipelined requests
     /// again, and holds them back while the connection is full.
     fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
-        let Some(parsed) = Request::parse(input).transpose() else {
-            self.start_deadline(el, conn);
+        let Some(parsed) = Request::parse(input, self.is_https).transpose() else {
+            // Some clients end a request with a spare empty line, which does not begin the next.
+            if !matches!(input, b"\r\n" | b"\r" | b"\n") {
+                self.start_deadline(el, conn, !input.trim_ascii().is_empty());
+            }
             return 0;
         };
         self.cancel_deadline(el, conn);
@@ -135,7 +150,8 @@ impl Server {
             }
             // Relative links in a directory's index work only if its URL ends with a slash.
             Ok(Found::Directory) => {
-                location = format!("{}/{}", request.path, request.query);
+                // A location that began with two slashes would name another host.
+                location = format!("/{}/{}", request.path.trim_start_matches('/'), request.query);
                 Response::Redirect(&location)
             }
             Err(status) => Response::Error(status),
@@ -176,18 +192,23 @@ impl Server {
         _ = el.write(conn, &self.buffer).and_then(|_| el.close(conn));
     }
 
-    fn start_deadline(&mut self, el: &mut Loop, conn: Conn) {
-        self.deadlines.entry(conn).or_insert_with(|| {
-            el.call_after(self.timeout, move |el, server| {
-                server.deadlines.remove(&conn);
-                server.refuse(el, conn, Status::REQUEST_TIMEOUT);
-            })
+    fn start_deadline(&mut self, el: &mut Loop, conn: Conn, has_asked: bool) {
+        let deadline = self.deadlines.entry(conn).or_insert_with(|| {
+            let timer = el.call_after(self.timeout, move |el, server| {
+                if server.deadlines.remove(&conn).is_some_and(|deadline| deadline.has_asked) {
+                    server.refuse(el, conn, Status::REQUEST_TIMEOUT);
+                } else {
+                    _ = el.close(conn);
+                }
+            });
+            Deadline { timer, has_asked }
         });
+        deadline.has_asked = has_asked;
     }
 
     fn cancel_deadline(&mut self, el: &mut Loop, conn: Conn) {
-        if let Some(timer) = self.deadlines.remove(&conn) {
-            _ = el.cancel_timer(timer);
+        if let Some(deadline) = self.deadlines.remove(&conn) {
+            _ = el.cancel_timer(deadline.timer);
         }
     }
 }

@@ -13,6 +13,7 @@ use nix::fcntl::{self, OFlag};
 use nix::sys::stat::Mode;
 
 use crate::response::Status;
+use crate::target::percent_decode;
 
 const INDEX: &[u8] = b"index.html";
 
@@ -39,11 +40,11 @@ impl Root {
     }
 
     /// Opens the file that `path` names. A path that ends with a slash names the directory's
-    /// `index.html`.
+    /// `index.html`. Several slashes in a row count as one.
     pub(crate) fn open(&self, path: &str) -> Result<Found, Status> {
         let (parents, last) = path.rsplit_once('/').ok_or(Status::BAD_REQUEST)?;
         let mut parent = None;
-        for segment in parents.split('/').skip(1) {
+        for segment in parents.split('/').filter(|segment| !segment.is_empty()) {
             let directory = parent.as_ref().unwrap_or(&self.0);
             parent = Some(open_in(directory, &file_name(segment)?, OFlag::O_DIRECTORY)?);
         }
@@ -85,15 +86,6 @@ fn file_name(segment: &str) -> Result<Vec<u8>, Status> {
         return Err(Status::BAD_REQUEST);
     }
     Ok(name)
-}
-
-fn percent_decode(text: &str) -> Option<Vec<u8>> {
-    let (mut bytes, mut decoded) = (text.bytes(), Vec::with_capacity(text.len()));
-    while let Some(byte) = bytes.next() {
-        let mut digit = || char::from(bytes.next()?).to_digit(16);
-        decoded.push(if byte == b'%' { (digit()? * 16 + digit()?) as u8 } else { byte });
-    }
-    Some(decoded)
 }
 
 fn media_type(name: &[u8]) -> &'static str {

@@ -28,14 +28,19 @@ fn no_spelling_of_a_path_leaves_the_root() {
             "/..%2foutside%2fsecret",
             "/..%00/outside/secret",
             "/a.txt%00.html",
-            "//sub",
+            "//../outside/secret",
+            "/sub//..//../outside/secret",
             "http://here/../outside/secret",
             &format!("/{encoded}"),
-            &format!("/{}", encoded.replace("%2f", "/")),
         ] {
             assert_eq!(client.get(target), (400, String::new()), "{target}");
         }
         assert_eq!(client.get("/%252e%252e/outside/secret").0, 404);
+        // An absolute path after the first slash is still looked up under the root.
+        for start in ["/", "//", "http://here/"] {
+            let target = format!("{start}{}", encoded.replace("%2f", "/"));
+            assert_eq!(client.get(&target), (404, String::new()), "{target}");
+        }
     });
 }
 

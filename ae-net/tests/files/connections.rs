@@ -19,6 +19,34 @@ fn an_idle_client_is_closed() {
 }
 
 #[test]
+fn spare_empty_lines_after_a_request_get_no_answer() {
+    Site::new().serve(&["--timeout", "2"], |server| {
+        let clients = ["\r\n", "\n", "\r", "\r\n\r\n\r\n"].map(|spare| {
+            let mut client = Client::new(server);
+            client.send(request("GET", "/a.txt") + spare);
+            (client, spare)
+        });
+        for (mut client, spare) in clients {
+            assert_eq!(client.response().1, b"alpha");
+            assert_eq!(String::from_utf8(client.rest()).unwrap(), "", "{spare:?}");
+        }
+    });
+}
+
+#[test]
+fn empty_lines_that_trickle_in_do_not_keep_a_connection() {
+    Site::new().serve(&["--timeout", "1"], |server| {
+        let mut client = server.connect();
+        client.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+        let answer = (0..600).find_map(|_| {
+            _ = client.write_all(b"\r\n");
+            client.read(&mut [0]).ok()
+        });
+        assert_eq!(answer, Some(0));
+    });
+}
+
+#[test]
 fn a_head_that_trickles_in_is_refused_and_one_that_was_completed_is_not() {
     Site::new().serve(&["--timeout", "2"], |server| {
         let (mut steady, mut slow) = (Client::new(server), Client::new(server));

@@ -39,6 +39,9 @@ fn curl_downloads_over_one_connection_and_follows_a_redirect() {
         assert_eq!(curl(&["--http1.0"], &["/a.txt", "/a.txt"]), b"alpha[200 1]alpha[200 1]");
         assert_eq!(curl(&["--path-as-is"], &["/../outside/secret"]), b"[400 1]");
         assert_eq!(curl(&["--data", "body"], &["/a.txt"]), b"[405 1]");
+        assert_eq!(curl(&["--path-as-is"], &["//a.txt"]), b"alpha[200 1]");
+        let chunked = ["--request", "GET", "--data", "x", "--header", "Transfer-Encoding: chunked"];
+        assert_eq!(curl(&chunked, &["/a.txt", "/a.txt"]), b"alpha[200 1]alpha[200 1]");
         let head = String::from_utf8(curl(&["--head"], &["/big"])).unwrap();
         assert!(head.ends_with("Content-Length: 1048576\r\n\r\n[200 1]"), "{head}");
     });

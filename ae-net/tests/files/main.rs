@@ -5,4 +5,5 @@ mod connections;
 mod curl;
 mod harness;
 mod requests;
+mod syntax;
 mod tls;

@@ -96,15 +96,13 @@ fn nothing_is_answered_after_a_refused_request() {
     let of_size = |size: usize| get(&format!("X: {}\r\n", "x".repeat(size - next.len() - 5)));
     Site::new().serve(&[], |server| {
         for (refused, status) in [
-            (get(&format!("Content-Length: {}\r\n", next.len())), 400),
             (get("Content-Length: 0\r\ncontent-length: 5\r\n"), 400),
             (get("Content-Length: -1\r\n"), 400),
             (get("Content-Length : 5\r\n"), 400),
-            (get("Transfer-Encoding: chunked\r\n") + "0\r\n\r\n", 400),
             (get("X: folded\r\n Content-Length: 5\r\n"), 400),
             (get("Host: there\r\n"), 400),
             ("GET /a.txt HTTP/1.1\r\n\r\n".into(), 400),
-            ("GET /a.txt HTTP/2.0\r\n\r\n".into(), 400),
+            ("GET /a.txt HTTP/2.0\r\n\r\n".into(), 505),
             (request("GET", "a.txt"), 400),
             (request("GET", "/a.txt\0"), 400),
             (request("POST", "/a.txt"), 405),

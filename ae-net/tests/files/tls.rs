@@ -77,6 +77,20 @@ fn a_slow_reader_gets_20_mb_from_a_server_that_stays_small() {
     );
 }
 
+#[test]
+fn an_absolute_https_target_is_served() {
+    serve(
+        &Site::new(),
+        |_| {},
+        "60",
+        |server, ca| {
+            let target = format!("https://{}/a.txt", server.address());
+            let output = curl(server, ca, "/").args(["--request-target", &target]).output();
+            assert_eq!(succeeded(output.unwrap()), b"alpha");
+        },
+    );
+}
+
 /// `s_client` prints "closed" for close_notify, and an error for a bare end of the stream.
 #[test]
 fn s_client_sees_close_notify_in_both_versions() {
