@@ -70,7 +70,6 @@ type Loop = EventLoop<Server>;
 struct Server {
     root: Root,
     timeout: Duration,
-    is_https: bool,
     /// A timer for each client that has sent part of a head. The idle timeout is not enough,
     /// because every byte restarts it.
     deadlines: HashMap<Conn, Deadline>,
@@ -88,7 +87,6 @@ fn main() -> anyhow::Result<()> {
     let Options { listen, root, timeout, cert, key } = Options::parse();
     let root = Root::new(&root).with_context(|| format!("cannot serve {}", root.display()))?;
     let timeout = Duration::from_secs(timeout);
-    let is_https = cert.is_some();
 
     let mut el = Loop::new()?;
     let mut http = el
@@ -106,8 +104,7 @@ fn main() -> anyhow::Result<()> {
         el.on_signal(signal, |el, _, _| el.shutdown(GRACE, |el, _| el.stop()))?;
     }
     println!("listening on {}, backend {}", el.listener_address(listener)?, el.backend_name());
-    let mut server =
-        Server { root, timeout, is_https, deadlines: HashMap::new(), buffer: Vec::new() };
+    let mut server = Server { root, timeout, deadlines: HashMap::new(), buffer: Vec::new() };
     Ok(el.run(&mut server)?)
 }
 
@@ -115,7 +112,7 @@ impl Server {
     /// Answers one request, and returns the request's length. ae-net offers any pipelined requests
     /// again, and holds them back while the connection is full.
     fn serve(&mut self, el: &mut Loop, conn: Conn, input: &[u8]) -> usize {
-        let Some(parsed) = Request::parse(input, self.is_https).transpose() else {
+        let Some(parsed) = Request::parse(input).transpose() else {
             // Some clients end a request with a spare empty line, which does not begin the next.
             if !matches!(input, b"\r\n" | b"\r" | b"\n") {
                 self.start_deadline(el, conn, !input.trim_ascii().is_empty());

@@ -24,7 +24,7 @@ pub(crate) struct Request<'a> {
 impl<'a> Request<'a> {
     /// Returns the first request of `input`, `None` if its head is incomplete, or why it is
     /// refused.
-    pub(crate) fn parse(input: &'a [u8], is_https: bool) -> Result<Option<Request<'a>>, Status> {
+    pub(crate) fn parse(input: &'a [u8]) -> Result<Option<Request<'a>>, Status> {
         let head = &input[..input.len().min(MAX_HEAD)];
         let incomplete = |status| if head.len() < MAX_HEAD { Ok(None) } else { Err(status) };
 
@@ -67,7 +67,7 @@ impl<'a> Request<'a> {
             }
             _ => return Err(Status::NOT_IMPLEMENTED),
         };
-        let (path, query) = target::split(target, is_https)?;
+        let (path, query) = target::split(target)?;
 
         let asks = |option| headers.list("connection").any(|it| it.eq_ignore_ascii_case(option));
         // A body is not read, so it would be parsed as the next request if the connection stayed.

@@ -16,7 +16,6 @@ impl Status {
     pub(crate) const METHOD_NOT_ALLOWED: Status = Status("405 Method Not Allowed");
     pub(crate) const REQUEST_TIMEOUT: Status = Status("408 Request Timeout");
     pub(crate) const URI_TOO_LONG: Status = Status("414 URI Too Long");
-    pub(crate) const MISDIRECTED: Status = Status("421 Misdirected Request");
     pub(crate) const HEAD_TOO_LARGE: Status = Status("431 Request Header Fields Too Large");
     pub(crate) const INTERNAL_ERROR: Status = Status("500 Internal Server Error");
     pub(crate) const NOT_IMPLEMENTED: Status = Status("501 Not Implemented");

@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use crate::response::Status;
 
 /// Returns the path and the query of `/path?query` or of `http://host/path?query`.
-pub(crate) fn split(target: &str, is_https: bool) -> Result<(&str, &str), Status> {
+pub(crate) fn split(target: &str) -> Result<(&str, &str), Status> {
     let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
     // Browsers send `|`, `[` and the like unencoded, so those pass. They never send a fragment, and
     // they would take a backslash in a redirect for a slash.
@@ -21,8 +21,7 @@ pub(crate) fn split(target: &str, is_https: bool) -> Result<(&str, &str), Status
         return Err(Status::BAD_REQUEST);
     }
     match &*scheme.to_ascii_lowercase() {
-        // An `https` resource must not be served in the clear (RFC 9110, section 7.4).
-        "https" if !is_https => Err(Status::MISDIRECTED),
+        // A gateway that ends TLS in front of this server passes an `https` target on in the clear.
         "http" | "https" => Ok((path, query)),
         _ => Err(Status::BAD_REQUEST),
     }

@@ -23,18 +23,23 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
     let listeners: Vec<_> = registry.listeners.borrow().keys().copied().collect();
     listeners.into_iter().for_each(|key| listener::drain(&registry, el, key));
     stop_connections(&registry, el);
-    let (grace, mut done) =
-        (if registry.count.get() == 0 { Duration::ZERO } else { grace }, Some(done));
-    let timer = el.add_timer(grace, move |el, state, timer| {
+    let (deadline, mut done) = (el.now() + grace, Some(done));
+    let first = if registry.count.get() == 0 { el.now() } else { deadline };
+    let timer = el.add_timer_at(first, move |el, state, timer| {
         let registry = Registry::of_own(el);
         registry.shutdowns.borrow_mut().retain(|&other| other != timer.id());
+        // The last connection has closed, but its `on_close` may open one that outlasts the clients.
+        deliver_all(&registry, el, state);
+        if !registry.belongs_to(el) {
+            return Next::Stop;
+        } else if registry.count.get() > 0 && el.now() < deadline {
+            registry.shutdowns.borrow_mut().push(timer.id());
+            return Next::At(deadline);
+        }
         registry.clients_are_done.set(true);
         stop_connections(&registry, el);
         cut_off(&registry, el, state);
-        // A turn that is nested in one `on_close` can get here before the others have been called.
-        while registry.belongs_to(el) && !registry.to_notify.borrow().is_empty() {
-            callbacks::notify(el, state);
-        }
+        deliver_all(&registry, el, state);
         if let Some(done) = done.take().filter(|_| registry.belongs_to(el)) {
             registry.shutting_down.update(|count| count - 1);
             registry.clients_are_done.set(registry.shutting_down.get() > 0);
@@ -43,6 +48,20 @@ pub(crate) fn shutdown<S: 'static, B: ApiState>(
         Next::Stop
     });
     registry.shutdowns.borrow_mut().push(timer);
+}
+
+/// Once no connection is open, calls each `on_close` that is due.
+fn deliver_all<S: 'static, B: ApiState>(
+    registry: &Registry<S, B>,
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+) {
+    while registry.belongs_to(el)
+        && registry.count.get() == 0
+        && !registry.to_notify.borrow().is_empty()
+    {
+        callbacks::notify(el, state);
+    }
 }
 
 /// Begins the stop of each connection that may not go on.

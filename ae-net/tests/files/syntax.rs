@@ -70,7 +70,7 @@ fn a_target_is_a_path_or_an_absolute_url() {
         "ftp://here/a.txt",
     ];
     check(false, &malformed.map(|target| (get(target), 400)));
-    check(false, &[(get("https://here/a.txt"), 421)]);
+    check(true, &[(get("https://here/a.txt"), 200)]);
 }
 
 #[test]

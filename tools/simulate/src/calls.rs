@@ -96,6 +96,7 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         }
         Shutdown(grace) => shutdown(el, world, grace),
         Nest(time) if world.depth <= MAX_DEPTH => {
+            world.has_nested = true;
             world::wait(el, world, time);
             this.inspect(|&index| world.links[index].record.last_touched = el.now());
             world.punctual_from = world.punctual_from.max(el.now());
@@ -105,7 +106,10 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
             el.backend().control().advance(ms(time));
             world.punctual_from = world.punctual_from.max(el.now()) + ms(2 * time);
         }
-        Panic => std::panic::resume_unwind(Box::new(OnPurpose)),
+        Panic => {
+            world.has_panicked = true;
+            std::panic::resume_unwind(Box::new(OnPurpose))
+        }
     }
     judge::observe(el, world);
 }

@@ -28,6 +28,8 @@ fn record_move(el: &Loop, world: &mut World, index: usize, spec: Spec) {
     (record.has_opened, record.was_told_of_end, record.was_told_of_shutdown) =
         (false, false, false);
     (record.last_touched, record.unfed, record.awaits_drained) = (el.now(), 0, false);
+    record.may_be_closing |=
+        link.spec.closes_on_end() && (link.peer.has_ended || link.peer.fault.is_some());
     record.has_been_full |= !record.written.is_empty();
     // A stop begins anew, but a connection that it has made close goes on closing.
     record.stop =
@@ -65,6 +67,7 @@ pub(crate) fn set_timeouts(
     if guarded(el, world, |el| el.set_timeouts(conn, idle.map(ms), read.map(ms))).is_ok() {
         let link = &mut world.links[index];
         link.spec = Rc::new(Spec { idle, read, ..Spec::clone(&link.spec) });
+        link.record.has_new_timeouts = true;
         (link.record.last_touched, link.record.last_timeouts) = (el.now(), [el.now(); 2]);
     }
 }

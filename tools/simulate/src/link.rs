@@ -31,8 +31,8 @@ pub(crate) struct Record {
     pub(crate) writes: usize,
     pub(crate) answers: usize,
     pub(crate) largest_write: usize,
-    /// What had been offered, consumed and written at the last flush.
-    pub(crate) at_last_turn: (usize, usize, usize),
+    /// What had been offered, consumed and written at the last flush, and what was due then.
+    pub(crate) at_last_turn: [usize; 4],
     /// How much of a reply `on_drained` has yet to write.
     pub(crate) unfed: usize,
     /// Whether a write has said that the output is full, and `on_drained` has not come since.
@@ -54,6 +54,9 @@ pub(crate) struct Record {
     pub(crate) has_opened: bool,
     pub(crate) has_been_open: bool,
     pub(crate) has_moved: bool,
+    pub(crate) has_new_timeouts: bool,
+    /// Whether an earlier service may have begun to close the connection at the end of its input.
+    pub(crate) may_be_closing: bool,
     /// How much plain text the peer had sent when a filter was started.
     pub(crate) filter_began_at: Option<usize>,
     pub(crate) opened_at: Time,
@@ -123,7 +126,7 @@ impl Link {
     pub(crate) fn is_sound(&self) -> bool {
         let Record { called_close, called_abort, has_a_bad_file, stop, gone_at, .. } = self.record;
         let is_ending = called_close || called_abort || has_a_bad_file || stop.is_some();
-        !is_ending && gone_at.is_none() && self.peer.fault.is_none()
+        !is_ending && !self.record.may_be_closing && gone_at.is_none() && self.peer.fault.is_none()
     }
 
     /// Whether the connection is open with a direction that has ended, and so has no timeout of its own.

@@ -114,6 +114,14 @@ impl Peer {
                     _ => {}
                 }
             }
+            Act::Alert
+                if self.has_connected
+                    && self.fault.is_none()
+                    && self.plain_bytes == 0
+                    && !self.is_ready() =>
+            {
+                self.encode(act, now)
+            }
             _ => self.pending.push_back(act),
         }
         self.serve(now);

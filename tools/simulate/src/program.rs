@@ -148,7 +148,7 @@ fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
     let armed =
         catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::Data)));
     let link = &mut world.links[index];
-    link.record.is_in_on_data = false;
+    link.record.is_in_on_data = armed.is_ok();
     armed.unwrap_or_else(|panic| resume_unwind(panic));
     let is_relayed = link.record.relay.is_some();
     let used = match reader {
@@ -177,6 +177,7 @@ fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
         }
         _ => {}
     }
+    world.links[index].record.is_in_on_data = false;
     // More than was offered counts as all of it.
     if reader == Reader::All { usize::MAX } else { used }
 }

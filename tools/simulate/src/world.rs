@@ -42,6 +42,8 @@ pub(crate) struct World {
     /// The deadline of each shutdown that has not called `done`.
     pub(crate) shutdowns: Vec<Time>,
     pub(crate) has_shut_down: bool,
+    pub(crate) has_panicked: bool,
+    pub(crate) has_nested: bool,
     pub(crate) last_shutdown: Time,
     /// Whether the shutdown may have reached the connections that outlast the clients, and since when
     /// it has for sure.
@@ -116,6 +118,8 @@ impl World {
             depth: 0,
             shutdowns: Vec::new(),
             has_shut_down: false,
+            has_panicked: false,
+            has_nested: false,
             last_shutdown: Time::default(),
             clients_may_be_done: false,
             clients_seen_at: Time::MAX,

@@ -158,6 +158,7 @@ pub(crate) fn write(
                 !record.called_close && !record.called_close_write,
                 "a write succeeds after the end"
             );
+            ensure!(after > 0 || record.is_in_on_data, "a failed connection takes output");
             ensure!(
                 after == before + len || after == 0 && link.peer.fault.is_some(),
                 "`queued` is wrong"

@@ -1,5 +1,6 @@
 //! What connections may cost: memory, the work of one turn, and wake-ups while nothing happens.
 
+use ae_core::Time;
 use ae_net::Net;
 
 use super::partner;
@@ -46,19 +47,47 @@ pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
 pub(crate) fn after_flush(el: &Loop, world: &mut World) {
     let is_within = world.conditions.budget.is_none_or(|budget| el.memory_in_use() <= budget);
     ensure!(is_within || world.depth > 0, "the connections hold more than the budget");
+    let is_regular =
+        !world.has_panicked && !world.has_nested && world.conditions.failure_rate == 0.0;
     for link in &mut world.links {
-        let pauses = link.pauses_when_full();
-        let record = &mut link.record;
-        let (offered, consumed, written) = std::mem::replace(
-            &mut record.at_last_turn,
-            (record.offered, record.consumed, record.written.len()),
+        let (pauses, record) = (link.pauses_when_full(), &link.record);
+        let reads_freely = record.has_opened
+            && link.is_undisturbed()
+            && link.spec.has(Callback::Data)
+            && matches!(link.spec.reader, Reader::All | Reader::Nothing);
+        let is_plain = !link.spec.filtered
+            && link.header.is_none()
+            && record.relay.is_none()
+            && !record.has_moved;
+        let reads_freely = reads_freely
+            && is_plain
+            && is_regular
+            && record.writes == 0
+            && !record.is_paused
+            && record.paused_at == Time::default();
+        let now = [
+            record.offered,
+            record.consumed,
+            record.written.len(),
+            if reads_freely { link.peer.arrived } else { 0 },
+        ];
+        let [offered, consumed, written, due] =
+            std::mem::replace(&mut link.record.at_last_turn, now);
+        let record = &link.record;
+        ensure!(
+            !reads_freely || record.offered >= due.min(offered + (256 << 10)),
+            "a connection reads too little in one turn"
         );
         let most = if record.consumed > consumed && link.spec.reader == Reader::All {
             256 << 10
         } else {
             1 << 20
         };
-        ensure!(record.offered - offered <= most, "a connection reads too much in one turn");
+        // A panic cuts a turn short, and what that turn had left comes on top of the next.
+        ensure!(
+            record.offered - offered <= most || world.has_panicked || record.has_moved,
+            "a connection reads too much in one turn"
+        );
         // Nothing holds back the answers of a failed connection but its allowance for a turn.
         let is_paced = matches!(link.spec.reader, Reader::Answers(_))
             && record.writes == record.answers
@@ -123,6 +152,8 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
     );
     let has_timeout = |link: &Link| {
         link.spec.idle.or(link.spec.read).is_some()
+            || link.record.has_moved
+            || link.record.has_new_timeouts
             || !link.record.has_opened
             || !link.is_undisturbed() && !link.only_waits()
     };

@@ -204,6 +204,11 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
                 "the peer's alert is not the reason: {error}"
             );
         }
+        (Reason::HandshakeFailed(error), _)
+            if peer.alert_has_arrived && !record.has_moved && link.header.is_none() =>
+        {
+            ensure!(error.raw_os_error().is_none(), "the peer's alert is not the reason: {error}");
+        }
         (Reason::Shutdown, Some(stop)) => {
             ensure!(
                 !takes_input || is_cut_off || record.offered >= stop.arrived,
