@@ -37,7 +37,7 @@ pub trait TlsService: Sealed + Sized {
     fn tls_client(self, config: impl Into<Arc<ClientConfig>>) -> Self;
 
     /// Like [`tls_client`](Self::tls_client), but the certificate must be for `name`, whatever the
-    /// address. Unix sockets and adopted sockets need this method, because they have no host name.
+    /// address. Unix sockets, adopted sockets and `start_filter` need this method, having no host name.
     /// If `name` is neither a DNS name nor an IP address, `connect` and `adopt` fail.
     ///
     /// ```

@@ -6,7 +6,9 @@ use std::rc::Rc;
 
 use ae_core::{ApiState, EventLoop};
 
-use super::registry::{BUDGET_SLACK, Registry};
+use super::budget;
+use super::connection::Connection;
+use super::registry::Registry;
 use super::service::BoundService;
 use crate::Conn;
 use crate::machine::{Callback, Event, Notice, Offer, Step};
@@ -19,21 +21,13 @@ const READ_PER_TURN: usize = 256 << 10;
 /// `on_data` nothing yet.
 const MESSAGE_PER_TURN: usize = 1 << 20;
 
-/// By how much the connections may pass the budget while a long message moves to a larger block.
-const MOVING_SLACK: usize = 8 << 20;
-
-/// What a readable socket has led to.
-enum Read<S, B> {
-    /// A read added `len` bytes, and the socket may have more if they `filled` the space.
-    Input {
-        offer: Offer,
-        service: Rc<BoundService<S, B>>,
-        len: usize,
-        filled: bool,
-        has_filter: bool,
-    },
-    /// There is no new input, but these callbacks may have fallen due.
-    Nothing(&'static [Notice]),
+/// Input that is about to be offered. A read has added `len` bytes of it, and the socket may have more
+/// if they `filled` the space.
+struct Input<S, B> {
+    offer: Offer,
+    service: Rc<BoundService<S, B>>,
+    len: usize,
+    filled: bool,
 }
 
 pub(super) fn on_readable<S: 'static, B: ApiState>(
@@ -41,61 +35,48 @@ pub(super) fn on_readable<S: 'static, B: ApiState>(
     state: &mut S,
     key: Conn,
 ) {
-    let (registry, mut total, mut most) = (Registry::of_own(el), 0, READ_PER_TURN / 2);
-    while let Some(read) = make_room(&registry, el, key).with(el, key, |connection, el| {
-        let machine = &mut connection.machine;
-        // A handshake and a relay go on in the flush, and a turn that is nested in `on_data` reads nothing.
-        if !machine.wants_input() || machine.partner_key().is_some() && !machine.is_closing() {
-            machine.handle_event(Event::Readable);
-            return Read::Nothing(&[Notice::Input, Notice::End]);
-        }
-        let has_filter = connection.filter().is_some();
-        let (len, filled) = connection
-            .read(el, if total == 0 && !has_filter { READ_PER_TURN } else { most - total });
-        match connection.machine.poll_callback(Notice::Input) {
-            Some(Callback::Data(offer)) => Read::Input {
-                offer,
-                service: Rc::clone(&connection.service),
-                len,
-                filled,
-                has_filter,
-            },
-            _ => Read::Nothing(&[Notice::End]),
-        }
-    }) {
-        let (offer, service, len, filled, has_filter) = match read {
-            Read::Input { offer, service, len, filled, has_filter } => {
-                (offer, service, len, filled, has_filter)
-            }
-            Read::Nothing(notices) => return deliver(&registry, el, state, key, notices),
-        };
+    let registry = Registry::of_own(el);
+    // Halve the limits with a filter, because this function can then run twice in a turn: once for the
+    // socket, and once for the input that the filter holds.
+    let shift = u8::from(registry.peek(key, |one| one.filter().is_some()) == Some(true));
+    let (mut total, mut most) = (0, READ_PER_TURN >> shift);
+    loop {
+        budget::make_room_to_read(&registry, el, key);
+        let input = registry.with(el, key, |connection, el| read(connection, el, most - total));
+        let Some(Input { offer, service, len, filled }) = input.flatten() else { break };
         let kept = offer_input(&registry, el, state, key, service, offer);
         if len == 0 {
-            return deliver(&registry, el, state, key, &[Notice::End]);
+            break;
         }
         total += len;
-        // Halve the limits with a filter, because this function can then run twice in a turn: once for
-        // the socket, and once for the input that the filter holds.
-        most = if kept >= total { MESSAGE_PER_TURN } else { READ_PER_TURN } >> u8::from(has_filter);
+        most = if kept >= total { MESSAGE_PER_TURN } else { READ_PER_TURN } >> shift;
         if !filled || total >= most || !registry.belongs_to(el) {
             return;
         }
     }
+    deliver(&registry, el, state, key, &[Notice::End]);
 }
 
-/// Makes room under the budget for the next read.
+/// Reads up to `most` bytes if the connection wants any, and begins the offer that is due.
 #[inline]
-fn make_room<'a, S: 'static, B: ApiState>(
-    registry: &'a Registry<S, B>,
+fn read<S: 'static, B: ApiState>(
+    connection: &mut Connection<S, B>,
     el: &mut EventLoop<S, B>,
-    key: Conn,
-) -> &'a Registry<S, B> {
-    if registry.pool.budget.get().is_some() {
-        let wanted =
-            registry.peek(key, |connection| connection.machine.memory_for_read()).unwrap_or(0);
-        registry.keep_budget(el, (key, wanted.saturating_sub(MOVING_SLACK)), BUDGET_SLACK);
-    }
-    registry
+    most: usize,
+) -> Option<Input<S, B>> {
+    let machine = &mut connection.machine;
+    // A handshake and a relay go on in the flush, and a turn that is nested in `on_data` reads nothing.
+    let (len, filled) =
+        if machine.wants_input() && (machine.partner_key().is_none() || machine.is_closing()) {
+            connection.read(el, most)
+        } else {
+            machine.handle_event(Event::Readable);
+            (0, false)
+        };
+    let Callback::Data(offer) = connection.machine.poll_callback(Notice::Input)? else {
+        return None;
+    };
+    Some(Input { offer, service: Rc::clone(&connection.service), len, filled })
 }
 
 /// Calls `on_data` with the input, and again with the rest for as long as it consumes something.

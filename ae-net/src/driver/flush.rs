@@ -7,9 +7,8 @@ use std::time::Duration;
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop};
 
-use super::registry::{BUDGET_SLACK, Registry};
-use super::{handshakes, relay};
-use crate::Conn;
+use super::registry::Registry;
+use super::{budget, handshakes, relay};
 use crate::transport::SigpipeGuard;
 
 /// Free memory that has not been needed for this long goes back to the system.
@@ -33,20 +32,20 @@ pub(super) fn flush<S: 'static, B: ApiState>(
         relayed
             .flatten()
             .inspect(|&partner| relay::pass_on(registry, el, (key, partner), &mut guard));
-        registry.keep_budget(el, (key, 0), BUDGET_SLACK);
+        budget::make_room(registry, el, key, 0);
     }
     if !registry.to_handshake.borrow().is_empty() {
         handshakes::advance(registry, el, &mut guard);
     }
     drop(guard);
-    registry.keep_budget(el, (Conn::NONE, 0), 0);
+    budget::enforce(registry, el);
     if !registry.to_flush.borrow().is_empty() {
         registry.schedule_notices(el);
     }
     if registry.pool.needs_trimming() && !registry.trim_timer_is_set.replace(true) {
         let registry = Rc::clone(registry);
         el.call_in_background(el.now() + TRIM_INTERVAL, move |el, _| {
-            registry.tighten(el);
+            budget::tighten(&registry, el);
             registry.pool.trim();
             registry.trim_timer_is_set.set(false);
         });

@@ -9,9 +9,9 @@ mod service;
 
 mod connection;
 
-mod budget;
-
 mod registry;
+
+pub(crate) mod budget;
 
 pub(crate) mod relay;
 
@@ -37,8 +37,8 @@ use std::rc::Rc;
 use ae_core::{ApiState, EventLoop};
 
 pub(crate) use self::connection::Connection;
+pub(crate) use self::registry::Registry;
 use self::registry::Timers;
-pub(crate) use self::registry::{BUDGET_SLACK, Registry};
 use self::service::BoundService;
 use crate::machine::Origin;
 use crate::transport::Wire;

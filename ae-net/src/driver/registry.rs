@@ -14,18 +14,13 @@ use std::{io, ptr};
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Mask, Next, Time, TimerId};
 
-use super::budget;
 use super::connection::{Connection, Link};
 use super::service::{BoundService, Services};
 use super::table::Table;
-use crate::machine::{Call, Event, Machine, Origin, Wake};
+use crate::machine::{Event, Machine, Origin, Wake};
 use crate::memory::{Block, Pool};
 use crate::transport::Wire;
 use crate::{Conn, Listener, error};
-
-/// By how much the connections may pass the budget in the middle of a turn, where the block of one read
-/// and one reply are often about to be freed.
-pub(crate) const BUDGET_SLACK: usize = 1 << 20;
 
 /// What the registry's timers call. It is given these, so that it need not know of callbacks.
 pub(super) struct Timers<S, B> {
@@ -61,7 +56,6 @@ pub(crate) struct Registry<S, B> {
     pub(super) to_handshake: RefCell<VecDeque<(Conn, Time)>>,
     /// When the last turn left handshakes waiting, if it did.
     pub(super) handshakes_paused_at: Cell<Option<Time>>,
-    is_evicting: Cell<bool>,
     notice_timer_is_set: Cell<bool>,
     pub(super) trim_timer_is_set: Cell<bool>,
     /// The process that last ran the loop.
@@ -106,7 +100,6 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
             to_notify: RefCell::default(),
             to_handshake: RefCell::default(),
             handshakes_paused_at: Cell::default(),
-            is_evicting: Cell::default(),
             notice_timer_is_set: Cell::default(),
             trim_timer_is_set: Cell::default(),
             process: Cell::new(Process::current().ok()),
@@ -181,7 +174,15 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
     }
 
     pub(super) fn keys(&self) -> Vec<Conn> {
-        self.table.borrow().iter().map(|one| one.key).collect()
+        self.survey(|connection| Some(connection.key))
+    }
+
+    /// Returns what `look` finds in the connections that have not closed.
+    pub(super) fn survey<T, C: FromIterator<T>>(
+        &self,
+        look: impl Fn(&Connection<S, B>) -> Option<T>,
+    ) -> C {
+        self.table.borrow().iter().filter(|one| !one.machine.is_closed()).filter_map(look).collect()
     }
 
     #[inline]
@@ -205,7 +206,7 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         let mut table = self.table.borrow_mut();
         let connection = table.get_mut(key)?;
         let result = event(connection, el);
-        // Computing all the effects for each event would cost a pipelining client a tenth more time.
+        // Computing all the effects for each event would be most of the work for a small message.
         let machine = &connection.machine;
         if machine.is_steady() && connection.interest == Mask::READABLE && !machine.has_timeouts() {
             self.flush_later(key, !machine.queue().is_empty(), &mut connection.queued.flush);
@@ -293,56 +294,6 @@ impl<S: 'static, B: ApiState> Registry<S, B> {
         } else if notifies {
             self.to_notify.borrow_mut().push_back(key);
             self.schedule_notices(el);
-        }
-    }
-
-    /// If the connections hold more than the budget and `slack`, closes those that hold most. `wanted` is
-    /// what one of them is about to take.
-    #[inline]
-    pub(crate) fn keep_budget(
-        &self,
-        el: &mut EventLoop<S, B>,
-        wanted: (Conn, usize),
-        slack: usize,
-    ) {
-        if let Some(budget) = self.pool.budget.get()
-            && self.pool.in_use().saturating_add(wanted.1) > budget.saturating_add(slack)
-        {
-            self.evict(el, wanted, budget);
-        }
-    }
-
-    #[cold]
-    fn evict(&self, el: &mut EventLoop<S, B>, wanted: (Conn, usize), budget: usize) {
-        if !self.belongs_to(el) || self.is_evicting.replace(true) {
-            return;
-        }
-        self.tighten(el);
-        let offered =
-            self.offered_block.borrow().as_ref().map(|(key, block)| (*key, block.capacity()));
-        let extra = |key| {
-            offered.into_iter().chain([wanted]).filter(|one| one.0 == key).map(|one| one.1).sum()
-        };
-        let victims = budget::victims(self.table.borrow().iter(), budget, extra);
-        for key in victims {
-            self.with(el, key, |connection, _| connection.machine.handle_call(Call::Evict));
-        }
-        self.is_evicting.set(false);
-    }
-
-    /// Moves kept input that has been left in too large a block to one of its own size.
-    pub(super) fn tighten(&self, el: &mut EventLoop<S, B>) {
-        if self.pool.take_loose_block() {
-            let holders: Vec<_> = self
-                .table
-                .borrow()
-                .iter()
-                .filter(|one| one.memory() > 0)
-                .map(|one| one.key)
-                .collect();
-            holders
-                .into_iter()
-                .for_each(|key| _ = self.with(el, key, |connection, _| connection.tighten()));
         }
     }
 

@@ -24,7 +24,8 @@ const MAX_SPARE_WITH_BUDGET: usize = 4 << 20;
 const NEGLIGIBLE: usize = 512 << 10;
 /// Less than this is left with the allocator when it has been freed.
 const BURST: usize = 2 << 20;
-/// The most free lists of segments that a loop keeps.
+const SHELLS_AT_ONCE: usize = 32;
+/// The most free lists of segments that a loop keeps, and the most shells.
 const MAX_LISTS: usize = 1024;
 /// A list of segments with a larger capacity than this is not kept.
 const MAX_LIST_LENGTH: usize = 16;
@@ -65,6 +66,9 @@ impl<T> FreeList<T> {
 struct Free {
     blocks: [FreeList<Rc<Block>>; SIZES],
     bytes: usize,
+    /// Blocks without memory, which are made many at a time so that they lie together in the heap. One
+    /// between each two blocks' memory would keep the allocator from joining that when it is freed.
+    shells: FreeList<Rc<Block>>,
     lists: FreeList<Box<Segments>>,
     pipes: FreeList<Pipe>,
 }
@@ -99,16 +103,24 @@ impl Pool {
                 free.bytes -= capacity;
                 block
             }
-            None => self.new_block(capacity),
+            None => self.new_block(capacity, &mut free.shells),
         }
     }
 
     #[cold]
-    fn new_block(&self, capacity: usize) -> Rc<Block> {
+    fn new_block(&self, capacity: usize, shells: &mut FreeList<Rc<Block>>) -> Rc<Block> {
         if self.budget.get().is_some() && self.meter.freed.get() > MAX_SPARE_WITH_BUDGET {
             self.meter.release();
         }
-        Rc::new(Block::new(Charge::new(&self.meter, capacity)))
+        if shells.items.is_empty() {
+            shells
+                .items
+                .extend((0..SHELLS_AT_ONCE).map(|_| Rc::new(Block::new(self.new_charge()))));
+        }
+        let mut block = shells.pop().expect("there are shells now");
+        *Rc::get_mut(&mut block).expect("a shell is not shared") =
+            Block::new(Charge::new(&self.meter, capacity));
+        block
     }
 
     pub(crate) fn new_charge(&self) -> Charge {
@@ -136,8 +148,8 @@ impl Pool {
     pub(super) fn give_block(&self, mut block: Rc<Block>) {
         let (free, capacity) = (&mut *self.free.borrow_mut(), block.capacity());
         let most = if self.budget.get().is_some() { MAX_SPARE_WITH_BUDGET } else { MAX_BYTES };
-        if let Some(own) = Rc::get_mut(&mut block)
-            && capacity <= LARGEST.min(most.saturating_sub(free.bytes))
+        let Some(own) = Rc::get_mut(&mut block) else { return };
+        if capacity <= LARGEST.min(most.saturating_sub(free.bytes))
             && capacity.is_power_of_two()
             && free.blocks[size_class(capacity)].items.len()
                 < MAX_BLOCKS.max(MAX_SMALL_BYTES / capacity)
@@ -145,6 +157,9 @@ impl Pool {
             (*own.start.get_mut(), own.end) = (0, 0);
             free.blocks[size_class(capacity)].items.push(block);
             free.bytes += capacity;
+        } else if free.shells.items.len() < MAX_LISTS {
+            *own = Block::new(self.new_charge());
+            free.shells.items.push(block);
         }
     }
 
@@ -197,6 +212,7 @@ impl Pool {
     pub(crate) fn trim(&self) {
         let free = &mut *self.free.borrow_mut();
         free.lists.trim();
+        free.shells.trim();
         free.pipes.trim();
         free.blocks.iter_mut().for_each(FreeList::trim);
         free.bytes =

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use socket2::Socket;
 
 use crate::driver::{
-    self, BUDGET_SLACK, Connection, Registry, changes, dial, listener, open, relay, shutdown,
+    self, Connection, Registry, budget, changes, dial, listener, open, relay, shutdown,
 };
 use crate::machine::{Call, Origin};
 use crate::memory::{MIN_LEND_LEN, Queue, Segment};
@@ -283,7 +283,7 @@ fn queue<S: 'static, B: ApiState>(
     add: impl FnOnce(&mut Queue, &Registry<S, B>),
 ) -> io::Result<Flow> {
     let registry = Registry::of(el).cloned().ok_or_else(error::stale)?;
-    registry.keep_budget(el, (conn, size.1), BUDGET_SLACK);
+    budget::make_room(&registry, el, conn, size.1);
     registry.with_open(el, conn, |connection, _| {
         connection.machine.handle_write(size, |queue, _| add(queue, &registry))
     })

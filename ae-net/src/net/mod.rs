@@ -229,7 +229,8 @@ pub trait Net<S, B>: sealed::Sealed {
     /// starts that filter. The service's `on_open` follows the handshake, or its `on_close` with
     /// [`Reason::HandshakeFailed`].
     ///
-    /// Output that is queued now leaves unfiltered, and later writes wait for the handshake.
+    /// Output that is queued now leaves unfiltered, and may stall for no longer than the
+    /// [`handshake_timeout`](Service::handshake_timeout). Later writes wait for the handshake.
     /// `early_input` says what becomes of the input that `on_data` leaves. The filter is given no host
     /// name.
     ///
@@ -241,7 +242,9 @@ pub trait Net<S, B>: sealed::Sealed {
     ///             return 0;
     ///         }
     ///         _ = el.write(conn, "220 go ahead\r\n");
-    ///         _ = el.start_filter(conn, secure.clone(), EarlyInput::Refuse);
+    ///         if el.start_filter(conn, secure.clone(), EarlyInput::Refuse).is_err() {
+    ///             _ = el.abort(conn);
+    ///         }
     ///         10
     ///     })
     /// }

@@ -243,6 +243,7 @@ fn relay(el: &mut Loop, world: &mut World, sides: Option<((usize, Conn), (usize,
     );
     for (side, other) in [(a, b), (b, a)].into_iter().filter(|_| result.is_ok()) {
         let record = &mut world.links[side].record;
+        record.relayed_at = el.now();
         record.was_relayed_too_late = record.gone_at.is_some();
         (record.relay, record.last_touched) = (Some((other, record.written.len())), el.now());
     }

@@ -22,6 +22,7 @@ struct Draw {
     random: Random,
     /// The length of a long message in this case.
     scale: usize,
+    repeated_len: Option<usize>,
     services: usize,
     call_weights: [u64; 22],
     act_weights: [u64; 9],
@@ -32,6 +33,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     let mut random = Random(seed);
     let mut draw = Draw {
         scale: if random.chance(0.04) { 300_000 } else { 300 },
+        repeated_len: None,
         services: 1 + random.below(4) as usize,
         call_weights: swarm(&mut random, CALL_WEIGHTS),
         act_weights: swarm(&mut random, [30, 12, 4, 8, 3, 3, 2, 3, 2]),
@@ -55,13 +57,16 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     // Most cases begin with connections that have input, and with callbacks that all act.
     let mut steps = Vec::new();
     for index in 0..=draw.random.below(3) as usize {
-        steps.push(draw.dial());
+        let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
+        let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
+        steps.push(opening.unwrap_or_else(|| draw.dial()));
+        steps.extend(draw.sometimes(0.2, |_| Step::Peer(index, Act::Read(0))));
         steps.extend(draw.sometimes(0.7, |draw| Step::Peer(index, Act::Send(draw.len()))));
         steps.extend(draw.sometimes(0.4, |_| Step::Peer(index, Act::End)));
     }
     steps.extend((0..if is_focused { 3 } else { draw.pick(&[0, 3, 10]) }).map(|_| draw.arm()));
     steps.extend((0..count).map(|_| draw.step()));
-    steps.push(Step::Wait(50));
+    steps.push(Step::Wait(draw.pick(&[50, 50, 1200])));
     let grace = draw.pick(&[0, 100, 20_000, 20_000]);
     let ending = {
         use Ending::*;
@@ -106,7 +111,9 @@ impl Draw {
 
     fn len(&mut self) -> usize {
         let most = self.pick(&[self.scale / 30, self.scale, self.scale, 3 * self.scale]);
-        1 + self.random.below(most as u64) as usize
+        // Lengths repeat, so that a message is often exactly as long as a limit.
+        let new = 1 + self.random.below(most as u64) as usize;
+        if self.random.chance(0.25) { *self.repeated_len.get_or_insert(new) } else { new }
     }
 
     fn time(&mut self) -> u64 {

@@ -68,6 +68,7 @@ pub(crate) struct Record {
     pub(crate) called_abort: bool,
     /// The link at the other side of a relay, and how much had been written before that began.
     pub(crate) relay: Option<(usize, usize)>,
+    pub(crate) relayed_at: Time,
     /// Whether the connect or the handshake had failed by the time that the relay began.
     pub(crate) was_relayed_too_late: bool,
     /// When `on_data` last got new bytes.

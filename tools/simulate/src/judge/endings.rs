@@ -74,7 +74,9 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
                 || may_be_closing && has_passed(Some(spec.close), delivery(link))
         }
         Reason::IdleTimeout => {
-            let moved = delivery(link).max(other.map_or(input, delivery));
+            let moved = delivery(link).max(other.map_or(input, |other| {
+                Some(delivery(other)).filter(|&at| at > record.relayed_at).unwrap_or_default()
+            }));
             has_passed(spec.idle, moved.max(record.last_timeouts[0]))
         }
         Reason::ReadTimeout => {

@@ -189,7 +189,12 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
     let takes_input = is_open
         && !record.is_paused
         && (!may_be_full(el, link) || reads_on && !record.has_written_in_on_data);
-    if takes_input && other.is_none() && !record.called_close && record.stop.is_none() {
+    if takes_input
+        && other.is_none()
+        && !record.called_close
+        && !record.may_be_closing
+        && record.stop.is_none()
+    {
         ensure!(
             !spec.has(Callback::Data) || record.offered >= peer.arrived,
             "input is not offered"
