@@ -20,13 +20,23 @@ fn main() -> io::Result<()> {
     let socket = el.add(socket)?;
     // A datagram that does not fit would be cut short, and this holds the largest.
     let mut buffer = vec![0; 65_536];
-    // Events are level-triggered, so the next turn comes back for any further datagram.
     el.on_readable(socket, move |el, _, _| {
-        let received = el[socket].recv_from(&mut buffer);
-        match received.and_then(|(len, peer)| el[socket].send_to(&buffer[..len], peer)) {
-            // A reply that finds no room is dropped, as the network might have dropped it.
-            Err(error) if error.kind() != ErrorKind::WouldBlock => eprintln!("no echo: {error}"),
-            _ => {}
+        // The bound keeps a flood from starving other handlers. Events are level-triggered, so the
+        // next turn comes back for the rest.
+        for _ in 0..64 {
+            let sent = match el[socket].recv_from(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                received => {
+                    received.and_then(|(len, peer)| el[socket].send_to(&buffer[..len], peer))
+                }
+            };
+            match sent {
+                // A reply that finds no room is dropped, as the network might have dropped it.
+                Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                    eprintln!("no echo: {error}")
+                }
+                _ => {}
+            }
         }
     })?;
     Ok(el.run(&mut ())?)
