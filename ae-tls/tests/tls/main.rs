@@ -17,6 +17,7 @@ mod openssl;
 mod peer;
 mod relay;
 mod rig;
+mod starting;
 mod stopping;
 
 #[test]
