@@ -17,6 +17,7 @@ mod openssl;
 mod peer;
 mod relay;
 mod rig;
+mod smtp;
 mod starting;
 mod stopping;
 

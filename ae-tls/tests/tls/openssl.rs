@@ -40,14 +40,21 @@ impl Drop for Running {
     }
 }
 
+/// Whether OpenSSL is installed. If it is not, `check` is reported as skipped.
+pub(crate) fn has_openssl(check: &str) -> bool {
+    match Command::new("openssl").arg("version").output() {
+        Ok(version) if version.stdout.starts_with(b"OpenSSL") => true,
+        other => {
+            skip(check, format!("no OpenSSL: {other:?}"));
+            false
+        }
+    }
+}
+
 /// Asks a new server for the file `file`, by the name `localhost`.
 fn request(rig: &mut Rig, identity: &Identity, flags: &[&str]) -> Option<(Conn, Running)> {
-    match Command::new("openssl").arg("version").output() {
-        Ok(version) if version.stdout.starts_with(b"OpenSSL") => {}
-        other => {
-            skip("the client with openssl s_server", format!("no OpenSSL: {other:?}"));
-            return None;
-        }
+    if !has_openssl("the client with openssl s_server") {
+        return None;
     }
     let [ca, cert, key] = AUTHORITY.write(identity, &rig.dir.0);
     let mut command = Command::new("openssl");
