@@ -29,6 +29,7 @@ pub enum Next {
     /// Run again after this delay, counted from the handler's return.
     After(Duration),
     /// Run again at this time. `event.deadline() + period` gives a period that does not drift.
+    /// After a stall such a timer fires in a burst, once for each period that it has missed.
     At(Time),
 }
 
