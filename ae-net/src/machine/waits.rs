@@ -131,7 +131,11 @@ impl Machine {
                 let stalls = may_be_a_client
                     && self.is_paused_by_output()
                     && matches!(self.state, State::Open { overdraft: None });
-                let (read, stall) = (read.or(self.wait_before_stop()), stalls.then_some(STALL));
+                // A read timeout that `on_timeout` survives restarts the stall too, so that comes first.
+                let (read, stall) = (
+                    read.or(self.wait_before_stop()),
+                    stalls.then(|| read.map_or(STALL, |read| read.min(STALL))),
+                );
                 Waits { idle: limits.idle_timeout, read, stall, check: None }
             }
         };

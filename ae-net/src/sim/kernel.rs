@@ -43,6 +43,8 @@ pub(super) struct Kernel {
     pub(super) failure_rate: f64,
     /// Whether the loop's small sends wait for the next poll, as with io_uring.
     pub(super) has_completions: bool,
+    /// Whether the loop is out of descriptors, so that it cannot accept.
+    pub(super) has_no_descriptors: bool,
     /// The addresses at which nothing answers any more.
     pub(super) vanished: Vec<Address>,
     pub(super) now: Time,

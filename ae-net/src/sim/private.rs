@@ -69,6 +69,11 @@ pub fn imitate_completions(network: &Network) {
     network.0.borrow_mut().has_completions = true;
 }
 
+/// Makes each of the loop's accepts fail for lack of a descriptor, or work again.
+pub fn set_shortage(network: &Network, has_no_descriptors: bool) {
+    network.0.borrow_mut().has_no_descriptors = has_no_descriptors;
+}
+
 /// How many sockets the loop and the peers have open.
 pub fn open_sockets(network: &Network) -> usize {
     let kernel = network.0.borrow();

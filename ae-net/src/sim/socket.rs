@@ -50,6 +50,9 @@ impl Socket {
     pub fn accept(&self) -> io::Result<Socket> {
         self.may_fail(&[libc::EMFILE, libc::ENOBUFS, libc::ECONNABORTED, libc::EINTR])?;
         let mut kernel = self.kernel.borrow_mut();
+        if kernel.has_no_descriptors && self.is_the_loops {
+            return Err(io::Error::from_raw_os_error(libc::EMFILE));
+        }
         let id = kernel.listeners.get_mut(&self.id).and_then(|listener| listener.queue.pop_front());
         let id = id.ok_or(io::ErrorKind::WouldBlock)?;
         Ok(Socket::of(&self.kernel, id, self.is_the_loops))

@@ -102,6 +102,8 @@ pub(crate) enum Step {
     Call(Call),
     /// The next callback of this kind makes these calls.
     Arm(Callback, Vec<Call>),
+    /// On a network that fails calls, no client can be accepted for this long.
+    Shortage(u64),
     Turn,
     Wait(u64),
 }

@@ -176,13 +176,14 @@ impl Draw {
     }
 
     fn step(&mut self) -> Step {
-        match self.weighted([2, 14, 9, 6, 4, 7]) {
+        match self.weighted([2, 14, 9, 6, 4, 7, 1]) {
             0 => self.dial(),
             1 => Step::Peer(self.random.below(6) as usize, self.act()),
             2 => Step::Call(self.call()),
             3 => self.arm(),
             4 => Step::Turn,
-            _ => Step::Wait(self.time()),
+            5 => Step::Wait(self.time()),
+            _ => Step::Shortage(self.time()),
         }
     }
 

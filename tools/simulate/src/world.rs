@@ -229,7 +229,13 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
             link.peer
                 .act(if link.is_unix && act == Act::Vanish { Act::Leave } else { act }, el.now());
         }
-        Step::Dial { .. }
+        Step::Shortage(time) if world.conditions.failure_rate > 0.0 => {
+            bare::set_shortage(&world.network, true);
+            el.call_after(ms(time), |_, world| bare::set_shortage(&world.network, false));
+            world.punctual_from = world.punctual_from.max(el.now() + ms(time));
+        }
+        Step::Shortage(_)
+        | Step::Dial { .. }
         | Step::DialWithHeader { .. }
         | Step::Peer(..)
         | Step::Call(Call::Panic) => {}
