@@ -62,6 +62,9 @@ pub trait Completions {
     /// Gives back the bytes that `write` accepted and that have not reached the socket, which will then
     /// not be sent. It is called only while the socket is not watched. The default fails with
     /// [`io::ErrorKind::Unsupported`].
+    ///
+    /// A backend that has this method must count [`unread`](Self::unread) exactly, because a socket
+    /// that passes to another owner takes both its input and its output along.
     fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
         let _ = fd;
         Err(io::ErrorKind::Unsupported.into())

@@ -293,8 +293,8 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// If the connection is not open for output, has a filter, is relayed or is simulated, or if its files
     /// cannot be read or are longer than `max_output`. Also from its own `on_data` or `on_end`, which have
-    /// its input: [pause](Self::pause) it there, and detach it from a timer. The connection is then as it
-    /// was.
+    /// its input: [pause](Self::pause) it there, and detach it from a timer. A backend with completions
+    /// that lacks `take_unsent` refuses too. The connection is then as it was.
     fn detach(&mut self, conn: Conn) -> io::Result<Detached>;
 
     /// Serves a connection that was [detached](Self::detach). `on_open` follows, and then the input is

@@ -37,9 +37,10 @@ impl Wire {
         el.flush_interest()?;
         let Some(mut socket) = wire.completions(el) else { return Ok(Default::default()) };
         let output = match socket.flush() {
-            Err(error) if is_retryable(&error) => socket.take_unsent()?,
             // The backend has taken this error from the socket, so a new owner would not learn of it.
-            flushed => flushed.map(|()| Vec::new())?,
+            Err(error) if !is_retryable(&error) => return Err(error),
+            // This is asked even with no output, because a backend that refuses may not count its input.
+            _ => socket.take_unsent()?,
         };
         let mut input = vec![0; socket.unread()];
         socket.read_exact(&mut input).map(|()| (input, output))

@@ -36,6 +36,7 @@ mod matrix;
 mod memory;
 mod mixing;
 mod names;
+mod older_backends;
 mod other_systems;
 mod overload;
 mod pool;
