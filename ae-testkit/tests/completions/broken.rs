@@ -33,6 +33,10 @@ pub(crate) enum Flaw {
     FlushNeverWaits,
     UnsentIsOffByOne,
     FailureClearsUnsent,
+    UnreadIsOffByOne,
+    TakesUnsentWithoutUnread,
+    TakenOutputIsSentToo,
+    TakenOutputIsLost,
     EndOvertakesData,
     ResetLooksLikeTheEnd,
     ErrorOvertakesData,
@@ -180,6 +184,23 @@ impl Completions for Broken {
         }
     }
 
+    fn unread(&self, fd: RawFd) -> usize {
+        match (self.flaw, self.base.unread(fd)) {
+            (OnlyDefaults | TakesUnsentWithoutUnread, _) => 0,
+            (UnreadIsOffByOne, unread @ 1..) => unread + 1,
+            (_, unread) => unread,
+        }
+    }
+
+    fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
+        match self.flaw {
+            OnlyDefaults => Err(ErrorKind::Unsupported.into()),
+            TakenOutputIsSentToo => Ok(self.base.stream(fd).output.clone()),
+            TakenOutputIsLost => self.base.take_unsent(fd).map(|_| Vec::new()),
+            _ => self.base.take_unsent(fd),
+        }
+    }
+
     fn unsent(&self, fd: RawFd) -> usize {
         match (self.flaw, self.base.unsent(fd)) {
             (OnlyDefaults | FlushNeverWaits, _) => 0,
@@ -237,6 +258,10 @@ caught! {
     early_flush: FlushNeverWaits, a_plain_write_after_a_flush_overtakes_nothing, "wrong bytes";
     miscounted_unsent: UnsentIsOffByOne, unsent_counts_what_has_not_reached_the_socket, "miscounted";
     forgotten_unsent: FailureClearsUnsent, a_reset_wakes_a_full_socket_and_fails_its_output, "counts as sent";
+    miscounted_unread: UnreadIsOffByOne, unread_counts_what_was_received_ahead, "miscounted";
+    uncounted_unread: TakesUnsentWithoutUnread, unread_counts_what_was_received_ahead, "wrong bytes";
+    repeated_output: TakenOutputIsSentToo, output_that_is_taken_back_is_not_sent, "still has output";
+    output_lost_in_taking: TakenOutputIsLost, output_that_is_taken_back_is_not_sent, "hung";
     early_end: EndOvertakesData, the_end_comes_right_behind_the_data, "cut short";
     hidden_reset: ResetLooksLikeTheEnd, a_reset_comes_right_behind_the_data, "not reported";
     early_error: ErrorOvertakesData, data_comes_before_the_error_of_a_failed_send, "cut short";

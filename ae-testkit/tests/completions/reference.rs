@@ -216,6 +216,14 @@ impl Completions for Reference {
         self.stream(fd).input.is_empty()
     }
 
+    fn unread(&self, fd: RawFd) -> usize {
+        self.streams[&fd].input.len()
+    }
+
+    fn take_unsent(&mut self, fd: RawFd) -> io::Result<Vec<u8>> {
+        Ok(mem::take(&mut self.stream(fd).output))
+    }
+
     fn unsent(&self, fd: RawFd) -> usize {
         self.streams[&fd].output.len()
     }

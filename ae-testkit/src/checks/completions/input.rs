@@ -138,3 +138,39 @@ pub(super) fn an_allowed_plain_read_overtakes_nothing(kit: &Kit) {
         link.assert_goes_idle(&mut el);
     });
 }
+
+/// `unread` may always return zero, which means that the backend cannot tell. A backend that has
+/// `take_unsent` must tell, because its sockets are handed to other owners.
+pub(super) fn unread_counts_what_was_received_ahead(kit: &Kit) {
+    for_each_family(|family| {
+        for (size, first_read) in [(1, 0), (100, 0), (1500, 7), (SMALL, 0), (SMALL, 1100)] {
+            let (mut el, mut link) = loop_with_link(kit, family);
+            assert_eq!(link.attached(&mut el).unread(), 0, "a new socket has unread input");
+            let must_tell = link.attached(&mut el).take_unsent().is_ok();
+            link.watch(&mut el, Mask::READABLE);
+            link.peer_writes(size);
+            link.wait(&mut el, Mask::READABLE);
+            unless_blocked(link.read(&mut el, first_read));
+            // This input may be received while the backend learns that the socket is not watched.
+            link.peer_writes(10);
+            link.watch(&mut el, Mask::NONE);
+            el.flush_interest().unwrap();
+            let unread = link.attached(&mut el).unread();
+            if unread == 0 && !must_tell {
+                continue;
+            }
+            let end = link.input.read + unread;
+            assert!(end <= link.input.written, "the unread bytes are miscounted");
+            while link.input.read < end {
+                let count = unless_blocked(link.read(&mut el, end - link.input.read));
+                assert!(matches!(count, Some(1..)), "the unread bytes are miscounted");
+            }
+            assert_eq!(link.attached(&mut el).unread(), 0, "the unread bytes are miscounted");
+            // Whatever was not counted must still be in the socket.
+            let socket = el.remove(link.io).unwrap();
+            link.peer().shutdown(std::net::Shutdown::Write).unwrap();
+            assert_eq!(link.input.read_to_end(&socket), Ok(()));
+            link.input.assert_whole();
+        }
+    });
+}

@@ -24,6 +24,7 @@ macro_rules! __with_completions_checks {
                 sockets_do_not_mix_or_starve_each_other,
                 an_unwatched_socket_holds_its_peer_back,
                 an_allowed_plain_read_overtakes_nothing,
+                unread_counts_what_was_received_ahead,
             }
             output {
                 output_arrives_whole_and_in_order,
@@ -32,6 +33,7 @@ macro_rules! __with_completions_checks {
                 held_output_leaves_without_interest_in_writing,
                 a_plain_write_after_a_flush_overtakes_nothing,
                 unsent_counts_what_has_not_reached_the_socket,
+                output_that_is_taken_back_is_not_sent,
             }
             endings {
                 the_end_comes_right_behind_the_data,

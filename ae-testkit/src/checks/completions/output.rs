@@ -110,3 +110,36 @@ pub(super) fn unsent_counts_what_has_not_reached_the_socket(kit: &Kit) {
         assert_eq!(link.attached(&mut el).unsent(), 0, "flushed bytes count as unsent");
     });
 }
+
+/// `take_unsent` may fail with `Unsupported`, and the output must then leave as usual.
+pub(super) fn output_that_is_taken_back_is_not_sent(kit: &Kit) {
+    for_each_family(|family| {
+        let (mut el, mut link) = loop_with_link(kit, family);
+        // The backend has nothing at first, then a write that no poll has seen, and then a full socket.
+        let writes: [fn(&mut Link, &mut El); 3] =
+            [|_, _| {}, |link, el| _ = link.write(el, 100).unwrap(), Link::fill];
+        for write in writes {
+            write(&mut link, &mut el);
+            link.watch(&mut el, Mask::NONE);
+            el.flush_interest().unwrap();
+            match link.attached(&mut el).take_unsent() {
+                Err(error) => assert_eq!(error.kind(), io::ErrorKind::Unsupported, "{error}"),
+                Ok(taken) => {
+                    let left = link.output.written.checked_sub(taken.len());
+                    link.output.written = left.expect("more came back than was written");
+                    let expected = stream(link.output.written, taken.len());
+                    assert!(taken == expected, "the wrong bytes came back");
+                    let mut socket = link.attached(&mut el);
+                    let is_empty = socket.unsent() == 0 && socket.flush().is_ok();
+                    assert!(is_empty, "the backend still has output");
+                }
+            }
+            link.watch(&mut el, Mask::WRITABLE);
+            turn_until(&mut el, "the peer had everything", |_| link.peer_reads());
+            assert_eq!(link.flush(&mut el), Ok(()));
+        }
+        el[link.io].shutdown(Shutdown::Write).unwrap();
+        assert_eq!(link.peer_reads_to_end(), Ok(()));
+        link.output.assert_whole();
+    });
+}
