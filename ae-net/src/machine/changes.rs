@@ -100,6 +100,8 @@ impl Machine {
     /// Takes what a connection had when it was detached.
     pub(crate) fn handle_adopted(&mut self, input: &[u8], output: &[u8]) {
         self.input.restore(input, &self.policy.pool);
+        // The kernel may still be delivering the earlier owner's bytes, which counts as activity.
+        self.output.forget_send_queue();
         self.output.add(|queue, pool| queue.copy_in(output, pool), &self.policy);
     }
 }

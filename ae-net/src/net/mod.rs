@@ -287,7 +287,7 @@ pub trait Net<S, B>: sealed::Sealed {
     /// [`Reason::Detached`].
     ///
     /// The output is returned as it stands, so it may include replies that no before-sleep hook has seen.
-    /// Queued files are read into it.
+    /// Queued files are read into it. A pause and the timeouts do not go with the connection.
     ///
     /// # Errors
     ///
@@ -295,15 +295,17 @@ pub trait Net<S, B>: sealed::Sealed {
     /// cannot be read or are longer than `max_output`. Also from its own `on_data` or `on_end`, which have
     /// its input: [pause](Self::pause) it there, and detach it from a timer. A backend with completions
     /// that lacks `take_unsent` refuses too. The connection is then as it was.
+    ///
+    /// A connection whose peer has half-closed is closing, unless its service turns `close_on_end` off.
     fn detach(&mut self, conn: Conn) -> io::Result<Detached>;
 
     /// Serves a connection that was [detached](Self::detach). `on_open` follows, and then the input is
     /// offered. The output is queued before anything else. If the service has a filter, that
-    /// [starts](Self::start_filter) with the input.
+    /// [starts](Self::start_filter) with the input. The socket's close-on-exec flag is left as it is.
     ///
     /// # Errors
     ///
-    /// As for [`adopt`](Self::adopt).
+    /// As for [`adopt`](Self::adopt). The error is `NotConnected` if the peer has reset the connection.
     fn adopt_detached(&mut self, detached: Detached, service: Service<S, B>) -> io::Result<Conn>;
 
     /// Stops accepting, and returns the socket for [`adopt_listener`](Self::adopt_listener). Clients wait
