@@ -1,7 +1,7 @@
 //! Runs the real `ae-net` on the simulated network, with random services, calls and peers, and
 //! checks the rules of connections by what the peers and the callbacks see.
 //!
-//! A seed gives a [`case`](case::Case): a network, some services and a list of steps. `world.rs` takes
+//! A seed gives a case: a network, some services and a list of steps. `world.rs` takes
 //! the steps, `program.rs` has the callbacks, `calls.rs` and `changes.rs` the calls that they make, `peer.rs` the other
 //! ends, and `judge.rs` the rules. A case that breaks a rule is shrunk to the steps that matter.
 
