@@ -16,6 +16,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     /// [`Unsupported`](crate::ErrorKind::Unsupported) if the backend has no such descriptor, as
     /// with select. io_uring opens the descriptor on the first call, which the system can refuse.
     pub fn embed_fd(&self) -> Result<BorrowedFd<'_>> {
+        self.wakers.embed();
         self.backend.embed_fd().map_err(|e| Error::system("embed the loop", None, e))
     }
 
@@ -50,6 +51,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// As for [`turn`](Self::turn).
     pub fn prepare_sleep(&mut self, state: &mut S) -> Result<Option<Duration>> {
+        self.wakers.embed();
         self.record_busy_time(|el| {
             el.files.suspend_running();
             el.run_before_sleep(state);
@@ -57,7 +59,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             // Poll now, because some backends pass interest to the kernel only when they poll. The
             // events can be discarded: they are level-triggered, so the next poll finds them again.
             let batch = el.poll(Turn::FULL, Some(Duration::ZERO))?;
-            let ready = !batch.fired.is_empty();
+            let ready = !batch.fired.is_empty() || el.has_woken(Turn::FULL);
             el.recycle(batch);
             Ok(if ready { Some(Duration::ZERO) } else { el.timeout(Turn::FULL) })
         })

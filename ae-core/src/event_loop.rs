@@ -15,6 +15,7 @@ use crate::remote::Posts;
 use crate::serial::Serials;
 use crate::slow::SlowReport;
 use crate::timer::Timers;
+use crate::waker::Wakers;
 use crate::{ApiState, Error, Result, Stats, Time};
 
 /// An event loop on the backend `B`, whose handlers share a state `S`.
@@ -49,6 +50,7 @@ pub struct EventLoop<S, B> {
     /// Counts the background timers: each holds a clone of this `Rc` until it runs or is cancelled.
     pub(crate) background_token: Rc<()>,
     pub(crate) hooks: Hooks<S, B>,
+    pub(crate) wakers: Wakers<S, B>,
     pub(crate) posts: Option<Posts<S, B>>,
     pub(crate) children: Option<Box<Children<S, B>>>,
     pub(crate) extensions: Vec<Box<dyn Any>>,
@@ -91,6 +93,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
             backend,
             files: Files::new(),
             hooks: Hooks::new(),
+            wakers: Wakers::new(),
             posts: None,
             children: None,
             extensions: Vec::new(),
@@ -189,7 +192,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
     ///
     /// If the system refuses the new backend. You may then drop the loop or call this method again.
     pub fn after_fork(&mut self) -> Result<()> {
-        let renewed = self.renew_wakers();
+        let renewed = self.wakers.renew();
         renewed.map_err(|e| Error::system("replace a waker after a fork", None, e))?;
         let watched = self.files.backend_interest();
         // SAFETY: the backend already watches these descriptors, and the file table keeps them open

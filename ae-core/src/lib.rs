@@ -22,6 +22,7 @@ mod timer;
 mod child;
 mod remote;
 mod signal;
+mod trigger;
 mod waker;
 
 // Tuning, embedding, extending and observing.
@@ -55,5 +56,6 @@ pub use slow::{HandlerKind, SlowHandler};
 pub use stats::Stats;
 pub use time::Time;
 pub use timer::{Next, TimerEvent, TimerId};
+pub use trigger::Trigger;
 pub use turn::Turn;
 pub use wait::wait;

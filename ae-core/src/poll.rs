@@ -76,12 +76,14 @@ impl<S, B: ApiState> EventLoop<S, B> {
         fired.clear();
         self.ready_count = 0;
         self.cached_now.set(None);
+        let timeout = self.begin_sleep(flags, timeout);
         let wait = if self.files.any_always_ready() { Some(Duration::ZERO) } else { timeout };
         let spin = flags.contains(Turn::FILE_EVENTS).then(|| self.busy_poll.begin(wait)).flatten();
         let polled = self.record_sleep_time(wait, |backend| match spin {
             Some(span) => busy_poll::spin(backend, span, &mut fired),
             None => backend.poll(wait, &mut fired),
         });
+        self.end_sleep(&mut fired);
         self.busy_poll.record_poll(&fired);
         match polled {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
@@ -97,6 +99,7 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if !flags.contains(Turn::FILE_EVENTS)
             && !fired.is_empty()
             && timeout != Some(Duration::ZERO)
+            && !self.has_woken(flags)
             && let Some(rest) = self.timeout(flags)
         {
             self.record_sleep_time(Some(rest), |backend| backend.sleep(rest));

@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use signal_hook_registry::{FORBIDDEN, SigId};
 
+use crate::Trigger;
 use crate::error::Cause;
-use crate::waker::{Waker, WatchedWaker};
+use crate::waker::Waker;
 use crate::{ApiState, Error, EventLoop, HandlerKind, Io, Result, fork};
 
 /// A signal, for [`EventLoop::on_signal`] and [`EventLoop::signal_child`].
@@ -68,7 +69,7 @@ impl fmt::Display for Signal {
 
 /// The key of a signal handler, for [`EventLoop::remove_signal`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SignalId(Io<WatchedWaker>);
+pub struct SignalId(Io<Trigger>);
 
 /// A registered signal action, which wakes `waker` on each signal until the subscription is
 /// dropped.
@@ -171,11 +172,11 @@ impl<S, B: ApiState> EventLoop<S, B> {
         signal: Signal,
         mut handler: impl FnMut(&mut Self, &mut S, Signal) + 'static,
     ) -> Result<SignalId> {
-        let waker = Waker::new()?;
+        let waker = self.wakers.open()?;
         let slot = Rc::new(OnceCell::new());
         let subscription = Rc::clone(&slot);
         let label = (HandlerKind::Signal, type_name_of_val(&handler), None);
-        let io = self.watch_waker(&waker, move |el, state, _| {
+        let io = self.watch_waker(&waker, None, move |el, state, _| {
             if subscription.get().is_some_and(Subscription::take_pending) {
                 el.timed(state, label, |el, state| handler(el, state, signal));
             }

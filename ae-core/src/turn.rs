@@ -122,6 +122,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
 
         if flags.contains(Turn::TIME_EVENTS) {
             processed += self.run_time_events(state);
+            if self.wakers.any_woken() {
+                processed += self.run_triggers(state);
+            }
         }
         Ok(processed)
     }
@@ -172,6 +175,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     fn is_idle(&self) -> bool {
-        !self.files.any_watched() && self.timers.armed() == self.background_count()
+        !self.files.any_watched()
+            && self.timers.armed() == self.background_count()
+            && !self.has_woken(Turn::TIME_EVENTS)
     }
 }

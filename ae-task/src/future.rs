@@ -1,76 +1,77 @@
-//! One future, run by `async-task`.
+//! One future and its waker.
 //!
-//! `async-task` drops a task's future wherever its `Runnable` is dropped, which may be on another
-//! thread whose wake races with the end of the loop. So the user's future, which is not `Send`, stays
-//! with the loop, and the task is a stand-in that polls the future that the loop lends it.
+//! The future is not `Send`, so it stays with the loop, and a waker has only its key. `async-task`
+//! keeps the two together, and may drop them on another thread whose wake races with the loop's end.
 
 use std::any::Any;
-use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
 use std::pin::Pin;
-use std::ptr;
-use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-
-use async_task::{Runnable, Task};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
 
 use crate::error::catch_panic;
 use crate::inbox::{Inbox, Message};
-use crate::sleep::TimerRequests;
 use crate::{TaskError, TaskId};
 
-pub(crate) type BoxedFuture = Pin<Box<dyn Future<Output = Box<dyn Any>>>>;
 pub(crate) type Outcome = Result<Box<dyn Any>, TaskError>;
 
-thread_local! {
-    /// The inbox of the loop that is polling a future on this thread. The pointer is only compared.
-    static POLLING: Cell<*const Inbox> = const { Cell::new(ptr::null()) };
-    /// The future that the task which is about to run has to poll.
-    static LENT: Cell<Option<Rc<Slot>>> = const { Cell::new(None) };
+/// A future with the type of its output erased.
+pub(crate) trait AnyFuture {
+    fn poll_any(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Box<dyn Any>>;
 }
 
-struct Slot {
-    future: RefCell<BoxedFuture>,
-    outcome: Cell<Option<Outcome>>,
+impl<F: Future<Output: 'static>> AnyFuture for F {
+    fn poll_any(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Box<dyn Any>> {
+        self.poll(context).map(|value| Box::new(value) as _)
+    }
 }
 
-pub(crate) struct LocalFuture {
-    slot: Rc<Slot>,
-    /// Dropping this cancels the task, so that wakers which outlive the future do nothing.
-    _task: Task<()>,
+struct Header {
+    id: TaskId,
+    /// Whether a poll is on its way, or the task has ended. Either makes a wake do nothing.
+    is_queued: AtomicBool,
     inbox: Arc<Inbox>,
 }
 
-impl LocalFuture {
-    /// The caller schedules the first poll, with the `Runnable` that this returns.
-    pub(crate) fn new(id: TaskId, future: BoxedFuture, inbox: Arc<Inbox>) -> (Self, Runnable) {
-        let slot = Rc::new(Slot { future: RefCell::new(future), outcome: Cell::new(None) });
-        let sender = Arc::clone(&inbox);
-        // A wake calls this on any thread, and only once however many wakes precede a poll.
-        let schedule = move |runnable| {
-            // The loop checks the inbox after each poll, so futures wake each other without a
-            // system call.
-            let notify = POLLING.get() != Arc::as_ptr(&sender);
-            sender.send(Message::Woken(id, runnable), notify);
-        };
-        let (runnable, task) = async_task::spawn(poll_fn(poll_lent_future), schedule);
-        (LocalFuture { slot, _task: task, inbox }, runnable)
+impl Wake for Header {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
     }
 
-    /// The caller must check the inbox and `timers` afterwards. This never unwinds.
-    pub(crate) fn poll(&mut self, runnable: Runnable, timers: &Rc<TimerRequests>) -> Poll<Outcome> {
-        let outer = POLLING.replace(Arc::as_ptr(&self.inbox));
-        LENT.set(Some(Rc::clone(&self.slot)));
-        timers.enter(|| runnable.run());
-        POLLING.set(outer);
-        self.slot.outcome.take().map_or(Poll::Pending, Poll::Ready)
+    fn wake_by_ref(self: &Arc<Self>) {
+        if !self.is_queued.swap(true, Ordering::AcqRel) {
+            self.inbox.send(Message::Woken(self.id));
+        }
     }
 }
 
-fn poll_lent_future(context: &mut Context<'_>) -> Poll<()> {
-    let slot = LENT.take().expect("only `LocalFuture::poll` runs a task");
-    let polled = catch_panic(|| slot.future.borrow_mut().as_mut().poll(context));
-    let outcome = polled.map_or_else(|error| Poll::Ready(Err(error)), |polled| polled.map(Ok));
-    outcome.map(|outcome| slot.outcome.set(Some(outcome)))
+pub(crate) struct LocalFuture {
+    future: Pin<Box<dyn AnyFuture>>,
+    header: Arc<Header>,
+    waker: Waker,
+}
+
+impl LocalFuture {
+    /// The caller queues the first poll.
+    pub(crate) fn new(id: TaskId, future: Pin<Box<dyn AnyFuture>>, inbox: Arc<Inbox>) -> Self {
+        let header = Arc::new(Header { id, is_queued: AtomicBool::new(true), inbox });
+        LocalFuture { future, waker: Arc::clone(&header).into(), header }
+    }
+
+    /// This never unwinds.
+    pub(crate) fn poll(&mut self) -> Poll<Outcome> {
+        // Use a swap and not a store, to acquire what was written before the wakes that did nothing.
+        self.header.is_queued.swap(false, Ordering::AcqRel);
+        let mut context = Context::from_waker(&self.waker);
+        match catch_panic(|| self.future.as_mut().poll_any(&mut context)) {
+            Ok(polled) => polled.map(Ok),
+            Err(error) => Poll::Ready(Err(error)),
+        }
+    }
+}
+
+impl Drop for LocalFuture {
+    fn drop(&mut self) {
+        self.header.is_queued.store(true, Ordering::Relaxed);
+    }
 }

@@ -5,20 +5,19 @@
 //! threads that exist only in the parent.
 
 use std::any::Any;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::collections::VecDeque;
 use std::mem;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use ae_core::backend::{Process, above_stdio};
-use ae_core::set_nonblocking;
-use async_task::Runnable;
+use ae_core::Trigger;
+use ae_core::backend::Process;
 
 use crate::{TaskError, TaskId};
 
 pub(crate) enum Message {
     /// A future asks to be polled.
-    Woken(TaskId, Runnable),
-    /// A task has ended without a poll: blocking work has finished, or the task was lost in a fork.
+    Woken(TaskId),
+    /// Blocking work has finished.
     Ended(TaskId, Result<Box<dyn Any + Send>, TaskError>),
 }
 
@@ -28,12 +27,10 @@ pub(crate) struct Inbox {
 }
 
 struct State {
-    messages: Vec<Message>,
-    /// The self-pipe that wakes the loop, or `None` once the inbox is closed. The reading end is
-    /// kept here too, so that a write never raises `SIGPIPE`.
-    pipe: Option<(Arc<PipeReader>, PipeWriter)>,
-    /// Whether the pipe holds a byte. It never holds more than one.
-    notified: bool,
+    /// The trigger is set whenever there are any.
+    messages: VecDeque<Message>,
+    /// `None` once the inbox is closed.
+    trigger: Option<Trigger>,
 }
 
 impl Inbox {
@@ -45,72 +42,64 @@ impl Inbox {
 
     /// Locks the state. No user code may run under this lock, not even a destructor.
     fn lock(&self) -> MutexGuard<'_, State> {
+        debug_assert!(!self.is_inherited());
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues `message`, or drops it if the loop is gone. If `notify` is false the loop is not
-    /// woken, so the caller must know that the loop will drain the inbox anyway.
-    pub(crate) fn send(&self, message: Message, notify: bool) {
+    /// Queues `message`, or drops it if the loop is gone.
+    pub(crate) fn send(&self, message: Message) {
         if self.is_inherited() {
             return;
         }
         let state = &mut *self.lock();
         // A parameter is dropped after the locals, so a refused message is dropped without the lock.
-        let Some((_, writer)) = &mut state.pipe else { return };
-        state.messages.push(message);
-        if notify && !state.notified {
-            state.notified = writer.write_all(&[1]).is_ok();
+        let Some(trigger) = &state.trigger else { return };
+        if state.messages.is_empty() {
+            trigger.set();
         }
+        state.messages.push_back(message);
     }
 }
 
-/// The loop's end of the inbox. Dropping it closes the pipe, even if wakers and threads still hold
-/// the inbox.
-pub(crate) struct Receiver(Arc<Inbox>);
+/// The loop's end of the inbox. Dropping it lets go of the trigger's descriptor, even if wakers and
+/// threads still hold the inbox.
+pub(crate) struct Receiver(pub(crate) Arc<Inbox>);
 
 impl Receiver {
-    /// Opens an inbox. Also returns the descriptor that [`send`](Inbox::send) makes readable.
-    pub(crate) fn open(process: Process) -> io::Result<(Receiver, Arc<PipeReader>)> {
-        let (reader, writer) = io::pipe()?;
-        let reader = Arc::new(PipeReader::from(above_stdio(reader.into())?));
-        let writer = PipeWriter::from(above_stdio(writer.into())?);
-        set_nonblocking(&reader, true)?;
-        let pipe = Some((Arc::clone(&reader), writer));
-        let state = Mutex::new(State { messages: Vec::new(), pipe, notified: false });
-        Ok((Receiver(Arc::new(Inbox { process, state })), reader))
+    pub(crate) fn new(process: Process, trigger: Trigger) -> Receiver {
+        let state = Mutex::new(State { messages: VecDeque::new(), trigger: Some(trigger) });
+        Receiver(Arc::new(Inbox { process, state }))
     }
 
-    pub(crate) fn sender(&self) -> Arc<Inbox> {
-        Arc::clone(&self.0)
+    /// Makes room for `count` messages, so that a wake does not allocate.
+    pub(crate) fn reserve(&self, count: usize) {
+        self.0.lock().messages.reserve(count);
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
-        self.0.is_inherited()
+    /// Moves every message to the back of `queue`.
+    pub(crate) fn take(&self, queue: &mut VecDeque<Message>) {
+        queue.append(&mut self.0.lock().messages);
     }
 
-    /// Takes every message, and empties the pipe.
-    pub(crate) fn take(&self) -> Vec<Message> {
-        debug_assert!(!self.is_inherited());
-        let state = &mut *self.0.lock();
-        if let Some((reader, _)) = state.pipe.as_ref().filter(|_| state.notified) {
-            state.notified = (&**reader).read_exact(&mut [0]).is_err();
-        }
-        mem::take(&mut state.messages)
+    /// Clears the trigger unless there are messages.
+    pub(crate) fn clear_if_empty(&self) {
+        let state = self.0.lock();
+        state.trigger.as_ref().filter(|_| state.messages.is_empty()).inspect(|one| one.clear());
     }
 }
 
 impl Drop for Receiver {
     fn drop(&mut self) {
-        if self.is_inherited() {
+        if self.0.is_inherited() {
             if let Ok(mut state) = self.0.state.try_lock() {
-                state.pipe = None;
+                state.trigger = None;
             }
             // Leak the inbox: the queued results belong to the parent, and their destructors must
             // not also run in the child.
-            return mem::forget(self.sender());
+            return mem::forget(Arc::clone(&self.0));
         }
         let mut state = self.0.lock();
-        state.pipe = None;
+        state.trigger = None;
         let _undelivered = mem::take(&mut state.messages);
         drop(state);
     }

@@ -1,10 +1,14 @@
 //! The threads that run one loop's blocking work.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{io, mem};
+
+use ae_core::{ApiState, EventLoop};
 
 use crate::error::catch_panic;
 use crate::inbox::{Inbox, Message};
@@ -19,13 +23,23 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
-    pub(crate) const DEFAULT: Limits =
-        Limits { max_threads: 64, idle_timeout: Duration::from_secs(10) };
+    /// The loop's limits, which can be set before it has a pool.
+    pub(crate) fn of<S, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<Cell<Limits>> {
+        el.extension().cloned().unwrap_or_else(|| {
+            let limits = Limits { max_threads: 64, idle_timeout: Duration::from_secs(10) };
+            let limits = Rc::new(Cell::new(limits));
+            el.set_extension(Rc::clone(&limits));
+            limits
+        })
+    }
 }
 
 /// The loop's handle to the pool. Dropping the handle cancels all work, and does not wait for
 /// running work. A forked child may only drop the handle.
-pub(crate) struct Pool(Arc<Shared>);
+pub(crate) struct Pool {
+    shared: Arc<Shared>,
+    pub(crate) limits: Rc<Cell<Limits>>,
+}
 
 struct Shared {
     state: Mutex<State>,
@@ -45,15 +59,21 @@ struct State {
 }
 
 impl Pool {
-    pub(crate) fn new(inbox: Arc<Inbox>, limits: Limits) -> Pool {
+    pub(crate) fn new(inbox: Arc<Inbox>, limits: Rc<Cell<Limits>>) -> Pool {
         let (queue, running_uncancelled) = Default::default();
-        let state = Mutex::new(State { queue, running_uncancelled, threads: 0, busy: 0, limits });
-        Pool(Arc::new(Shared { state, changed: Condvar::new(), inbox }))
+        let state = Mutex::new(State {
+            queue,
+            running_uncancelled,
+            threads: 0,
+            busy: 0,
+            limits: limits.get(),
+        });
+        Pool { shared: Arc::new(Shared { state, changed: Condvar::new(), inbox }), limits }
     }
 
     /// Queues `work`. Fails, and returns the work, if the pool has no thread and cannot start one.
     pub(crate) fn submit(&self, id: TaskId, work: Work) -> Result<(), (io::Error, Option<Work>)> {
-        let mut state = self.0.lock();
+        let mut state = self.shared.lock();
         state.queue.insert(id, work);
         if let Err(error) = self.start_threads(&mut state)
             && state.threads == 0
@@ -63,7 +83,7 @@ impl Pool {
         let any_idle = state.threads > state.busy;
         drop(state);
         if any_idle {
-            self.0.changed.notify_one();
+            self.shared.changed.notify_one();
         }
         Ok(())
     }
@@ -71,23 +91,23 @@ impl Pool {
     /// Cancels the work, and returns it if it had not started. No result for `id` is sent after
     /// this call.
     pub(crate) fn cancel(&self, id: TaskId) -> Option<Work> {
-        let mut state = self.0.lock();
+        let mut state = self.shared.lock();
         state.running_uncancelled.remove(&id);
         state.queue.remove(&id)
     }
 
-    pub(crate) fn set_limits(&self, limits: Limits) {
-        let mut state = self.0.lock();
-        state.limits = limits;
+    pub(crate) fn apply_limits(&self) {
+        let mut state = self.shared.lock();
+        state.limits = self.limits.get();
         // Ignore a failure: if work is queued, the pool already has a thread that will run it.
         _ = self.start_threads(&mut state);
-        self.0.changed.notify_all();
+        self.shared.changed.notify_all();
     }
 
     /// Starts a thread for each piece of work that no idle thread is about to take.
     fn start_threads(&self, state: &mut State) -> io::Result<()> {
         while state.threads < state.limits.max_threads.min(state.busy + state.queue.len()) {
-            let shared = Arc::clone(&self.0);
+            let shared = Arc::clone(&self.shared);
             thread::start(move || shared.run_worker())?;
             state.threads += 1;
         }
@@ -97,17 +117,17 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if self.0.inbox.is_inherited() {
+        if self.shared.inbox.is_inherited() {
             // Leak the pool in a forked child. Another thread may have held the lock at the fork,
             // and the queued work belongs to the parent.
-            return mem::forget(Arc::clone(&self.0));
+            return mem::forget(Arc::clone(&self.shared));
         }
-        let mut state = self.0.lock();
+        let mut state = self.shared.lock();
         state.limits.max_threads = 0;
         state.running_uncancelled.clear();
         let _unstarted = mem::take(&mut state.queue);
         drop(state);
-        self.0.changed.notify_all();
+        self.shared.changed.notify_all();
     }
 }
 
@@ -159,7 +179,7 @@ impl Shared {
         if state.running_uncancelled.remove(&id) {
             // Send while holding the pool's lock. That way a result cannot arrive after its
             // cancellation, and work that the callback spawns finds this thread idle.
-            self.inbox.send(Message::Ended(id, result), true);
+            self.inbox.send(Message::Ended(id, result));
         } else {
             drop(state);
             _ = catch_panic(|| drop(result));

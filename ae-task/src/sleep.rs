@@ -7,7 +7,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use ae_core::{ApiState, EventLoop, TimerId};
+use ae_core::{ApiState, EventLoop, TimerId, Trigger};
 
 thread_local! {
     /// The timer requests of the loop that is polling a future on this thread.
@@ -98,19 +98,25 @@ impl Drop for Timer {
     fn drop(&mut self) {
         if let (Some(id), Some(requests)) = (self.id.get(), self.requests.upgrade()) {
             requests.to_cancel.borrow_mut().push(id);
+            requests.trigger.set();
         }
     }
 }
 
-/// The timers that futures want set or cancelled. A future has no access to the loop, so the
-/// scheduler applies these requests after the poll.
-#[derive(Default)]
+/// The timers that futures want set or cancelled. A `Sleep` does not know the type of its
+/// loop, so the scheduler applies these requests after the poll.
 pub(crate) struct TimerRequests {
+    /// A `Sleep` can be dropped outside a poll, and then asks for a pass of the scheduler.
+    trigger: Trigger,
     to_set: RefCell<Vec<(Duration, Weak<Timer>)>>,
     to_cancel: RefCell<Vec<TimerId>>,
 }
 
 impl TimerRequests {
+    pub(crate) fn new(trigger: Trigger) -> Self {
+        TimerRequests { trigger, to_set: RefCell::default(), to_cancel: RefCell::default() }
+    }
+
     /// Calls `poll` with `self` as the thread's current requests, so that each [`Sleep`] that
     /// starts during the call registers here.
     pub(crate) fn enter<T>(self: &Rc<Self>, poll: impl FnOnce() -> T) -> T {
@@ -124,7 +130,11 @@ impl TimerRequests {
         poll()
     }
 
+    #[inline]
     pub(crate) fn apply<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) {
+        if self.to_cancel.borrow().is_empty() && self.to_set.borrow().is_empty() {
+            return;
+        }
         for id in self.to_cancel.borrow_mut().drain(..) {
             // Ignore a stale key: the timer may have fired since the `Sleep` was dropped.
             _ = el.cancel_timer(id);

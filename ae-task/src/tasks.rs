@@ -1,13 +1,15 @@
 //! The extension trait that adds task methods to `EventLoop`.
 
 use std::io;
+use std::rc::Rc;
 use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop};
 
 use crate::pool::Limits;
-use crate::scheduler::{Done, Scheduler};
-use crate::{TaskError, TaskId};
+use crate::scheduler::Scheduler;
+use crate::table::Done;
+use crate::{LocalHandle, TaskError, TaskId};
 
 mod sealed {
     pub trait Sealed {}
@@ -21,7 +23,7 @@ mod sealed {
 /// methods. `done` may do anything that a handler may.
 /// [`run_until_idle`](EventLoop::run_until_idle) waits for pending tasks, and not for idle threads.
 ///
-/// The first task opens a pipe, which the loop keeps. Dropping the loop cancels every task, and
+/// The first task opens a descriptor, which the loop keeps. Dropping the loop cancels every task, and
 /// waits for no thread.
 ///
 /// In a forked child, each task that was pending at the fork ends with an error that
@@ -52,7 +54,7 @@ pub trait Tasks<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the pipe cannot be opened or watched, or the pool has no thread and the system refuses to
+    /// If the descriptor cannot be opened or watched, or the pool has no thread and the system refuses to
     /// start one. Neither closure is then called. If the pool already has a thread, failing to
     /// start another is no error, and the work waits in the queue.
     fn spawn_blocking<T: Send + 'static>(
@@ -65,7 +67,8 @@ pub trait Tasks<S, B>: sealed::Sealed {
     /// panics, that result is an error.
     ///
     /// The future need not be `Send`, and any thread may wake it. It is polled among the time
-    /// events, at most once in a turn. Futures that need tokio's reactor do not run here.
+    /// events, at most once in a turn, and in the same turn if a handler wakes it. A wake allocates
+    /// nothing, and makes a system call only if the loop is asleep or embedded. Futures that need tokio's reactor do not run here.
     ///
     /// ```
     /// # use ae_task::Tasks;
@@ -85,17 +88,25 @@ pub trait Tasks<S, B>: sealed::Sealed {
     ///
     /// # Errors
     ///
-    /// If the pipe cannot be opened or watched. The future is then dropped without a poll.
+    /// If the descriptor cannot be opened or watched. The future is then dropped without a poll.
     fn spawn<T: 'static>(
         &mut self,
         future: impl Future<Output = T> + 'static,
         done: impl FnOnce(&mut EventLoop<S, B>, &mut S, Result<T, TaskError>) + 'static,
     ) -> io::Result<TaskId>;
 
+    /// A handle through which futures reach the loop and its state, and spawn other futures.
+    ///
+    /// # Errors
+    ///
+    /// If the descriptor cannot be opened or watched.
+    fn local_handle(&mut self) -> io::Result<LocalHandle<S, B>>;
+
     /// Cancels a task. Its `done` is dropped without a call, and the loop no longer waits for the
     /// task.
     ///
-    /// A future, or work that has not started, is dropped in this call. Work that has started keeps
+    /// A future, or work that has not started, is dropped in this call, unless the future cancels
+    /// itself. Work that has started keeps
     /// its thread until it returns, and then its result is dropped.
     ///
     /// ```
@@ -148,7 +159,7 @@ impl<S: 'static, B: ApiState> Tasks<S, B> for EventLoop<S, B> {
         work: impl FnOnce() -> T + Send + 'static,
         done: impl FnOnce(&mut Self, &mut S, Result<T, TaskError>) + 'static,
     ) -> io::Result<TaskId> {
-        let scheduler = Scheduler::find_or_create(self);
+        let scheduler = Scheduler::find_or_create(self)?;
         scheduler.spawn_blocking(self, Box::new(|| Box::new(work())), erase(done))
     }
 
@@ -157,12 +168,17 @@ impl<S: 'static, B: ApiState> Tasks<S, B> for EventLoop<S, B> {
         future: impl Future<Output = T> + 'static,
         done: impl FnOnce(&mut Self, &mut S, Result<T, TaskError>) + 'static,
     ) -> io::Result<TaskId> {
-        let scheduler = Scheduler::find_or_create(self);
-        scheduler.spawn(self, Box::pin(async { Box::new(future.await) as _ }), erase(done))
+        let scheduler = Scheduler::find_or_create(self)?;
+        scheduler.await_trigger(self, true)?;
+        Ok(scheduler.spawn(Box::pin(future), erase(done)))
+    }
+
+    fn local_handle(&mut self) -> io::Result<LocalHandle<S, B>> {
+        Ok(LocalHandle(Rc::downgrade(&Scheduler::find_or_create(self)?)))
     }
 
     fn cancel_task(&mut self, id: TaskId) -> io::Result<()> {
-        if Scheduler::find(self).is_some_and(|scheduler| scheduler.cancel(self, id)) {
+        if Scheduler::find(self).cloned().is_some_and(|scheduler| scheduler.cancel(self, id)) {
             return Ok(());
         }
         Err(io::Error::new(
@@ -176,14 +192,21 @@ impl<S: 'static, B: ApiState> Tasks<S, B> for EventLoop<S, B> {
             let message = "cannot bound the pool at 0 threads: blocking work needs at least 1";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
-        Scheduler::find_or_create(self).change_limits(|old| Limits { max_threads: count, ..old });
+        change_limits(self, |old| Limits { max_threads: count, ..old });
         Ok(())
     }
 
     fn set_thread_idle_timeout(&mut self, timeout: Duration) {
-        Scheduler::find_or_create(self)
-            .change_limits(|old| Limits { idle_timeout: timeout, ..old });
+        change_limits(self, |old| Limits { idle_timeout: timeout, ..old });
     }
+}
+
+fn change_limits<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    change: impl FnOnce(Limits) -> Limits,
+) {
+    Limits::of(el).update(change);
+    Scheduler::find(el).inspect(|scheduler| scheduler.apply_limits());
 }
 
 /// Erases the type of a task's result, so that one table can hold every task.

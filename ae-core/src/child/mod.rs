@@ -12,10 +12,11 @@ use std::sync::Arc;
 
 use libc::pid_t;
 
+use crate::Trigger;
 use crate::error::Cause;
 use crate::serial::Serial;
 use crate::signal::Subscription;
-use crate::waker::{Waker, WatchedWaker};
+use crate::waker::Waker;
 use crate::{AddError, ApiState, Error, EventLoop, Io, Result, Signal, TimerId, fork};
 
 /// The key of a child process that a loop waits for. The key is stale once the exit handler is
@@ -50,7 +51,7 @@ pub(crate) struct Children<S, B> {
     awaited: BTreeMap<Serial, AwaitedChild<S, B>>,
     /// A wake makes the loop call `try_wait` on every child that has no pidfd.
     waker: Arc<Waker>,
-    io: Io<WatchedWaker>,
+    io: Io<Trigger>,
     pidfd_count: usize,
     /// The `SIGCHLD` subscription, made when the first child becomes [polled](ExitWatch::Polled).
     sigchld: Option<Subscription>,
@@ -183,8 +184,8 @@ impl<S, B: ApiState> EventLoop<S, B> {
     }
 
     fn watch_children(&mut self) -> Result<Box<Children<S, B>>> {
-        let waker = Waker::new()?;
-        let io = self.watch_waker(&waker, |el, state, _| el.poll_children(state))?;
+        let waker = self.wakers.open()?;
+        let io = self.watch_waker(&waker, None, |el, state, _| el.poll_children(state))?;
         Ok(Box::new(Children {
             awaited: BTreeMap::new(),
             waker,

@@ -5,8 +5,8 @@ use std::marker::PhantomData;
 use std::os::fd::RawFd;
 
 use crate::serial::Serial;
-use crate::waker::WatchedWaker;
-use crate::{Event, EventLoop, Io, Mask};
+
+use crate::{Event, EventLoop, Io, Mask, Trigger};
 
 pub(super) trait Handler<S, B> {
     /// The name for slow-handler reports. A waker's handler has no name, because it times and
@@ -31,7 +31,7 @@ where
     F: FnMut(&mut EventLoop<S, B>, &mut S, Event<T>),
 {
     fn name(&self) -> Option<&'static str> {
-        (TypeId::of::<T>() != TypeId::of::<WatchedWaker>()).then(type_name::<F>)
+        (TypeId::of::<T>() != TypeId::of::<Trigger>()).then(type_name::<F>)
     }
 
     fn call(

@@ -302,9 +302,8 @@ impl<S, B: ApiState> Files<S, B> {
             .collect()
     }
 
-    /// The objects of one type.
-    pub(crate) fn objects<T: 'static>(&self) -> impl Iterator<Item = &T> {
-        self.slots.iter().filter_map(|file| file.object.as_deref()?.downcast_ref())
+    pub(crate) fn is_watched<T>(&self, io: Io<T>) -> bool {
+        self.get(io).is_ok_and(|file| !file.watched.is_empty())
     }
 
     pub(crate) fn highest(&self) -> Option<RawFd> {

@@ -75,10 +75,10 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if capacity == 0 {
             return Err(Error::new(Cause::NoCapacity));
         }
-        let receiver = Receiver::new(capacity)?;
+        let receiver = Receiver::new(self.wakers.open()?, capacity);
         let queue = Arc::clone(&receiver.0);
         let label = (HandlerKind::Message, type_name_of_val(&handler), None);
-        self.watch_waker(&queue.waker, move |el, state, io| {
+        self.watch_waker(&queue.waker, None, move |el, state, io| {
             receiver.0.dispatch_batch(el, io, |el, message| {
                 el.timed(state, label, |el, state| handler(el, state, message));
             });

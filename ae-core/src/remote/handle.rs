@@ -1,15 +1,19 @@
 //! Waking, stopping and posting to a loop from any thread.
 
-use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
 use super::SendError;
 use super::queue::{Producer, Receiver};
-use crate::waker::WatchedWaker;
-use crate::{ApiState, EventLoop, HandlerKind, Io, Result};
+use crate::timer::Handler;
 
-type Post<S, B> = (&'static str, Box<dyn FnOnce(&mut EventLoop<S, B>, &mut S) + Send>);
+use crate::{ApiState, EventLoop, HandlerKind, Io, Result, Trigger};
+
+pub(crate) struct Post<S, B>(Handler<S, B, ()>);
+
+// SAFETY: a `Post` holds only its closure, and `Handle::post` takes none that is not `Send`.
+unsafe impl<S, B> Send for Post<S, B> {}
+
 pub(crate) type Posts<S, B> = Receiver<Post<S, B>>;
 
 /// Wakes, stops or posts to a loop from any thread. A handle is `Send` and `Sync` whatever `S` and
@@ -20,8 +24,8 @@ pub struct Handle<S, B>(Producer<Post<S, B>>);
 
 impl<S, B: ApiState> Handle<S, B> {
     /// Ends the loop's current sleep, or else its next sleep. The before-sleep hooks run before the
-    /// loop sleeps again, so a hook can check for whatever the waking thread changed. If a wake is
-    /// already pending, this makes no system call.
+    /// loop sleeps again, so a hook can check for whatever the waking thread changed. Like a post, this
+    /// makes a system call only if the loop is asleep or embedded.
     ///
     /// # Errors
     ///
@@ -57,7 +61,7 @@ impl<S, B: ApiState> Handle<S, B> {
     where
         F: FnOnce(&mut EventLoop<S, B>, &mut S) + Send + 'static,
     {
-        self.0.0.push(closure, false, |closure| (type_name::<F>(), Box::new(closure)))
+        self.0.0.push(closure, false, |closure| Post(Handler::once(closure)))
     }
 }
 
@@ -99,17 +103,18 @@ impl<S, B: ApiState> EventLoop<S, B> {
         if let Some(posts) = &self.posts {
             return Ok(Handle(Producer::new(&posts.0)));
         }
-        let posts = Posts::new(usize::MAX)?;
-        self.watch_waker(&posts.0.waker, |el, state, io| el.run_posts(state, io))?;
+        let posts = Posts::new(self.wakers.open()?, usize::MAX);
+        self.watch_waker(&posts.0.waker, None, |el, state, io| el.run_posts(state, io))?;
         Ok(Handle(Producer::new(&self.posts.insert(posts).0)))
     }
 
-    fn run_posts(&mut self, state: &mut S, io: Io<WatchedWaker>) {
+    fn run_posts(&mut self, state: &mut S, io: Io<Trigger>) {
         let Some(queue) = self.posts.as_ref().map(|posts| Arc::clone(&posts.0)) else {
             return;
         };
-        let ended = queue.dispatch_batch(self, io, |el, (name, closure)| {
-            el.timed(state, (HandlerKind::Posted, name, None), closure);
+        let ended = queue.dispatch_batch(self, io, |el, Post(mut closure)| {
+            let label = (HandlerKind::Posted, closure.name(), None);
+            el.timed(state, label, |el, state| closure.call(el, state, ()));
         });
         if ended {
             self.posts = None;

@@ -8,8 +8,8 @@ use std::thread::{self, ThreadId};
 
 use super::error::{Reason, SendError};
 use super::local::ProcessLocal;
-use crate::waker::{MAX_CALLS_PER_TURN, Waker, WatchedWaker};
-use crate::{ApiState, EventLoop, Io, Result};
+use crate::waker::{MAX_CALLS_PER_TURN, Waker};
+use crate::{ApiState, EventLoop, Io, Trigger};
 
 pub(super) struct Queue<T> {
     pub(super) waker: Arc<Waker>,
@@ -20,29 +20,48 @@ pub(super) struct Queue<T> {
     loop_thread: ThreadId,
 }
 
+/// The loop moves the messages from `sent` to `taken` in bulk, so that it seldom competes with the
+/// senders for a lock. Whoever needs both locks takes that of `sent` first. No user code may run
+/// under either, not even a destructor.
 struct Shared<T> {
-    contents: Mutex<Contents<T>>,
+    sent: OwnLine<Mutex<Sent<T>>>,
+    taken: OwnLine<Mutex<Taken<T>>>,
     not_full: Condvar,
 }
 
-struct Contents<T> {
+/// A value that shares its cache line with no other.
+#[repr(align(128))]
+struct OwnLine<T>(T);
+
+struct Sent<T> {
     messages: VecDeque<T>,
-    /// How many senders are waiting for room. If none is, the loop skips the system call that
-    /// notifies the condition variable.
-    blocked_senders: usize,
+    /// How many messages `taken` had when that was last looked at. It has no more than that now.
+    taken: usize,
+}
+
+struct Taken<T> {
+    messages: VecDeque<T>,
+    /// Whether a sender has begun to wait for room since the senders were last notified.
+    is_awaited: bool,
 }
 
 impl<T> Default for Shared<T> {
     fn default() -> Self {
-        let contents = Mutex::new(Contents { messages: VecDeque::new(), blocked_senders: 0 });
-        Shared { contents, not_full: Condvar::new() }
+        Shared {
+            sent: OwnLine(Mutex::new(Sent { messages: VecDeque::new(), taken: 0 })),
+            taken: OwnLine(Mutex::new(Taken { messages: VecDeque::new(), is_awaited: false })),
+            not_full: Condvar::new(),
+        }
     }
 }
 
 impl<T: Send> Queue<T> {
-    /// Locks the messages. No user code may run under this lock, not even a destructor.
-    fn lock(&self) -> MutexGuard<'_, Contents<T>> {
-        self.shared.get().contents.lock().unwrap_or_else(PoisonError::into_inner)
+    fn sent(&self) -> MutexGuard<'_, Sent<T>> {
+        self.shared.get().sent.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn taken(&self) -> MutexGuard<'_, Taken<T>> {
+        self.shared.get().taken.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Why the loop cannot be reached, or `None` if it can.
@@ -62,34 +81,63 @@ impl<T: Send> Queue<T> {
         wait: bool,
         convert: impl FnOnce(M) -> T,
     ) -> Result<(), SendError<M>> {
-        let mut contents = self.lock();
+        let mut sent = self.sent();
         let reason = loop {
             if let Some(reason) = self.closed_reason() {
                 break reason;
-            } else if contents.messages.len() < self.capacity {
-                contents.messages.push_back(convert(message));
-                drop(contents);
-                self.waker.wake();
+            } else if self.has_room(&mut sent, wait) {
+                sent.messages.push_back(convert(message));
+                drop(sent);
+                // The loop takes the lock after it clears the waker, so it cannot miss this message.
+                if !self.waker.is_woken() {
+                    self.waker.wake();
+                }
                 return Ok(());
             } else if !wait {
                 break Reason::Full;
             } else if thread::current().id() == self.loop_thread {
                 break Reason::OwnThread;
             }
-            contents.blocked_senders += 1;
-            let woken = self.shared.get().not_full.wait(contents);
-            contents = woken.unwrap_or_else(PoisonError::into_inner);
-            contents.blocked_senders -= 1;
+            sent = self.shared.get().not_full.wait(sent).unwrap_or_else(PoisonError::into_inner);
         };
         Err(SendError { reason, message })
     }
 
+    /// Whether a message fits. If it does not, a sender that is going to `wait` will be notified.
+    fn has_room(&self, sent: &mut Sent<T>, wait: bool) -> bool {
+        let fits = |sent: &Sent<T>| sent.messages.len() + sent.taken < self.capacity;
+        if !fits(sent) {
+            let mut taken = self.taken();
+            sent.taken = taken.messages.len();
+            taken.is_awaited |= wait && !fits(sent);
+        }
+        fits(sent)
+    }
+
+    /// Returns how many messages are ready to be popped, after taking more if those are fewer than
+    /// `enough`.
+    fn take(&self, enough: usize) -> usize {
+        let ready = self.taken().messages.len();
+        if ready >= enough {
+            return ready;
+        }
+        let (mut sent, mut taken) = (self.sent(), self.taken());
+        mem::swap(&mut sent.messages, &mut taken.messages);
+        while let Some(older) = sent.messages.pop_back() {
+            taken.messages.push_front(older);
+        }
+        sent.taken = taken.messages.len();
+        sent.taken
+    }
+
     fn pop(&self) -> Option<T> {
-        let mut contents = self.lock();
-        let (message, blocked_senders) = (contents.messages.pop_front(), contents.blocked_senders);
-        drop(contents);
-        if blocked_senders > 0 {
-            self.shared.get().not_full.notify_one();
+        let mut taken = self.taken();
+        let (message, is_awaited) = (taken.messages.pop_front(), mem::take(&mut taken.is_awaited));
+        drop(taken);
+        if is_awaited {
+            // The sender holds this lock until it is waiting.
+            drop(self.sent());
+            self.shared.get().not_full.notify_all();
         }
         message
     }
@@ -102,14 +150,14 @@ impl<T: Send> Queue<T> {
     pub(super) fn dispatch_batch<S, B: ApiState>(
         &self,
         el: &mut EventLoop<S, B>,
-        io: Io<WatchedWaker>,
+        io: Io<Trigger>,
         mut handler: impl FnMut(&mut EventLoop<S, B>, T),
     ) -> bool {
-        let batch = self.lock().messages.len().min(MAX_CALLS_PER_TURN);
+        let batch = self.take(MAX_CALLS_PER_TURN).min(MAX_CALLS_PER_TURN);
         for message in (0..batch).map_while(|_| self.pop()) {
             handler(el, message);
         }
-        if !self.lock().messages.is_empty() {
+        if self.take(1) > 0 {
             return false;
         }
         self.waker.clear();
@@ -117,7 +165,7 @@ impl<T: Send> Queue<T> {
         // send its last message and be dropped between the two checks, and the message would be
         // lost.
         let no_senders = self.senders.load(Ordering::Acquire) == 0;
-        let empty = self.lock().messages.is_empty();
+        let empty = self.take(1) == 0;
         if no_senders && empty && el.remove(io).is_ok() {
             return true;
         }
@@ -132,22 +180,23 @@ impl<T: Send> Queue<T> {
 pub(crate) struct Receiver<T: Send>(pub(super) Arc<Queue<T>>);
 
 impl<T: Send> Receiver<T> {
-    pub(super) fn new(capacity: usize) -> Result<Self> {
-        Ok(Receiver(Arc::new(Queue {
-            waker: Waker::new()?,
+    pub(super) fn new(waker: Arc<Waker>, capacity: usize) -> Self {
+        Receiver(Arc::new(Queue {
+            waker,
             shared: ProcessLocal::new(),
             capacity,
             senders: AtomicUsize::new(0),
             closed: AtomicBool::new(false),
             loop_thread: thread::current().id(),
-        })))
+        }))
     }
 }
 
 impl<T: Send> Drop for Receiver<T> {
     fn drop(&mut self) {
         self.0.closed.store(true, Ordering::Release);
-        let _unhandled = mem::take(&mut self.0.lock().messages);
+        let _older = mem::take(&mut self.0.taken().messages);
+        let _newer = mem::take(&mut self.0.sent().messages);
         self.0.shared.get().not_full.notify_all();
     }
 }

@@ -1,7 +1,8 @@
-//! Timer handlers, type-erased but with their type names kept for slow-handler reports.
+//! Timer handlers and posted closures, type-erased but with their type names kept for slow-handler reports.
 //!
 //! A small closure is stored inline. A box would cost an allocation for each timer and, when there
-//! are many timers, one more cache miss to cancel a timer.
+//! are many timers, one more cache miss to cancel a timer. A post's box would be freed on another
+//! thread, which costs several times as much as the rest of the post.
 
 use std::any::type_name;
 use std::marker::PhantomData;
@@ -13,32 +14,33 @@ use crate::{EventLoop, Next, TimerEvent};
 type InlineStorage = MaybeUninit<[usize; 3]>;
 
 /// A hand-written vtable for the closure's type.
-struct VTable<S, B> {
-    call: unsafe fn(*mut InlineStorage, &mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
+struct VTable<S, B, E> {
+    call: unsafe fn(*mut InlineStorage, &mut EventLoop<S, B>, &mut S, E) -> Next,
     drop: Option<unsafe fn(*mut InlineStorage)>,
     name: fn() -> &'static str,
 }
 
-pub(crate) struct Handler<S, B> {
+/// A closure that is given an event of the type `E`.
+pub(crate) struct Handler<S, B, E = TimerEvent> {
     /// Points to a constant. A reference would demand that `S` and `B` be `'static`.
-    vtable: std::ptr::NonNull<VTable<S, B>>,
+    vtable: std::ptr::NonNull<VTable<S, B, E>>,
     /// Holds a value of the type that `vtable` was made for.
     storage: InlineStorage,
     /// Opts out of `Send`, `Sync` and unwind safety, which the erased closure may lack.
     closure: PhantomData<Box<dyn FnMut()>>,
 }
 
-impl<S, B> Handler<S, B> {
+impl<S, B, E> Handler<S, B, E> {
     #[inline]
     pub(super) fn repeating<F>(handler: F) -> Self
     where
-        F: FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next + 'static,
+        F: FnMut(&mut EventLoop<S, B>, &mut S, E) -> Next + 'static,
     {
         Self::new::<F, _>(handler)
     }
 
     #[inline]
-    pub(super) fn once<F: FnOnce(&mut EventLoop<S, B>, &mut S) + 'static>(handler: F) -> Self {
+    pub(crate) fn once<F: FnOnce(&mut EventLoop<S, B>, &mut S) + 'static>(handler: F) -> Self {
         let mut handler = Some(handler);
         Self::new::<F, _>(move |el, state, _| {
             if let Some(handler) = handler.take() {
@@ -54,7 +56,7 @@ impl<S, B> Handler<S, B> {
     #[inline]
     fn new<Named: 'static, F>(handler: F) -> Self
     where
-        F: FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
+        F: FnMut(&mut EventLoop<S, B>, &mut S, E) -> Next,
     {
         if fits_inline::<F>() {
             Self::new_inline::<Named, F>(handler)
@@ -66,10 +68,10 @@ impl<S, B> Handler<S, B> {
     #[inline]
     fn new_inline<Named, F>(handler: F) -> Self
     where
-        F: FnMut(&mut EventLoop<S, B>, &mut S, TimerEvent) -> Next,
+        F: FnMut(&mut EventLoop<S, B>, &mut S, E) -> Next,
     {
         assert!(fits_inline::<F>());
-        let vtable: &VTable<S, B> = const {
+        let vtable: &VTable<S, B, E> = const {
             &VTable {
                 // SAFETY: the caller passes exclusive access to storage that holds an `F`.
                 call: |storage, el, state, event| unsafe {
@@ -91,28 +93,23 @@ impl<S, B> Handler<S, B> {
     }
 
     #[inline]
-    fn vtable(&self) -> &VTable<S, B> {
+    fn vtable(&self) -> &VTable<S, B, E> {
         // SAFETY: `vtable` points to a constant, which is never freed.
         unsafe { self.vtable.as_ref() }
     }
 
-    pub(super) fn name(&self) -> &'static str {
+    pub(crate) fn name(&self) -> &'static str {
         (self.vtable().name)()
     }
 
     #[inline]
-    pub(super) fn call(
-        &mut self,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
-        event: TimerEvent,
-    ) -> Next {
+    pub(crate) fn call(&mut self, el: &mut EventLoop<S, B>, state: &mut S, event: E) -> Next {
         // SAFETY: `storage` holds the type that `vtable` was made for.
         unsafe { (self.vtable().call)(&raw mut self.storage, el, state, event) }
     }
 }
 
-impl<S, B> Drop for Handler<S, B> {
+impl<S, B, E> Drop for Handler<S, B, E> {
     #[inline]
     fn drop(&mut self) {
         if let Some(drop) = self.vtable().drop {

@@ -8,7 +8,7 @@ mod wheel;
 use std::rc::Rc;
 use std::time::Duration;
 
-use self::handler::Handler;
+pub(crate) use self::handler::Handler;
 use crate::error::Cause;
 use crate::{ApiState, Error, EventLoop, HandlerKind, Result, Time};
 

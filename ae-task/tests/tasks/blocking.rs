@@ -231,7 +231,7 @@ fn a_want_of_descriptors_is_an_error(mut el: Loop) {
     let errors = [el.spawn_blocking(|| (), never), el.spawn(async {}, never)];
     test_support::limit_descriptors(usual);
     for error in errors.map(Result::unwrap_err) {
-        assert!(error.to_string().starts_with("cannot open a pipe for tasks: "), "{error}");
+        assert!(error.to_string().starts_with("cannot open a descriptor for tasks: "), "{error}");
     }
     el.spawn_blocking(|| 1, note).unwrap();
     assert_eq!(run(&mut el), ["1"]);
