@@ -100,7 +100,8 @@ impl<S, B> Service<S, B> {
         Service { on_end: Some(Rc::new(callback)), ..self }
     }
 
-    /// Called when output that had reached the high [mark](Self::marks) is down to the low one.
+    /// Called when output that had reached the high [mark](Self::marks) is down to the low one, and
+    /// after [`poll_flush`](crate::Net::poll_flush).
     ///
     /// Feed a long reply from here, writing until the connection is full. Neither the peer's
     /// half-close nor a shutdown ends the connection for as long as you do.

@@ -107,7 +107,10 @@ fn cut_off<S: 'static, B: ApiState>(
         }
         // Whether the close is clean depends on what has left the backend and the kernel by now.
         registry.with(el, key, |connection, el| {
-            connection.take_step(el, connection.machine.pass_on());
+            // A late filter's first bytes must not overtake the plain output.
+            if connection.machine.plain_output() == 0 {
+                connection.take_step(el, connection.machine.pass_on());
+            }
             if connection.machine.poll_step() == Some(Step::End) {
                 connection.take_step(el, Step::End);
             }

@@ -63,6 +63,7 @@ impl Machine {
             }
             (Notice::Drained, _) => {
                 self.output.clear_drained();
+                self.awaits_flush &= !self.is_flushed() && !self.has_failed();
                 self.feeding += 1;
                 Callback::Drained
             }
@@ -150,8 +151,9 @@ impl Machine {
             Notice::Drained => {
                 let is_wanted =
                     || !self.has_failed() || self.input.is_paused() && !self.input.is_empty();
-                let writes = || self.is_running() && self.output.is_flowing();
-                self.output.is_drained() && self.policy.has_on_drained && writes() && is_wanted()
+                let has_drained = self.output.is_drained() && self.output.is_flowing()
+                    || self.awaits_flush && (self.is_flushed() || self.has_failed());
+                has_drained && self.policy.has_on_drained && self.is_running() && is_wanted()
             }
             Notice::Input => self.input.is_due() && self.takes_input(),
             Notice::Read => self.input.is_waiting() && self.wants_input(),

@@ -1,6 +1,7 @@
 //! The events that come from the user's calls, such as `write`, `close` and `shutdown`.
 
 use std::io;
+use std::task::Poll;
 
 use super::{Close, Machine, Notice, Parting, State, Stop, saturate};
 use crate::memory::{Pool, Queue};
@@ -68,6 +69,14 @@ impl Machine {
         fits.then(|| self.output.count_as_dropped(len))
             .map(|()| Flow::Open)
             .ok_or_else(error::failed)
+    }
+
+    pub(crate) fn handle_flush(&mut self) -> io::Result<Poll<()>> {
+        if self.has_failed() {
+            return Err(error::failed());
+        }
+        self.awaits_flush = !self.is_flushed();
+        Ok(if self.awaits_flush { Poll::Pending } else { Poll::Ready(()) })
     }
 
     pub(crate) fn handle_call(&mut self, call: Call) {

@@ -15,6 +15,10 @@ impl Machine {
     /// `on_open` is due, and then the kept input, the end of the input and a shutdown.
     pub(crate) fn handle_move(&mut self, policy: Rc<Policy>) {
         (self.policy, self.has_opened, self.stop) = (policy, false, Stop::NotRequested);
+        self.awaits_flush = false;
+        if let State::Open { overdraft } = &mut self.state {
+            *overdraft = None;
+        }
         self.output.apply_marks(&self.policy);
         self.input.offer_all_again();
     }
@@ -26,7 +30,7 @@ impl Machine {
     ) {
         let limits = &mut Rc::make_mut(&mut self.policy).limits;
         (limits.idle_timeout, limits.read_timeout) = (idle_timeout, read_timeout);
-        if let State::Open { .. } = self.state {
+        if let State::Open { .. } | State::Failed { .. } = self.state {
             self.clock.restart_idle();
             self.clock.restart_read();
         }
@@ -100,8 +104,7 @@ impl Machine {
     /// Takes what a connection had when it was detached.
     pub(crate) fn handle_adopted(&mut self, input: &[u8], output: &[u8]) {
         self.input.restore(input, &self.policy.pool);
-        // The kernel may still be delivering the earlier owner's bytes, which counts as activity.
-        self.output.forget_send_queue();
+
         self.output.add(|queue, pool| queue.copy_in(output, pool), &self.policy);
     }
 }

@@ -61,6 +61,7 @@ impl Machine {
         matches!(self.state, State::Open { .. })
             && (self.has_opened && self.stop == Stop::NotRequested && self.relay.is_none())
             && (self.input.is_steady() && self.output.is_steady())
+            && !(self.awaits_flush && self.queue().is_empty())
     }
 
     pub(super) fn awaits_handshake(&self) -> bool {
@@ -122,7 +123,7 @@ impl Machine {
         // holds keep the loop from counting as idle.
         let is_unread = || !self.wants_input() && !self.input.is_offering();
         if output.is_in_transport()
-            && (output.is_in_filter() || !output.is_flowing() || is_unread())
+            && (output.is_in_filter() || !output.is_flowing() || self.awaits_flush || is_unread())
         {
             return Some(self.pass_on());
         }

@@ -108,6 +108,8 @@ pub(crate) struct Machine {
     stop: Stop,
     /// How many calls of `on_drained` are running. The reply is not over until they return.
     feeding: u8,
+    /// Whether `on_drained` is owed once the kernel has all the output.
+    awaits_flush: bool,
     /// Whether a probe has found that the peer has closed its socket.
     peer_has_left: bool,
     /// Whether the connection was open before its filter began.
@@ -121,6 +123,11 @@ pub(crate) struct Machine {
 impl Machine {
     /// Makes a machine that is connecting, until it is given [`Event::Connected`].
     pub(crate) fn new(policy: Rc<Policy>, origin: Origin, is_unix: bool) -> Machine {
+        let mut output = Output::default();
+        if origin == Origin::Adopted {
+            // The kernel may still be delivering an earlier owner's bytes, which counts as activity.
+            output.forget_send_queue();
+        }
         Machine {
             policy,
             origin,
@@ -129,11 +136,12 @@ impl Machine {
             has_opened: false,
             stop: Stop::NotRequested,
             feeding: 0,
+            awaits_flush: false,
             peer_has_left: false,
             was_plain: false,
             relay: None,
             input: Input::default(),
-            output: Output::default(),
+            output,
             clock: Clock::new(),
         }
     }
@@ -297,9 +305,17 @@ impl Machine {
 
     /// Whether more of a reply is still to be written, by `on_drained`, `on_end` or a relay (rule 5).
     fn is_reply_in_progress(&self) -> bool {
-        let awaits_drained = self.policy.has_on_drained && !self.output.is_low();
+        let awaits_drained =
+            self.policy.has_on_drained && (!self.output.is_low() || self.awaits_flush);
         let is_writing = self.feeding > 0 || self.input.is_ending() || self.relay.is_some();
         self.output.is_flowing() && (is_writing || awaits_drained)
+    }
+
+    /// Whether the kernel has every byte that was written, and the end if that was asked for.
+    fn is_flushed(&self) -> bool {
+        let output = &self.output;
+        self.was_connected()
+            && (output.queue().is_empty() && !output.is_in_transport() && !output.is_ending())
     }
 
     /// Whether the output is complete, and the peer can read all of it however the socket is closed.

@@ -109,7 +109,10 @@ impl Machine {
                 self.output.set_send_state(SendState::Ready);
             }
             Event::Writable => {}
-            Event::PassedOn(Ok(())) => self.output.passed_on(),
+            Event::PassedOn(Ok(())) => {
+                self.output.passed_on();
+                self.awaits_flush &= self.policy.has_on_drained;
+            }
             Event::PassedOn(Err(error)) => self.handle_sent(Sent::Failed(error)),
             Event::Probed(result) => self.probed(result),
             Event::EndSent => {

@@ -6,6 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::Duration;
 
 use ae_core::{ApiState, EventLoop};
@@ -179,6 +180,11 @@ impl<S: 'static, B: ApiState> Net<S, B> for EventLoop<S, B> {
         peek(self, conn, |connection| {
             connection.machine.queue().len().try_into().unwrap_or(usize::MAX)
         })
+    }
+
+    fn poll_flush(&mut self, conn: Conn) -> io::Result<Poll<()>> {
+        let registry = Registry::of(self).cloned().ok_or_else(error::stale)?;
+        registry.with_open(self, conn, |connection, _| connection.machine.handle_flush())
     }
 
     fn unsent(&mut self, conn: Conn) -> io::Result<u64> {

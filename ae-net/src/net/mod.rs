@@ -7,6 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::Duration;
 
 use ae_core::EventLoop;
@@ -392,6 +393,17 @@ pub trait Net<S, B>: sealed::Sealed {
     ///
     /// If the connection has closed.
     fn queued(&self, conn: Conn) -> io::Result<usize>;
+
+    /// Whether the kernel has every byte that was written, and the end of the output if that was asked
+    /// for. The kernel delivers those even if the program exits.
+    ///
+    /// After `Pending`, [`on_drained`](Service::on_drained) is called once the kernel has them, or else
+    /// `on_close`. The call sends nothing sooner than it would be sent anyway.
+    ///
+    /// # Errors
+    ///
+    /// If the connection has failed or closed.
+    fn poll_flush(&mut self, conn: Conn) -> io::Result<Poll<()>>;
 
     /// How many of the written bytes have not reached the peer's system. These are the queued ones,
     /// those that were dropped, and those that a TCP peer has not acknowledged. It is zero after a

@@ -94,6 +94,14 @@ impl Socket {
         (stream.send_queue.len(), stream.fin == Fin::Queued && !stream.is_unix())
     }
 
+    /// Like [`unacknowledged`](Self::unacknowledged), for the socket at the other end.
+    pub fn incoming(&self) -> Option<(usize, bool)> {
+        let Peer::Socket(id) = self.stream().peer else { return None };
+        let kernel = &mut *self.kernel.borrow_mut();
+        let other = kernel.streams.get(&id)?;
+        Some((other.send_queue.len(), other.fin != Fin::None))
+    }
+
     /// How many bytes have arrived and not been read.
     pub fn unread(&self) -> usize {
         self.stream().receive_queue.len()

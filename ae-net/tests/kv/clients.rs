@@ -111,7 +111,7 @@ pub(crate) fn stays_within_its_budget_for_clients(backend: &str) {
         greedy.push(kv.connect());
         // The client may be closed before it has sent everything.
         _ = greedy.last().unwrap().socket().write_all(request.as_bytes());
-        polite.expect(&[("PING", "PONG")]);
+        polite.expect(&[("PING", "+PONG")]);
         assert!(kv.resident_mib() < 16 + 32, "{} MiB are resident", kv.resident_mib());
     }
     assert!(kv.kill().contains("--maxmemory-clients"));

@@ -32,8 +32,10 @@ pub(crate) fn answers_as_redis_does(backend: &str) {
         ("GET", "-ERR wrong number of arguments for 'get' command"),
         (r#""a\r\n+b" c"#, "-ERR unknown command 'a  +b', with args beginning with: 'c' "),
         ("COMMAND DOCS", "*0"),
-        ("INFO clients", "# Clients\r\nconnected_clients:1\r\n"),
     ]);
+    let clients = client.ask("INFO clients");
+    let memory = clients.strip_prefix("# Clients\r\nconnected_clients:1\r\nmem_clients_normal:");
+    assert!(memory.is_some_and(|bytes| bytes.trim_end().parse::<u32>().is_ok()), "{clients}");
     client.send("CONFIG GET save\r\nQUIT\r\nPING\r\n");
     assert_eq!(client.rest(), "*2\r\n$4\r\nsave\r\n$0\r\n\r\n+OK\r\n");
 }

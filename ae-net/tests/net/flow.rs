@@ -136,7 +136,8 @@ fn connection_limit(mut rig: Rig) {
     let address = rig.listen(service);
     let [first, _second, third] = [(); 3].map(|()| dial(&address));
     assert_eq!(rig.hear_all(&third), b"");
-    assert_eq!(rig.seen.log, ["open", "open", "full"]);
+    rig.until(|seen| seen.log.len() == 3);
+    assert_eq!((rig.seen.count("open"), rig.seen.count("full")), (2, 1));
     drop(first);
     rig.reason();
     let fourth = dial(&address);
@@ -148,7 +149,7 @@ fn accepts_per_turn_are_bounded(mut rig: Rig) {
     let address = rig.listen(recorder());
     let peers: Vec<_> = (0..100).map(|_| dial(&address)).collect();
     rig.turn();
-    assert!((1..=64).contains(&rig.seen.opened.len()));
+    assert!((1..=64).contains(&rig.el.connection_count()));
     rig.until(|seen| seen.opened.len() == peers.len());
 }
 

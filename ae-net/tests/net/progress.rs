@@ -14,6 +14,7 @@ suite! {
     reading_from_the_kernels_queue_is_not_idling, a_reader_that_stops_idles_after_all,
     a_connect_that_succeeded_during_a_stall_opens, a_connect_that_failed_during_a_stall_says_why,
     reading_during_a_stall_beats_the_close_timeout, a_reply_from_a_slow_handler_is_sent,
+    reading_an_earlier_owners_output_is_not_idling,
 }
 
 fn reading_from_the_kernels_queue_is_not_idling(rig: Rig) {
@@ -37,6 +38,23 @@ fn reading_from_the_kernels_queue_is_not_idling(rig: Rig) {
             assert_eq!(rig.hear(&peer, 4), b"next");
             true
         });
+    });
+}
+
+fn reading_an_earlier_owners_output_is_not_idling(mut rig: Rig) {
+    if rig.lacks(Need::SendQueue, Kind::Tcp) {
+        return;
+    }
+    in_time(&mut rig, |rig, timeout| {
+        *rig = rig.fresh();
+        let (own, peer) = Kind::Tcp.pair();
+        own.set_send_buffer_size(200_000).and_then(|()| own.set_nonblocking(true)).unwrap();
+        let len = own.send(&pattern(SOME)).unwrap();
+        rig.el.adopt(own, recorder().idle_timeout(timeout)).unwrap();
+        let sipped = rig.sip(&peer, len, timeout, b"");
+        let is_open = rig.seen.closed.is_empty();
+        assert!(is_open || sipped.late, "{:?} while the peer was reading", rig.seen.closed);
+        is_open
     });
 }
 

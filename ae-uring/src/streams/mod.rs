@@ -99,7 +99,7 @@ impl Streams {
         let mut stream = mem::take(&mut self.streams[fd as usize]);
         self.buffers.consume(&mut stream.chain, <[u8]>::len);
         match stream.sending {
-            Sending::Queued(from, to) => _ = send(fd, &self.outbox[from as usize..to as usize]),
+            Sending::Queued(from, len) => _ = send(fd, &self.outbox[from as usize..][..len.into()]),
             _ => stream.retry_send(fd),
         }
     }

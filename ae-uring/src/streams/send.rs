@@ -22,10 +22,10 @@ const SEND_FLAGS: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL
 pub(super) enum Sending {
     #[default]
     Nothing,
-    /// The output is this range of the outbox, and has no request yet.
-    Queued(u32, u32),
-    /// The output is this range of the outbox, and a send request points to it.
-    Requested(u32, u32),
+    /// The output has this offset and length in the outbox, and has no request yet.
+    Queued(u32, u16),
+    /// The same, and a send request points to it.
+    Requested(u32, u16),
     /// The output is in `Spill::unsent`, until the socket accepts it.
     Blocked,
 }
@@ -66,7 +66,7 @@ impl Streams {
             return send(fd, data);
         }
         self.outbox.extend_from_slice(data);
-        self.streams[fd as usize].sending = Sending::Queued(from as u32, to as u32);
+        self.streams[fd as usize].sending = Sending::Queued(from as u32, data.len() as u16);
         self.senders.push(fd);
         Ok(data.len())
     }
@@ -94,10 +94,10 @@ impl Streams {
     #[inline]
     pub(crate) fn next_send(&mut self) -> Option<(RawFd, squeue::Entry)> {
         while let Some(&fd) = self.senders.get(self.next_sender) {
-            if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
+            if let Sending::Queued(from, len) = self.streams[fd as usize].sending {
                 let data = self.outbox[from as usize..].as_ptr();
                 // MSG_WAITALL makes a short send a failure, so that it posts its completion.
-                let send = opcode::Send::new(types::Fd(fd), data, to - from);
+                let send = opcode::Send::new(types::Fd(fd), data, len.into());
                 let send = send.flags((SEND_FLAGS | MsgFlags::MSG_WAITALL).bits()).build();
                 return Some((fd, send.flags(squeue::Flags::SKIP_SUCCESS)));
             }
@@ -109,8 +109,8 @@ impl Streams {
     #[inline]
     pub(crate) fn mark_requested(&mut self, fd: RawFd) {
         let sending = &mut self.streams[fd as usize].sending;
-        if let Sending::Queued(from, to) = *sending {
-            *sending = Sending::Requested(from, to);
+        if let Sending::Queued(from, len) = *sending {
+            *sending = Sending::Requested(from, len);
         }
     }
 
@@ -119,9 +119,9 @@ impl Streams {
     pub(crate) fn send_without_ring(&mut self) -> Option<RawFd> {
         while let Some(&fd) = self.senders.get(self.next_sender) {
             self.next_sender += 1;
-            if let Sending::Queued(from, to) = self.streams[fd as usize].sending {
+            if let Sending::Queued(from, len) = self.streams[fd as usize].sending {
                 self.mark_requested(fd);
-                let data = &self.outbox[from as usize..to as usize];
+                let data = &self.outbox[from as usize..][..len.into()];
                 let result = match socket::send(fd, data, SEND_FLAGS) {
                     Ok(sent) if sent == data.len() => continue,
                     Ok(sent) => sent as i32,
@@ -138,11 +138,11 @@ impl Streams {
     /// Handles the completion of a send that failed or fell short.
     pub(crate) fn send_failed(&mut self, fd: RawFd, result: i32) {
         let stream = &mut self.streams[fd as usize];
-        let Sending::Requested(from, to) = mem::take(&mut stream.sending) else {
+        let Sending::Requested(from, len) = mem::take(&mut stream.sending) else {
             return;
         };
-        let from = from + result.max(0) as u32;
-        stream.spill().unsent = self.outbox[from as usize..to as usize].to_vec();
+        stream.spill().unsent =
+            self.outbox[from as usize..][result.max(0) as usize..len.into()].to_vec();
         if result >= 0 || is_transient(-result) {
             stream.sending = Sending::Blocked;
         } else {
@@ -155,7 +155,7 @@ impl Streams {
         let unsent = match stream.sending {
             // Only a poll that has failed halfway leaves a request that may or may not have been sent.
             Sending::Requested(..) => return Err(io::ErrorKind::WouldBlock.into()),
-            Sending::Queued(from, to) => self.outbox[from as usize..to as usize].to_vec(),
+            Sending::Queued(from, len) => self.outbox[from as usize..][..len.into()].to_vec(),
             _ => mem::take(&mut stream.spill().unsent),
         };
         stream.sending = Sending::Nothing;
@@ -165,7 +165,7 @@ impl Streams {
 
     pub(crate) fn unsent(&self, fd: RawFd) -> usize {
         self.streams.get(fd as usize).map_or(0, |stream| match stream.sending {
-            Sending::Queued(from, to) | Sending::Requested(from, to) => (to - from) as usize,
+            Sending::Queued(_, len) | Sending::Requested(_, len) => len.into(),
             _ => stream.spill.as_ref().map_or(0, |spill| spill.unsent.len()),
         })
     }

@@ -71,6 +71,7 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         | File(who, _)
         | ShrinkingFile(who)
         | Feed(who, _)
+        | Flush(who)
         | Pause(who)
         | Resume(who)
         | CloseWrite(who)
@@ -152,6 +153,10 @@ fn make_on(el: &mut Loop, world: &mut World, (index, conn): (usize, Conn), call:
             feed(el, world, index);
         }
         Call::Feed(..) => {}
+        Call::Flush(_) => {
+            let result = guarded(el, world, |el| el.poll_flush(conn));
+            judge::flush(&mut world.links[index], result.ok());
+        }
         Call::Move(_, service) => changes::set_service(el, world, (index, conn), service),
         Call::StartFilter(_, service, early) => {
             changes::start_filter(el, world, (index, conn), service, early)

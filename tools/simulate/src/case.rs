@@ -141,6 +141,7 @@ pub(crate) enum Call {
     ShrinkingFile(Who),
     /// A reply of this length, which `on_drained` continues.
     Feed(Who, usize),
+    Flush(Who),
     Pause(Who),
     Resume(Who),
     CloseWrite(Who),

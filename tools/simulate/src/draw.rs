@@ -16,7 +16,8 @@ const CALLBACKS: [Callback; 8] = {
 };
 
 /// How common each kind of call is, in the order of [`Call`].
-const CALL_WEIGHTS: [u64; 22] = [20, 4, 4, 1, 6, 6, 8, 4, 6, 4, 4, 8, 8, 5, 5, 5, 2, 1, 2, 3, 3, 2];
+const CALL_WEIGHTS: [u64; 23] =
+    [20, 4, 4, 1, 6, 4, 6, 8, 4, 6, 4, 4, 8, 8, 5, 5, 5, 2, 1, 2, 3, 3, 2];
 
 struct Draw {
     random: Random,
@@ -24,7 +25,7 @@ struct Draw {
     scale: usize,
     repeated_len: Option<usize>,
     services: usize,
-    call_weights: [u64; 22],
+    call_weights: [u64; 23],
     act_weights: [u64; 9],
     arm_weights: [u64; 8],
 }
@@ -91,7 +92,7 @@ impl Draw {
     /// Narrows the case down to one callback, which every service has, and to four kinds of call.
     fn focus(&mut self, services: &mut [Spec]) {
         let chosen = self.weighted([3, 3, 3, 1, 1, 1, 2, 0]);
-        (self.arm_weights, self.call_weights) = ([0; 8], [0; 22]);
+        (self.arm_weights, self.call_weights) = ([0; 8], [0; 23]);
         self.arm_weights[chosen] = 1;
         (0..4).for_each(|_| {
             self.call_weights[self.weighted(CALL_WEIGHTS.map(|weight| weight.min(4)))] = 1
@@ -219,6 +220,7 @@ impl Draw {
             File(who, len),
             ShrinkingFile(who),
             Feed(who, 3 * len),
+            Flush(who),
             Pause(who),
             Resume(who),
             CloseWrite(who),

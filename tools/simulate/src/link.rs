@@ -38,6 +38,9 @@ pub(crate) struct Record {
     /// Whether a write has said that the output is full, and `on_drained` has not come since.
     pub(crate) awaits_drained: bool,
     pub(crate) has_been_full: bool,
+    /// Whether `poll_flush` has been pending, and `on_drained` has not come with an empty queue since.
+    pub(crate) awaits_flush: bool,
+    pub(crate) has_awaited_flush: bool,
     pub(crate) has_written_in_on_data: bool,
     pub(crate) has_sent_a_file: bool,
     pub(crate) has_a_bad_file: bool,
@@ -57,6 +60,8 @@ pub(crate) struct Record {
     pub(crate) has_new_timeouts: bool,
     /// Whether an earlier service may have begun to close the connection at the end of its input.
     pub(crate) may_be_closing: bool,
+    /// Whether a shutdown may have begun to close it, under a service without `on_shutdown`.
+    pub(crate) was_closed_by_stop: bool,
     /// How much plain text the peer had sent when a filter was started.
     pub(crate) filter_began_at: Option<usize>,
     pub(crate) opened_at: Time,

@@ -69,7 +69,7 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
         Callback::End => service.on_end(on_end),
         Callback::Drained => service.on_drained(|el, world, conn| {
             let index = enter(el, world, conn, Callback::Drained);
-            judge::on_drained(world, index);
+            judge::on_drained(el, world, index);
             calls::feed(el, world, index);
             run_armed(el, world, Some(index), Callback::Drained);
         }),

@@ -1,6 +1,7 @@
 //! What a callback may be told and when, and what a write may return.
 
 use std::io::{self, ErrorKind};
+use std::task::Poll;
 
 use ae_net::{Flow, Net};
 
@@ -100,12 +101,30 @@ pub(crate) fn on_end(world: &mut World, index: usize, rest: &[u8]) {
     record.was_told_of_end = true;
 }
 
-pub(crate) fn on_drained(world: &mut World, index: usize) {
-    let record = &mut world.links[index].record;
-    let was_full = record.has_been_full || record.relay.is_some();
+/// Checks the result of `poll_flush`, which is `None` for an error.
+pub(crate) fn flush(link: &mut Link, result: Option<Poll<()>>) {
+    let is_sound = link.is_sound() && link.record.relay.is_none();
+    ensure!(result.is_some() || !is_sound, "`poll_flush` fails on a sound connection");
+    link.record.awaits_flush = result == Some(Poll::Pending);
+    link.record.has_awaited_flush |= link.record.awaits_flush;
+    let socket = link.peer.socket.as_ref().filter(|_| link.peer.fault.is_none());
+    if let Some((Poll::Ready(()), (in_kernel, has_end))) =
+        result.zip(socket.and_then(|s| s.incoming()))
+    {
+        let Link { record, peer, .. } = link;
+        let has_all = peer.wire_delivered + in_kernel >= record.written.len();
+        let is_ending = record.called_close || record.called_close_write;
+        ensure!(has_all && (has_end || !is_ending), "`poll_flush` is ready too early");
+    }
+}
+
+pub(crate) fn on_drained(el: &Loop, world: &mut World, index: usize) {
+    let Link { record, conn, .. } = &mut world.links[index];
+    record.awaits_flush &= conn.is_some_and(|conn| el.queued(conn).is_ok_and(|len| len > 0));
+    let was_full = record.has_been_full || record.relay.is_some() || record.has_awaited_flush;
     ensure!(was_full, "`on_drained` comes though the output was never full");
     ensure!(
-        !record.called_close && !record.called_close_write,
+        !record.called_close && !record.called_close_write || record.has_awaited_flush,
         "`on_drained` comes after the output has ended"
     );
     record.awaits_drained = false;

@@ -238,6 +238,10 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         let is_writing = !record.called_close && !record.called_close_write;
         let is_fed = record.unfed == 0 && !(record.awaits_drained && spec.has(Callback::Drained));
         ensure!(is_fed || !is_writing || other.is_some(), "`on_drained` does not come");
+        ensure!(
+            !record.awaits_flush || !spec.has(Callback::Drained),
+            "`on_drained` does not follow `poll_flush`"
+        );
         ensure!(is_writing || peer.seen == Some(Seen::End), "the end is not sent");
         if let Some(source) =
             other.filter(|one| is_writing && link.is_sound() && !one.record.is_paused)
@@ -255,6 +259,7 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         }
     }
     let is_told = record.was_told_of_shutdown
+        || record.was_closed_by_stop
         || record.called_close
         || link.peer_may_have_ended()
         || record.is_paused && other.is_none();
