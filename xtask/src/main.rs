@@ -30,6 +30,7 @@ const PUBLISHED: [&str; 13] = [
     "ae-task",
     "ae-net",
     "ae-tls",
+    "ae-stream",
     "ae-testkit",
     "ae-ffi-core",
     "ae-ffi",

@@ -15,6 +15,7 @@ linux! {
     mod echo;
     mod files;
     mod headline;
+    mod http;
     mod json;
     mod judge;
     mod kv;
@@ -31,6 +32,7 @@ linux! {
     mod stats;
     mod summary;
     mod table;
+    mod tasks;
     mod timers;
     mod tls;
     mod tokens;
@@ -46,10 +48,12 @@ linux! {
             proxy::cases,
             files::cases,
             tls::cases,
+            http::cases,
             broadcast::cases,
             overload::cases,
             tokens::cases,
             timers::cases,
+            tasks::cases,
             wake::cases,
             libae::cases,
             relinked::cases,
@@ -68,6 +72,8 @@ linux! {
             Some(("broadcast", args)) => broadcast::worker(args),
             Some(("overload", args)) => overload::worker(args),
             Some(("tls", args)) => tls::worker(args),
+            Some(("hyper", args)) => http::worker(args),
+            Some(("tasks", args)) => tasks::worker(args),
             Some(("wake", args)) => wake::worker(args),
             _ => anyhow::bail!("no such worker: {args:?}"),
         }

@@ -20,7 +20,8 @@ pub(super) fn run(name: &str, inbox: Inbox, started: &dyn Fn(Post)) -> Result<In
         "ae-uring" => ours::<ae_uring::Uring>(inbox, started),
         "ae-epoll" => ours::<ae_epoll::Epoll>(inbox, started),
         "ae-select" => ours::<ae_select::Select>(inbox, started),
-        "mio" => mio(inbox, started),
+        "ae-channel" => channel(inbox, started),
+ "mio" => mio(inbox, started),
         "calloop" => calloop(inbox, started),
         "tokio" => tokio(inbox, started),
         _ => bail!("no loop is called {name}"),
@@ -34,6 +35,14 @@ fn ours<B: ApiState>(mut inbox: Inbox, started: &dyn Fn(Post)) -> Result<()> {
     started(Box::new(move |number| {
         assert!(handle.post(move |_, inbox| inbox.take(number)).is_ok(), "the loop is there");
     }));
+    Ok(el.run(&mut inbox)?)
+}
+
+/// The core's channel on epoll, with room for a whole slice, as the other queues have.
+fn channel(mut inbox: Inbox, started: &dyn Fn(Post)) -> Result<()> {
+    let mut el = ae_epoll::EventLoop::<Inbox>::new().map_err(skip)?;
+    let sender = el.channel(1 << 16, |_, inbox, number| inbox.take(number))?;
+    started(Box::new(move |number| sender.send(number).expect("the loop is there")));
     Ok(el.run(&mut inbox)?)
 }
 
