@@ -75,6 +75,12 @@ impl State {
         }
     }
 
+    fn close(&mut self, reason: Reason) {
+        (self.reason, self.is_paused) = (Some(Arc::new(reason)), false);
+        self.reader.wake();
+        self.writer.wake();
+    }
+
     /// Why the connection has closed, as an error whose source is an `Arc<Reason>`.
     pub(crate) fn error(&self) -> Option<io::Error> {
         let reason = self.reason.clone()?;
@@ -96,15 +102,30 @@ impl State {
 
 /// The states of the open connections of one service.
 #[derive(Clone, Default)]
-pub(crate) struct Table(Rc<RefCell<HashMap<Conn, Rc<RefCell<State>>>>>);
+pub(crate) struct Table(Rc<States>);
+
+#[derive(Default)]
+struct States(RefCell<HashMap<Conn, Rc<RefCell<State>>>>);
+
+/// The service is gone, so no `on_close` will come.
+impl Drop for States {
+    fn drop(&mut self) {
+        for state in self.0.get_mut().values() {
+            let message = "the loop was dropped, or the connection has moved to another service";
+            state
+                .borrow_mut()
+                .close(Reason::Error(io::Error::new(ErrorKind::NotConnected, message)));
+        }
+    }
+}
 
 impl Table {
     pub(crate) fn insert(&self, conn: Conn) -> Rc<RefCell<State>> {
-        Rc::clone(self.0.borrow_mut().entry(conn).or_default())
+        Rc::clone(self.0.0.borrow_mut().entry(conn).or_default())
     }
 
     fn update<T>(&self, conn: Conn, change: impl FnOnce(&mut State) -> T) -> Option<T> {
-        Some(change(&mut self.0.borrow().get(&conn)?.borrow_mut()))
+        Some(change(&mut self.0.0.borrow().get(&conn)?.borrow_mut()))
     }
 
     /// Gives `service` the callbacks that keep this table up to date.
@@ -151,11 +172,8 @@ impl Table {
                 });
             })
             .on_close(move |_, _, conn, reason| {
-                let Some(state) = close.0.borrow_mut().remove(&conn) else { return };
-                let state = &mut *state.borrow_mut();
-                (state.reason, state.is_paused) = (Some(Arc::new(reason)), false);
-                state.reader.wake();
-                state.writer.wake();
+                let state = close.0.0.borrow_mut().remove(&conn);
+                state.inspect(|state| state.borrow_mut().close(reason));
             })
     }
 }

@@ -174,17 +174,23 @@ impl Filtered {
         &mut self,
         wire: &Wire,
         el: &mut EventLoop<S, B>,
-        is_handshaking: bool,
+        mut is_handshaking: bool,
     ) -> Option<io::Error> {
         let (mut plain, mut outcome) = ([0; 16 << 10], self.outcome.take());
         let mut reader = self.incoming.reader(|buffer| wire.receive_last(el, buffer));
-        if is_handshaking && let Err(error) = self.filter.handshake(&mut reader) {
-            return Some(error);
-        }
+
         for _ in 0..1024 {
             reader.reads_left = READS_PER_CALL;
-            match outcome.take().unwrap_or_else(|| self.filter.read(&mut reader, &mut plain)) {
+            let step = outcome.take().unwrap_or_else(|| match is_handshaking {
+                true => self.filter.handshake(&mut reader).map(|()| {
+                    is_handshaking = false;
+                    1
+                }),
+                false => self.filter.read(&mut reader, &mut plain),
+            });
+            match step {
                 Ok(1..) => {}
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if is_retryable(&error) && reader.reads_left < READS_PER_CALL => {}
                 last => return last.err(),
             }

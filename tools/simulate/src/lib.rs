@@ -4,6 +4,7 @@
 //! A seed gives a case: a network, some services and a list of steps. `world.rs` takes
 //! the steps, `program.rs` has the callbacks, `calls.rs` and `changes.rs` the calls that they make, `peer.rs` the other
 //! ends, and `judge.rs` the rules. A case that breaks a rule is shrunk to the steps that matter.
+//! `futures.rs` has cases of its own, for `ae-stream`.
 
 /// Ends the case with a finding unless the condition holds.
 macro_rules! ensure {
@@ -32,6 +33,7 @@ mod calls;
 mod case;
 mod changes;
 mod draw;
+mod futures;
 mod judge;
 mod link;
 mod peer;
@@ -113,10 +115,19 @@ impl fmt::Display for Finding {
     }
 }
 
-fn judge_case(case: Case) -> Option<Finding> {
-    let panic = catch_unwind(AssertUnwindSafe(|| world::run(&case))).err()?;
+fn panic_of(run: impl FnOnce()) -> Option<String> {
+    let panic = catch_unwind(AssertUnwindSafe(run)).err()?;
     let text = panic.downcast_ref::<&str>().map(|&text| text.to_owned());
-    Some(Finding { message: text.or(panic.downcast_ref().cloned()).unwrap_or_default(), case })
+    Some(text.or(panic.downcast_ref().cloned()).unwrap_or_default())
+}
+
+fn judge_case(case: Case) -> Option<Finding> {
+    panic_of(|| world::run(&case)).map(|message| Finding { message, case })
+}
+
+/// Runs the streams' case of `seed`, and returns the rule that it breaks, if any.
+pub fn run_streams(seed: u64) -> Option<String> {
+    panic_of(|| futures::run(seed))
 }
 
 /// Runs the case of `seed`.

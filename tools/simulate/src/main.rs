@@ -8,7 +8,7 @@ use clap::Parser;
 use simulate::Layer;
 
 /// Runs ae-net's connections in random orders on the simulated network. Each case has a seed of its
-/// own, and every fourth has TLS. The first case that breaks each rule is shrunk and printed.
+/// own. Every fourth has TLS, and every eighth also runs streams. The first case that breaks each rule is shrunk and printed.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask simulate")]
 struct Options {
@@ -43,6 +43,10 @@ fn main() -> ExitCode {
             simulate::run(seed, layer).filter(|one| broken.insert(one.rule().to_owned()))
         {
             println!("{}", finding.shrink());
+        }
+        let rule = (seed % 8 == 0).then(|| simulate::run_streams(seed)).flatten();
+        if let Some(rule) = rule.filter(|rule| broken.insert(rule.clone())) {
+            println!("{rule}\n  seed {seed}, with streams");
         }
         cases += 1;
     }

@@ -312,13 +312,17 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
     }
     if link.is_undisturbed() && other.is_none_or(Link::is_undisturbed) {
         let [idle_told, read_told] = record.last_timeouts;
+        // A stall lets input in, which restarts the timeouts. Without `on_data` nobody sees that.
+        let may_stall = link.is_adopted() && spec.pause_when_full.is_none() && record.has_been_full;
+        let stall = if may_stall && !spec.has(Callback::Data) { 250 } else { 0 };
         ensure!(
-            !spec.idle.is_some_and(|idle| quiet.outlasts(idle, idle_told)),
+            !spec.idle.is_some_and(|idle| quiet.outlasts(idle + stall, idle_told)),
             "rule 4, the idle timeout is late"
         );
         let is_reading = !record.is_paused && other.is_none();
+
         ensure!(
-            !is_reading || !spec.read.is_some_and(|read| quiet.outlasts(read, read_told)),
+            !is_reading || !spec.read.is_some_and(|read| quiet.outlasts(read + stall, read_told)),
             "rule 4, the read timeout is late"
         );
     }
