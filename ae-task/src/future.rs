@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
 use crate::error::catch_panic;
-use crate::inbox::{Inbox, Message};
-use crate::{TaskError, TaskId};
+use crate::inbox::Inbox;
+use crate::{TaskError, TaskId, run_queue};
 
 pub(crate) type Outcome = Result<Box<dyn Any>, TaskError>;
 
@@ -40,7 +40,7 @@ impl Wake for Header {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.is_queued.swap(true, Ordering::AcqRel) {
-            self.inbox.send(Message::Woken(self.id));
+            run_queue::wake(&self.inbox, self.id);
         }
     }
 }
@@ -59,6 +59,7 @@ impl LocalFuture {
     }
 
     /// This never unwinds.
+    #[inline]
     pub(crate) fn poll(&mut self) -> Poll<Outcome> {
         // Use a swap and not a store, to acquire what was written before the wakes that did nothing.
         self.header.is_queued.swap(false, Ordering::AcqRel);

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -11,10 +11,12 @@ use std::{io, mem};
 use ae_core::{ApiState, EventLoop};
 
 use crate::error::catch_panic;
-use crate::inbox::{Inbox, Message};
-use crate::{TaskId, thread};
+use crate::inbox::Inbox;
+use crate::{TaskError, TaskId, thread};
 
 pub(crate) type Work = Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>;
+
+type Returned = Result<Box<dyn Any + Send>, TaskError>;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
@@ -50,22 +52,25 @@ struct Shared {
 struct State {
     /// Work that has not started. Keys increase, so the first is the oldest.
     queue: BTreeMap<TaskId, Work>,
-    /// Work that is running and has not been cancelled.
-    running_uncancelled: BTreeSet<TaskId>,
+    /// Work that has started and has not been cancelled, with its result once it has one.
+    started: BTreeMap<TaskId, Option<Returned>>,
     threads: usize,
     /// How many of the threads are in the user's code.
     busy: usize,
+    /// Whether an idle thread is on its way to the queue. It notifies the next if it leaves work there.
+    is_notified: bool,
     limits: Limits,
 }
 
 impl Pool {
     pub(crate) fn new(inbox: Arc<Inbox>, limits: Rc<Cell<Limits>>) -> Pool {
-        let (queue, running_uncancelled) = Default::default();
+        let (queue, started) = Default::default();
         let state = Mutex::new(State {
             queue,
-            running_uncancelled,
+            started,
             threads: 0,
             busy: 0,
+            is_notified: false,
             limits: limits.get(),
         });
         Pool { shared: Arc::new(Shared { state, changed: Condvar::new(), inbox }), limits }
@@ -80,20 +85,14 @@ impl Pool {
         {
             return Err((error, state.queue.remove(&id)));
         }
-        let any_idle = state.threads > state.busy;
-        drop(state);
-        if any_idle {
-            self.shared.changed.notify_one();
-        }
+        self.shared.unlock_and_notify(state);
         Ok(())
     }
 
-    /// Cancels the work, and returns it if it had not started. No result for `id` is sent after
-    /// this call.
-    pub(crate) fn cancel(&self, id: TaskId) -> Option<Work> {
+    /// Takes the work out of the pool. Returns it if it has not started, and its result if it has ended.
+    pub(crate) fn take(&self, id: TaskId) -> (Option<Work>, Option<Returned>) {
         let mut state = self.shared.lock();
-        state.running_uncancelled.remove(&id);
-        state.queue.remove(&id)
+        (state.queue.remove(&id), state.started.remove(&id).flatten())
     }
 
     pub(crate) fn apply_limits(&self) {
@@ -124,8 +123,7 @@ impl Drop for Pool {
         }
         let mut state = self.shared.lock();
         state.limits.max_threads = 0;
-        state.running_uncancelled.clear();
-        let _unstarted = mem::take(&mut state.queue);
+        let _cancelled = (mem::take(&mut state.queue), mem::take(&mut state.started));
         drop(state);
         self.shared.changed.notify_all();
     }
@@ -138,11 +136,22 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Has an idle thread look at the queue, if there is work and none is about to.
+    fn unlock_and_notify(&self, mut state: MutexGuard<'_, State>) {
+        let is_needed = !state.queue.is_empty() && state.threads > state.busy && !state.is_notified;
+        state.is_notified |= is_needed;
+        drop(state);
+        if is_needed {
+            self.changed.notify_one();
+        }
+    }
+
     /// The body of a worker thread: runs queued work until the idle timeout passes or the pool has
     /// too many threads.
     fn run_worker(&self) {
         let mut state = self.lock();
         let mut idle_since = Instant::now();
+        state.is_notified = false;
         while state.threads <= state.limits.max_threads {
             if let Some((id, work)) = state.queue.pop_first() {
                 state = self.run(state, id, work);
@@ -155,13 +164,12 @@ impl Shared {
             }
             (state, _) =
                 self.changed.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner);
+            state.is_notified = false;
         }
         state.threads -= 1;
         // A thread that exits because `max_threads` was lowered may have consumed the notification
         // for queued work, so notify another thread.
-        if !state.queue.is_empty() {
-            self.changed.notify_one();
-        }
+        self.unlock_and_notify(state);
     }
 
     /// Runs `work` with the lock released.
@@ -172,14 +180,15 @@ impl Shared {
         work: Work,
     ) -> MutexGuard<'a, State> {
         state.busy += 1;
-        state.running_uncancelled.insert(id);
-        drop(state);
+        state.started.insert(id, None);
+        self.unlock_and_notify(state);
         let result = catch_panic(work);
         let mut state = self.lock();
-        if state.running_uncancelled.remove(&id) {
-            // Send while holding the pool's lock. That way a result cannot arrive after its
-            // cancellation, and work that the callback spawns finds this thread idle.
-            self.inbox.send(Message::Ended(id, result));
+        if let Some(slot) = state.started.get_mut(&id) {
+            // Send while holding the pool's lock, so that work that the callback spawns finds this
+            // thread idle.
+            *slot = Some(result);
+            self.inbox.send(id);
         } else {
             drop(state);
             _ = catch_panic(|| drop(result));

@@ -1,24 +1,21 @@
 //! One loop's tasks, from their spawning to their callbacks.
-//!
-//! A trigger runs one *pass* over the run queue in a turn. It stays set for as long as anything is
-//! queued, also during the pass, so a nested turn or the turn after a panic goes on with the rest.
 
 use std::cell::{Cell, Ref, RefCell};
-use std::collections::VecDeque;
+
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
-use std::{io, mem, ptr};
+use std::{io, ptr};
 
 use ae_core::backend::Process;
 use ae_core::{ApiState, EventLoop, Io, Mask, Trigger};
 
 use crate::error::catch_panic;
 use crate::future::{AnyFuture, LocalFuture, Outcome};
-use crate::inbox::{Message, Receiver};
 use crate::loan::Loan;
 use crate::pool::{Limits, Pool, Work};
+use crate::run_queue::RunQueue;
 use crate::sleep::TimerRequests;
 use crate::table::{Done, Table, Task};
 use crate::{TaskError, TaskId};
@@ -32,8 +29,7 @@ pub(crate) struct Scheduler<S, B> {
     tasks: RefCell<Table<S, B>>,
     /// The number of the latest pass.
     pass: Cell<u64>,
-    this_pass: RefCell<VecDeque<Message>>,
-    next_pass: RefCell<VecDeque<Message>>,
+
     timers: Rc<TimerRequests>,
     pub(crate) loan: Loan<EventLoop<S, B>, S>,
 }
@@ -42,13 +38,13 @@ pub(crate) struct Scheduler<S, B> {
 struct Remote {
     // Fields drop in order. `pool` comes first, so that no worker thread sends to a closed inbox.
     pool: Pool,
-    inbox: Receiver,
+    queue: Rc<RunQueue>,
 }
 
 impl Remote {
     fn new(process: Process, trigger: &Trigger, limits: &Rc<Cell<Limits>>) -> Remote {
-        let inbox = Receiver::new(process, trigger.clone());
-        Remote { pool: Pool::new(Arc::clone(&inbox.0), Rc::clone(limits)), inbox }
+        let queue = RunQueue::new(process, trigger.clone());
+        Remote { pool: Pool::new(Arc::clone(&queue.inbox.0), Rc::clone(limits)), queue }
     }
 }
 
@@ -75,8 +71,7 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
             remote: RefCell::new(Remote::new(process, &trigger, &Limits::of(el))),
             tasks: RefCell::default(),
             pass: Cell::new(0),
-            this_pass: RefCell::default(),
-            next_pass: RefCell::default(),
+
             timers: Rc::new(TimerRequests::new(trigger.clone())),
             loan: Loan::new(),
             trigger,
@@ -88,28 +83,28 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         Ok(scheduler)
     }
 
-    /// The pool and the inbox. Every use of them starts here, so this is where a fork is detected.
+    /// The pool and the queue. Every use of them starts here, so this is where a fork is detected.
+    #[inline]
     fn remote(&self) -> Ref<'_, Remote> {
-        if self.remote.borrow().inbox.0.is_inherited() {
+        if self.remote.borrow().queue.inbox.0.is_inherited() {
             self.recover_from_fork();
         }
         self.remote.borrow()
     }
 
-    /// In a forked child, lets go of the parent's pool and inbox, and fails every pending task.
+    /// In a forked child, lets go of the parent's pool and queue, and fails every pending task.
     #[cold]
     fn recover_from_fork(&self) {
         let process = Process::current().expect("the parent has registered the fork handler");
         self.remote.replace_with(|old| Remote::new(process, &self.trigger, &old.pool.limits));
-        let tasks = &mut *self.tasks.borrow_mut();
-        self.remote.borrow().inbox.reserve(tasks.capacity());
+        let (tasks, queue) = (&mut *self.tasks.borrow_mut(), &self.remote.borrow().queue);
+        queue.reserve(tasks.capacity());
         let mut lost: Vec<_> = tasks.iter_mut().collect();
         lost.sort_by_key(|task| task.id);
-        // The queued results belong to the parent, and their destructors must not also run here.
-        mem::forget((self.this_pass.take(), self.next_pass.take()));
+
         for task in lost {
             task.is_lost_in_fork = true;
-            self.run_later(Message::Woken(task.id));
+            queue.defer(task.id);
         }
     }
 
@@ -135,10 +130,10 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
     }
 
     pub(crate) fn spawn(&self, future: Pin<Box<dyn AnyFuture>>, done: Done<S, B>) -> TaskId {
-        let inbox = Arc::clone(&self.remote().inbox.0);
+        let queue = &self.remote().queue;
         let id = self.tasks.borrow().next_id();
-        self.insert(id, Some(LocalFuture::new(id, future, inbox)), done);
-        self.run_later(Message::Woken(id));
+        self.insert(id, Some(LocalFuture::new(id, future, Arc::clone(&queue.inbox.0))), done);
+        queue.defer(id);
         id
     }
 
@@ -147,14 +142,18 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         let capacity = tasks.capacity();
         tasks.insert(Task { id, future, pass, is_overdue: false, is_lost_in_fork: false, done });
         if tasks.capacity() > capacity {
-            self.remote.borrow().inbox.reserve(tasks.capacity());
+            self.remote.borrow().queue.reserve(tasks.capacity());
         }
+    }
+
+    fn remove(&self, id: TaskId) -> Option<Task<S, B>> {
+        self.tasks.borrow_mut().remove(id)
     }
 
     /// Cancels a task. Returns false if there is no such task.
     pub(crate) fn cancel(&self, el: &mut EventLoop<S, B>, id: TaskId) -> bool {
-        let Some(task) = self.tasks.borrow_mut().remove(id) else { return false };
-        let work = self.remote().pool.cancel(id);
+        let Some(task) = self.remove(id) else { return false };
+        let work = self.remote().pool.take(id);
         // Drop the user's values after the bookkeeping, because their destructors may panic.
         self.settle(el);
         drop((task, work));
@@ -162,12 +161,9 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         true
     }
 
-    fn run_later(&self, message: Message) {
-        let mut queue = self.next_pass.borrow_mut();
-        if queue.is_empty() {
-            self.trigger.set();
-        }
-        queue.push_back(message);
+    #[inline]
+    fn defer(&self, id: TaskId) {
+        self.remote.borrow().queue.defer(id);
     }
 
     pub(crate) fn await_trigger(&self, el: &mut EventLoop<S, B>, waits: bool) -> io::Result<()> {
@@ -184,9 +180,8 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         let remote = self.remote();
         self.timers.apply(el);
         // If the backend refuses to watch the trigger, the next pass tries again.
-        let is_settled = self.await_trigger(el, !self.tasks.borrow().is_empty()).is_ok();
-        if is_settled && self.this_pass.borrow().is_empty() && self.next_pass.borrow().is_empty() {
-            remote.inbox.clear_if_empty();
+        if self.await_trigger(el, !self.tasks.borrow().is_empty()).is_ok() {
+            remote.queue.rest();
         }
     }
 
@@ -195,22 +190,21 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
     fn run_pass(&self, el: &mut EventLoop<S, B>, state: &mut S) {
         let pass = self.pass.get() + 1;
         self.pass.set(pass);
-        self.this_pass.borrow_mut().append(&mut self.next_pass.borrow_mut());
+        self.remote().queue.begin_pass();
+        self.timers.apply(el);
         // A task that was spawned without the loop may take a nested turn that waits for another.
         _ = self.await_trigger(el, !self.tasks.borrow().is_empty());
-        while let Some(message) = self.next_message() {
-            let ended = self.handle_message(el, state, pass, message);
+        while let Some(id) = self.next_ready() {
+            if let Some(outcome) = self.advance(el, state, pass, id)
+                && let Some(task) = self.remove(id)
+            {
+                (task.done)(el, state, outcome);
+            }
+            // A future or a callback may have put another loop in the place of this one.
             if !self.belongs_to(el) {
-                // A future has put another loop in the place of this one, which may yet run again.
-                return ended.into_iter().for_each(|(done, outcome)| done(el, state, outcome));
+                return;
             }
             self.timers.apply(el);
-            if let Some((done, outcome)) = ended {
-                done(el, state, outcome);
-                if !self.belongs_to(el) {
-                    return;
-                }
-            }
         }
         self.settle(el);
     }
@@ -219,58 +213,51 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         Self::find(el).is_some_and(|scheduler| ptr::eq(&**scheduler, self))
     }
 
-    fn next_message(&self) -> Option<Message> {
-        let remote = self.remote();
-        let queue = &mut *self.this_pass.borrow_mut();
-        if queue.is_empty() {
-            remote.inbox.take(queue);
-        }
-        queue.pop_front()
+    fn next_ready(&self) -> Option<TaskId> {
+        self.remote().queue.pop()
     }
 
-    /// Polls or ends the task that `message` names. If the task has ended, returns its callback and
-    /// the outcome to pass to the callback.
-    fn handle_message(
+    /// Polls a future, or takes the result of blocking work. Returns the outcome if the task has ended.
+    fn advance(
         &self,
         el: &mut EventLoop<S, B>,
         state: &mut S,
         pass: u64,
-        message: Message,
-    ) -> Option<(Done<S, B>, Outcome)> {
-        let (Message::Woken(id) | Message::Ended(id, _)) = message;
+        id: TaskId,
+    ) -> Option<Outcome> {
         let mut tasks = self.tasks.borrow_mut();
         let task = tasks.get_mut(id)?;
         if task.pass >= pass {
-            self.run_later(message);
+            self.defer(id);
             return None;
         }
-        task.pass = self.pass.get();
-        let (future, is_lost) = (task.future.take(), task.is_lost_in_fork);
-        task.is_overdue = future.is_none();
+        let is_lost = task.is_lost_in_fork;
+        (task.pass, task.is_overdue) = (self.pass.get(), task.future.is_none());
+        let Some(mut future) = task.future.take() else {
+            // This is blocking work, or else a future that has taken a nested turn.
+            let lost = is_lost.then_some(Err(TaskError::LOST_IN_FORK));
+            return Some(
+                lost.or_else(|| self.remote.borrow().pool.take(id).1)?.map(|value| value as _),
+            );
+        };
         drop(tasks);
-        self.loan.lend(el, state, || {
-            let mut future = future;
-            let polled = match (message, &mut future) {
-                _ if is_lost => Poll::Ready(Err(TaskError::LOST_IN_FORK)),
-                (Message::Ended(_, result), _) => Poll::Ready(result.map(|value| value as _)),
-                (Message::Woken(_), Some(future)) => future.poll(),
-                (Message::Woken(_), None) => return None,
-            };
-            if polled.is_pending()
-                && let Some(task) = self.tasks.borrow_mut().get_mut(id)
-            {
-                task.future = future;
-                if task.is_overdue {
-                    self.run_later(Message::Woken(id));
-                }
-                return None;
+        let polled = match is_lost {
+            true => Poll::Ready(Err(TaskError::LOST_IN_FORK)),
+            false => self.loan.lend(el, state, || future.poll()),
+        };
+        if polled.is_pending()
+            && let Some(task) = self.tasks.borrow_mut().get_mut(id)
+        {
+            task.future = Some(future);
+            if task.is_overdue {
+                self.defer(id);
             }
-            // The future has ended, or has cancelled its own task.
-            let dropped = catch_panic(|| drop(future));
-            let task = self.tasks.borrow_mut().remove(id)?;
-            let Poll::Ready(outcome) = polled else { return None };
-            Some((task.done, outcome.and_then(|value| dropped.map(|()| value))))
-        })
+            return None;
+        }
+        // The future has ended, or has cancelled its own task.
+        let dropped = self.loan.lend(el, state, || catch_panic(|| drop(future)));
+        let Poll::Ready(outcome) = polled else { return None };
+        Some(outcome.and_then(|value| dropped.map(|()| value)))
     }
 }
 

@@ -132,9 +132,12 @@ impl TimerRequests {
 
     #[inline]
     pub(crate) fn apply<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) {
-        if self.to_cancel.borrow().is_empty() && self.to_set.borrow().is_empty() {
-            return;
+        if !self.to_cancel.borrow().is_empty() || !self.to_set.borrow().is_empty() {
+            self.apply_all(el);
         }
+    }
+
+    fn apply_all<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) {
         for id in self.to_cancel.borrow_mut().drain(..) {
             // Ignore a stale key: the timer may have fired since the `Sleep` was dropped.
             _ = el.cancel_timer(id);

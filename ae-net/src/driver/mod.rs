@@ -51,8 +51,8 @@ pub(crate) fn install<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<R
         let registry = Registry::new(el, timers);
         let for_hook = Rc::clone(&registry);
         el.last_before_sleep(move |el, _| {
-            shutdown::follow_clients(&for_hook, el);
             flush::flush(&for_hook, el);
+            shutdown::follow_clients(&for_hook, el);
         });
         registry
     })

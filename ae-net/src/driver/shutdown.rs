@@ -89,6 +89,8 @@ pub(super) fn follow_clients<S: 'static, B: ApiState>(
         if !registry.to_notify.borrow().iter().any(has_closed) {
             registry.clients_are_done.set(true);
             stop_connections(registry, el);
+            // This turn's flush is over, so the closes need another turn.
+            registry.schedule_notices(el);
         }
     }
 }

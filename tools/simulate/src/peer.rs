@@ -246,9 +246,12 @@ impl Peer {
                 self.fault = Some((act, now));
             }
             (Act::Alert, Some(session)) if self.seen.is_none() => {
+                let before = self.outgoing.len();
                 session.alert();
-                (self.fault, self.seen, mark) =
-                    (Some((act, now)), Some(Seen::Cut), Some(Mark::Alert));
+                session.output(&mut self.outgoing);
+                // rustls sends no alert if the junk only adds to a message that has begun.
+                mark = (self.outgoing.len() > before).then_some(Mark::Alert);
+                (self.fault, self.seen) = (Some((act, now)), Some(Seen::Cut));
             }
             _ => {}
         }
