@@ -219,10 +219,16 @@ impl<S, B: ApiState> EventLoop<S, B> {
     pub(crate) fn has_woken(&self, flags: Turn) -> bool {
         let is_served = |entry: &Entry<S, B>| match entry.time_event {
             Some(_) => flags.contains(Turn::TIME_EVENTS) && self.contains(entry.io),
-            None => flags.contains(Turn::FILE_EVENTS) && self.files.is_watched(entry.io),
+            None => flags.contains(Turn::FILE_EVENTS) && self.is_file_event(entry),
         };
         self.wakers.any_woken()
             && self.wakers.entries.iter().any(|entry| entry.is_woken() && is_served(entry))
+    }
+
+    fn is_file_event(&self, entry: &Entry<S, B>) -> bool {
+        entry.time_event.is_none()
+            && self.files.is_watched(entry.io)
+            && !self.backend.is_simulated()
     }
 
     /// Tells the wakers that the loop is about to sleep, and returns for how long it may.
@@ -245,12 +251,9 @@ impl<S, B: ApiState> EventLoop<S, B> {
             self.wakers.shared.is_asleep.store(false, SeqCst);
         }
         if self.wakers.any_woken() {
-            for entry in self.wakers.entries.iter().filter(|entry| entry.time_event.is_none()) {
+            for entry in self.wakers.entries.iter().filter(|entry| self.is_file_event(entry)) {
                 let fd = entry.io.fd();
-                if entry.is_woken()
-                    && self.files.is_watched(entry.io)
-                    && fired.iter().all(|(other, _)| other != fd)
-                {
+                if entry.is_woken() && fired.iter().all(|(other, _)| other != fd) {
                     fired.push(fd, Mask::READABLE);
                 }
             }

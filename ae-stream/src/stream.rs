@@ -14,7 +14,7 @@ use ae_task::{LocalHandle, Tasks};
 use crate::calls::{Call, Calls};
 use crate::state::{Flush, State, Table};
 
-/// A connection that the futures of its loop read and write.
+/// A connection that the futures of its loop read and write. It is not `Send`.
 ///
 /// `&Stream` has the traits too, so one future can read while another writes. Of several futures that
 /// wait in one direction, only the last is woken.

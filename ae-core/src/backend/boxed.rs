@@ -58,6 +58,10 @@ impl ApiState for Box<dyn ApiState> {
         (**self).degraded()
     }
 
+    fn is_simulated(&self) -> bool {
+        (**self).is_simulated()
+    }
+
     fn now(&self) -> Time {
         (**self).now()
     }

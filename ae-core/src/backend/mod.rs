@@ -141,6 +141,12 @@ pub trait ApiState: 'static {
         None
     }
 
+    /// Whether a script, and not the system, decides what is ready. The loop then does not report the
+    /// descriptors of handles, channels and signals by itself, so that a run can be repeated.
+    fn is_simulated(&self) -> bool {
+        false
+    }
+
     /// Reads the clock that timers run on, which must be monotonic.
     fn now(&self) -> Time {
         Time::now()

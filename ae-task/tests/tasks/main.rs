@@ -7,8 +7,10 @@ macro_rules! suite {
 
 mod blocking;
 mod callbacks;
+mod costs;
 mod forks;
 mod futures;
+mod local;
 mod races;
 mod simulated;
 mod support;

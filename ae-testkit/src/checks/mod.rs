@@ -133,6 +133,7 @@ macro_rules! __with_checks {
             threads {
                 29 a_handle_wakes_posts_and_stops,
                 29 no_wake_is_lost,
+                29 a_trigger_is_due_until_it_is_cleared,
                 31 the_loop_is_idle_once_the_last_sender_is_gone,
                 30 every_message_arrives_once_and_in_order,
                 30 a_full_channel_gives_the_message_back,

@@ -220,3 +220,28 @@ pub(super) fn a_child_needs_no_lock_of_a_vanished_thread(kit: &Kit) {
     drop(both);
     contender.join();
 }
+
+pub(super) fn a_trigger_is_due_until_it_is_cleared(kit: &Kit) {
+    let mut el = kit.el();
+    let key = el.add_trigger(|_, log| log.push("trigger")).unwrap();
+    let (trigger, remote) = (el[key].clone(), el[key].clone());
+    let setter = thread(move || {
+        sleep(SHORT_SLEEP);
+        remote.set();
+    });
+    assert_eq!(turn(&mut el, Turn::FULL), ["trigger"]);
+    setter.join();
+    timer(&mut el, ZERO, "timer");
+    assert_eq!(turn(&mut el, Turn::FULL), ["timer", "trigger"]);
+    assert!(turn(&mut el, Turn::FILE_EVENTS | Turn::DONT_WAIT).is_empty());
+    trigger.clear();
+    assert_sleeps(&mut el);
+
+    el.disable(key, Mask::READABLE).unwrap();
+    assert!(run_until_idle(&mut el).is_empty());
+    trigger.set();
+    assert_eq!(el.prepare_sleep(&mut Log::new()).unwrap(), Some(ZERO));
+    assert_eq!(turn(&mut el, Turn::FULL), ["trigger"]);
+    el.remove(key).unwrap();
+    assert_sleeps(&mut el);
+}

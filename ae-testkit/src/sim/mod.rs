@@ -86,6 +86,10 @@ impl ApiState for Sim {
         self.0.world().poll(timeout, fired)
     }
 
+    fn is_simulated(&self) -> bool {
+        true
+    }
+
     fn now(&self) -> Time {
         self.0.now()
     }

@@ -90,7 +90,7 @@ fn closures_of_any_size_and_alignment_keep_their_state_and_drop_once() {
 #[test]
 fn the_name_is_that_of_what_the_user_wrote() {
     fn tick(_: &mut Loop, _: &mut Vec<u8>) {}
-    assert!(Handler::once(tick).name().ends_with("::tick"));
+    assert!(Handler::<_, _>::once(tick).name().ends_with("::tick"));
     let large = [0u8; 100];
     let boxed = Handler::<Vec<u8>, FrozenClock>::repeating(move |_, seen, _| {
         seen.extend(large);
