@@ -13,7 +13,7 @@ use super::socket::{Watched, discard, set_reset};
 use super::{SigpipeGuard, SocketWire, sys};
 use crate::error::is_retryable;
 use crate::machine::{Close, Probe, Sent};
-use crate::memory::{Pool, Queue};
+use crate::memory::{Pool, Queue, Segment};
 use crate::sim::{self, Poller};
 use crate::{Address, Conn};
 
@@ -285,6 +285,11 @@ fn poller<S: 'static, B: ApiState>(el: &EventLoop<S, B>) -> &Poller<S, B> {
 
 #[cold]
 fn send_simulated(socket: &sim::Socket, output: (&Queue, &Pool), most: usize) -> Sent {
+    if let Some(Segment::File(..)) = output.0.segments().next()
+        && let Err(error) = socket.may_fail(&[libc::EAGAIN])
+    {
+        return Sent::FileFailed(error);
+    }
     gather(output, most.min(64 << 10), |slices, len| Sent::of(len, socket.send(slices, false)))
 }
 

@@ -146,6 +146,6 @@ impl Link {
     pub(crate) fn last_event(&self) -> Time {
         let (peer, record) = (&self.peer, &self.record);
         let times = [peer.last_arrival, peer.last_delivery, peer.last_read, record.last_input];
-        times.into_iter().fold(record.last_touched.max(self.began), Time::max)
+        times.into_iter().fold(record.last_touched.max(self.began).max(record.opened_at), Time::max)
     }
 }

@@ -91,6 +91,7 @@ pub(crate) fn after_flush(el: &Loop, world: &mut World) {
         // Nothing holds back the answers of a failed connection but its allowance for a turn.
         let is_paced = matches!(link.spec.reader, Reader::Answers(_))
             && record.writes == record.answers
+            && !record.has_moved
             && pauses;
         ensure!(
             !is_paced || record.written.len() - written <= 3 * (link.spec.marks.1 + 3),
@@ -131,6 +132,7 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
     }
     if live(world).all(|link| {
         !link.spec.filtered
+            && link.header.is_none()
             && link.record.relay.is_none()
             && queued(el, link) == 0
             && link.spec.has(Callback::Data)

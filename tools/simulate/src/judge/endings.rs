@@ -223,6 +223,16 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
         return ensure!(false, "`unsent` or `relayed` fails in `on_close`");
     };
     ensure!(unsent == 0 || !reason.is_clean(), "rule 2, a clean close leaves output unsent");
+    if reason.to_string().contains("other side of the relay") {
+        let other = partner(world, link).filter(|other| !other.record.was_relayed_too_late);
+        let report = other.and_then(|other| other.record.report);
+        ensure!(
+            report.is_none_or(|other| !other.is_clean),
+            "a relay blames a side that ended well"
+        );
+        let can_deliver = record.has_opened && peer.fault.is_none();
+        ensure!(unsent == 0 || !can_deliver, "a relay is reset before it has delivered");
+    }
     let (is_clean, was_aborted) = (reason.is_clean(), matches!(reason, Reason::Aborted));
     let (unsent, relayed) = (unsent as usize, relayed as usize);
     world.links[index].record.report = Some(Report { is_clean, was_aborted, unsent, relayed });
