@@ -19,7 +19,7 @@ use clap::Parser;
 use xshell::{Cmd, Shell, cmd};
 
 /// The crates that are released.
-const PUBLISHED: [&str; 13] = [
+const PUBLISHED: [&str; 14] = [
     "ae-core",
     "ae-epoll",
     "ae-uring",
