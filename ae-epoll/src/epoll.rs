@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fmt, io, ptr};
 
 use ae_core::backend::{Fired, Watch, above_stdio, timeout_millis};
-use ae_core::{ApiState, Mask};
+use ae_core::{ApiState, Mask, Time};
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
@@ -25,6 +25,9 @@ const READY_BY_EVENT_BITS: [Mask; 32] = {
     }
     table
 };
+
+/// Linux's default timer slack. A wait may end this long after its timeout, and nearly always does.
+const TIMER_SLACK: Duration = Duration::from_micros(50);
 
 /// The epoll backend. A turn in which no interest changed is one system call.
 pub struct Epoll {
@@ -46,6 +49,20 @@ impl Epoll {
     /// If the system is out of descriptors or memory.
     pub fn without_pwait2() -> io::Result<Epoll> {
         Ok(Epoll { has_pwait2: false, ..Epoll::create()? })
+    }
+
+    /// Like [`wait`](Self::wait), but a short timeout is aimed early by the slack, so that it ends on
+    /// time. In the rare case that it ends sooner, a second wait takes the rest.
+    #[inline]
+    fn wait_punctually(&mut self, timeout: Option<Duration>) -> nix::Result<usize> {
+        let is_short = |timeout: &Duration| TIMER_SLACK < *timeout && timeout.as_millis() == 0;
+        let Some(timeout) = timeout.filter(is_short) else { return self.wait(timeout) };
+        let deadline = Time::now() + timeout;
+        let count = self.wait(Some(timeout - TIMER_SLACK))?;
+        match (count == 0).then(|| deadline - Time::now()).filter(|rest| !rest.is_zero()) {
+            None => Ok(count),
+            rest => self.wait(rest),
+        }
     }
 
     /// Waits for events, stores them at the start of `self.events`, and returns their number.
@@ -138,7 +155,7 @@ impl ApiState for Epoll {
 
     #[inline]
     fn poll(&mut self, timeout: Option<Duration>, fired: &mut Fired) -> io::Result<()> {
-        let count = self.wait(timeout)?;
+        let count = self.wait_punctually(timeout)?;
         let ready = |event: &EpollEvent| {
             READY_BY_EVENT_BITS[event.events().bits() as usize % READY_BY_EVENT_BITS.len()]
         };

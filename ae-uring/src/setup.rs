@@ -40,7 +40,7 @@ impl Builder {
     pub(crate) fn new() -> Builder {
         Builder {
             entries: DEFAULT_ENTRIES,
-            gather: Duration::from_micros(200),
+            gather: Duration::ZERO,
             receive_buffers: 1024,
             plain: false,
             movable: false,
@@ -68,7 +68,8 @@ impl Builder {
     }
 
     /// The longest that the loop delays a message in order to gather more in the same wait, up to
-    /// 10 ms. The default is 200 µs, and zero switches gathering off.
+    /// 10 ms. The default is zero, which gathers nothing. At part load, 200 µs saves processor time and
+    /// makes the median latency several times as long.
     ///
     /// The loop only gathers on Linux 6.12 and later, while 16 or more attached sockets are sending
     /// so fast that four messages are likely to come in this time. Timers are not delayed.

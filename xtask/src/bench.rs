@@ -30,7 +30,8 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
         return hand_over(cmd!(sh, "{bench} {args...}"), "the benchmarks");
     }
     let cases = cmd!(sh, "{bench} --list {args...}").read()?;
-    let is_chosen = |prefix| cases.lines().any(|case| case.starts_with(prefix));
+    let is_chosen =
+        |prefix| cases.lines().any(|case| case.trim_start_matches("latency/").starts_with(prefix));
 
     let redis = or_warn(debian::source(sh, "redis"));
     let mut built = Vec::new();
@@ -59,22 +60,20 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
         program("libae.a", libae.clone());
         for server in newer {
             let Some(source) = or_warn(server.source(sh)) else { continue };
-            let trees = server.build(sh, &source, &libae)?;
+            let Some(trees) = or_warn(server.build(sh, &source, &libae)) else { continue };
             for role in ["server", "benchmark"] {
                 let name = format!("{}-{role}", server.name());
                 program(&format!("stock/{name}"), server.program(&trees.stock, role));
                 program(&format!("relinked/{name}"), server.program(&trees.relinked, role));
             }
         }
-        if let Some(source) = redis {
-            let trees = build::redis(sh, &source, &libae)?;
+        if let Some(trees) = redis.and_then(|source| or_warn(build::redis(sh, &source, &libae))) {
             for name in ["redis-server", "redis-benchmark"] {
                 program(&format!("stock/{name}"), trees.stock.join("src").join(name));
                 program(&format!("relinked/{name}"), trees.relinked.join("src").join(name));
             }
         }
-        if let Some(source) = wrk {
-            let trees = build::wrk(sh, &source, &libae)?;
+        if let Some(trees) = wrk.and_then(|source| or_warn(build::wrk(sh, &source, &libae))) {
             program("stock/wrk", trees.stock.join("wrk"));
             program("relinked/wrk", trees.relinked.join("wrk"));
         }
@@ -83,6 +82,6 @@ pub(crate) fn run(sh: &Shell, args: &[String]) -> anyhow::Result<()> {
 }
 
 /// Without a package, the contenders that come from it are reported as skipped.
-fn or_warn(fetched: anyhow::Result<PathBuf>) -> Option<PathBuf> {
+fn or_warn<T>(fetched: anyhow::Result<T>) -> Option<T> {
     fetched.inspect_err(|error| eprintln!("warning: {error:#}")).ok()
 }

@@ -10,6 +10,7 @@ pub use super::random::Random;
 pub use super::socket::Socket;
 use crate::driver::{self, changes};
 use crate::limits::Limits;
+pub use crate::transport::ACCEPT_CAN_LOSE_A_CLIENT;
 use crate::transport::{Released, Wire};
 use crate::{Address, Conn, Service};
 

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use ae_core::backend::above_stdio;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -15,6 +16,10 @@ use crate::limits::Limits;
 
 /// The backlog that `listen` asks for. The kernel lowers it to the most that it allows.
 pub(crate) const BACKLOG: i32 = 65_535;
+
+/// macOS's accept takes the client from the backlog before it allocates a descriptor, and closes the
+/// client if that fails. Tests set this when they imitate macOS.
+pub static ACCEPT_CAN_LOSE_A_CLIENT: AtomicBool = AtomicBool::new(cfg!(target_vendor = "apple"));
 
 pub(super) fn listen(address: &Address, limits: &Limits) -> io::Result<Socket> {
     let socket = bind(address, limits)?;
@@ -34,7 +39,10 @@ pub(super) fn adopt(socket: OwnedFd) -> io::Result<Socket> {
 }
 
 pub(super) fn accept(listener: &Socket) -> io::Result<Socket> {
-    check_free_descriptor(listener).and_then(|()| accept_nonblocking(listener))
+    if ACCEPT_CAN_LOSE_A_CLIENT.load(Ordering::Relaxed) {
+        check_free_descriptor()?;
+    }
+    accept_nonblocking(listener)
 }
 
 fn bind(address: &Address, limits: &Limits) -> io::Result<Socket> {
@@ -97,15 +105,10 @@ fn remove_if_abandoned(path: &Path, address: &SockAddr) -> io::Result<()> {
     Ok(())
 }
 
-/// Fails if no descriptor is free for a client. macOS's accept takes the client from the backlog
-/// before it allocates a descriptor, and closes the client if that fails.
-fn check_free_descriptor(listener: &Socket) -> io::Result<()> {
+/// Fails if no descriptor is free for a client.
+fn check_free_descriptor() -> io::Result<()> {
     // A duplicate costs less, but only a new socket also tests the system-wide limit on files.
-    let trial = match cfg!(target_vendor = "apple") {
-        true => Socket::new_raw(Domain::UNIX, Type::DGRAM, None),
-        false => listener.try_clone(),
-    };
-    match trial {
+    match Socket::new_raw(Domain::UNIX, Type::DGRAM, None) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
             Err(error)
         }

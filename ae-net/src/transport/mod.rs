@@ -28,6 +28,7 @@ use ae_core::{ApiState, EventLoop};
 pub(crate) use self::connect::Progress;
 pub(crate) use self::credentials::peer_credentials;
 pub(crate) use self::filtered::Filtered;
+pub use self::listen::ACCEPT_CAN_LOSE_A_CLIENT;
 pub(crate) use self::listen::BACKLOG;
 pub(crate) use self::lookup::{Lookup, resolver};
 pub(crate) use self::release::Released;

@@ -18,12 +18,18 @@ use crate::needs::{SYSTEMS, System};
 static SYSTEM: LazyLock<AtomicU8> = LazyLock::new(|| {
     let name = std::env::var("AE_IMITATE").unwrap_or("Linux".into());
     let system = SYSTEMS.into_iter().find(|system| format!("{system:?}") == name);
-    AtomicU8::new(system.expect("AE_IMITATE is Linux, MacOs, FreeBsd or Illumos") as u8)
+    AtomicU8::new(tell_ae_net(system.expect("AE_IMITATE is Linux, MacOs, FreeBsd or Illumos")))
 });
+
+/// Switches on what ae-net does only on macOS, and returns the system's number.
+fn tell_ae_net(system: System) -> u8 {
+    ae_net::sim::__private::ACCEPT_CAN_LOSE_A_CLIENT.store(system == System::MacOs, Relaxed);
+    system as u8
+}
 
 pub(crate) fn imitate(system: System) {
     eprintln!("as on {system:?}");
-    SYSTEM.store(system as u8, Relaxed);
+    SYSTEM.store(tell_ae_net(system), Relaxed);
 }
 
 pub(crate) fn system() -> System {
@@ -106,8 +112,8 @@ unsafe extern "C" fn accept4(
     let accept = |address: *mut sockaddr, len: *mut socklen_t| unsafe {
         syscall(libc::SYS_accept4, fd, address, len, flags) as c_int
     };
-    let accepted = accept(address, len);
-    if accepted >= 0 || Errno::last() != Errno::EMFILE || system() != System::MacOs {
+    let (system, accepted) = (system(), accept(address, len));
+    if accepted >= 0 || Errno::last() != Errno::EMFILE || system != System::MacOs {
         return accepted;
     }
     // xnu's `accept_nocancel` takes the client first, and closes it if it finds no descriptor.

@@ -19,7 +19,7 @@ const DOUBLING: f64 = 170.0;
 const TICKS: [f64; 5] = [0.5, 0.75, 1.0, 1.5, 2.0];
 
 /// It has its own background, so it can be read even on a page of the other theme.
-const STYLE: &str = "text{font-family:sans-serif;font-size:12px;fill:#1f2328}\
+pub(crate) const STYLE: &str = "text{font-family:sans-serif;font-size:12px;fill:#1f2328}\
     .title{font-weight:bold;font-size:15px}.small{font-size:11px}.note{font-size:11px;fill:#59636e}\
     .page{fill:#fff}.band{fill:#f6f8fa}.grid{stroke:#d1d9e0}.ink{stroke:#1f2328}\
     .epoll{fill:#218bff}.uring{fill:#e16f24}\

@@ -10,7 +10,7 @@ use clap::Parser;
 use crate::case::{Case, Context};
 use crate::judge::{self, Verdict};
 use crate::runner::{self, Absence};
-use crate::{chart, headline, json, machine, summary, table};
+use crate::{chart, headline, json, machine, plot, summary, table};
 
 /// Measure each backend beside its peers.
 #[derive(Parser)]
@@ -98,6 +98,8 @@ pub(crate) fn main() -> Result<()> {
         ("results.json", format!("{:#}\n", json::report(&facts, &runs))),
         ("summary.md", summary::table(&headlines)),
         ("chart.svg", chart::draw(&headlines)),
+("latency.md", plot::table(&runs)),
+("latency.svg", plot::draw(&runs)),
     ];
     reports.iter().try_for_each(|(name, text)| std::fs::write(cx.out.join(name), text))?;
 

@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 
-use crate::case::{Case, Context, Role};
+use crate::case::{Against, Case, Context, Role, Subject};
+use crate::load::meter::CPU;
 use crate::load::{self, Load, Protocol};
 use crate::server::{BACKENDS, Server};
 
@@ -12,18 +13,23 @@ pub(crate) fn cases() -> Vec<Case> {
 
 fn case((label, size): (&str, usize)) -> Case {
     let load = Load { protocol: Protocol::Resp, size, connections: 50 };
-    let ours = BACKENDS.map(|(name, backend)| {
-        load.on(name, Role::Ours, move |cx| {
-            let args = ["--bind", "127.0.0.1", "--port", "0"];
-            Server::example(cx.program("kv")?.args(args), backend, cx.cpu)
-        })
-    });
+    let ours = BACKENDS.map(|(name, _)| load.on(name, Role::Ours, move |cx| server(cx, name)));
     let case = load
         .case(format!("kv/{}", label.replace(' ', "")), &format!("SET and GET of {label} by turns"))
         .headline(format!("kv, SET and GET of {label}"))
         .contenders(ours)
         .contenders([load.on("redis", Role::Peer, redis)]);
-    load::at_most_the_best_peer(case)
+    if size > 20 {
+        return load::at_most_the_best_peer(case);
+    }
+    let case = case.target(CPU, Subject::Named("ae-epoll"), Against::FastestPeer, 0.88);
+    case.target(CPU, Subject::Named("ae-uring"), Against::FastestPeer, 0.75)
+}
+
+/// Starts `kv` on the backend of the contender `name`, or else Redis.
+pub(crate) fn server(cx: &Context, name: &'static str) -> Result<Server> {
+    let Some(backend) = name.strip_prefix("ae-") else { return redis(cx) };
+    Server::example(cx.program("kv")?.args(["--bind", "127.0.0.1", "--port", "0"]), backend, cx.cpu)
 }
 
 /// Like `kv`, it keeps nothing on disk. One thread serves the clients, which is its default.

@@ -19,12 +19,14 @@ linux! {
     mod json;
     mod judge;
     mod kv;
+    mod latency;
     mod libae;
     mod listen;
     mod load;
     mod loops;
     mod machine;
     mod overload;
+    mod plot;
     mod proxy;
     mod relinked;
     mod runner;
@@ -45,6 +47,7 @@ linux! {
         let families = [
             echo::cases,
             kv::cases,
+            latency::cases,
             proxy::cases,
             files::cases,
             tls::cases,

@@ -33,6 +33,7 @@ pub(crate) fn cases() -> Vec<Case> {
             .metric("CPU", "ns/request", Better::Lower)
             .contenders(builds(move |cx, backend| Redis::start(cx, name, Side::Server, backend)))
             .target("CPU", Subject::Named("ae-epoll"), Against::FastestPeer, 1.02)
+.target("CPU", Subject::OurBest, Against::FastestPeer, 1.0)
             .rounds(30, 3)
     };
     vec![

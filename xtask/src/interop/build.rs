@@ -19,11 +19,17 @@ pub(crate) struct Trees {
     pub(crate) relinked: PathBuf,
 }
 
+/// A header that a program needs, and the Debian package that has it.
+type Header = (&'static str, &'static str);
+const JEMALLOC: Header = ("jemalloc/jemalloc.h", "libjemalloc-dev");
+const OPENSSL: Header = ("openssl/ssl.h", "libssl-dev");
+
 /// How a program is built. Paths are relative to the folder of its Makefile.
 struct Recipe {
     name: &'static str,
     make_dir: &'static str,
     variables: &'static [&'static str],
+    headers: &'static [Header],
     /// What the program's tests need, as commands to run at the top of the tree.
     also: &'static [&'static str],
     binaries: &'static [&'static str],
@@ -43,6 +49,7 @@ const REDIS: Recipe = Recipe {
     make_dir: "src",
     // With Python, make may write commands.c anew. Debug information only slows the build.
     variables: &["USE_SYSTEM_JEMALLOC=yes", "USE_SYSTEMD=no", "BUILD_TLS=no", "PYTHON=", "DEBUG="],
+    headers: &[JEMALLOC],
     also: &["make -C tests/modules"],
     binaries: &["redis-server", "redis-cli", "redis-benchmark"],
     way: Way::Relink {
@@ -62,6 +69,7 @@ const REDIS_8: Recipe = Recipe {
         "DEBUG=",
         "OPTIMIZATION=-O2",
     ],
+    headers: &[JEMALLOC, OPENSSL],
     also: &["make -C tests/modules", "utils/gen-test-certs.sh"],
     way: Way::ReplaceAeC,
     ..REDIS
@@ -77,6 +85,7 @@ const WRK: Recipe = Recipe {
     name: "wrk",
     make_dir: ".",
     variables: &["WITH_LUAJIT=/usr", "WITH_OPENSSL=/usr", "VER=interop"],
+    headers: &[OPENSSL, ("luajit-2.1/luajit.h", "libluajit-5.1-dev and luajit")],
     also: &[],
     binaries: &["wrk"],
     way: Way::Relink { object: "obj/ae.o", aliases: &[] },
@@ -135,6 +144,11 @@ pub(crate) fn wrk(sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Tre
 
 impl Recipe {
     fn build(&self, sh: &Shell, source: &Path, libae: &Path) -> anyhow::Result<Trees> {
+        let lacks = |(header, _): &&Header| {
+            output(cmd!(sh, "cc -E -include {header} -xc /dev/null")).is_err()
+        };
+        let missing: Vec<_> = self.headers.iter().filter(lacks).map(|header| header.1).collect();
+        ensure!(missing.is_empty(), "to build {}, install {}", self.name, missing.join(" and "));
         let home = sh.create_dir(work_dir().join(self.name))?;
         let trees = Trees { stock: home.join("stock"), relinked: home.join("libae") };
         let listing = cmd!(sh, "find -H {source} -type f -printf '%p %s %T@\n'").read()?;

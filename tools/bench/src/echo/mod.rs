@@ -30,7 +30,9 @@ pub(crate) fn cases() -> Vec<Case> {
         large("2 KiB", 2 << 10, 50),
         large("16 KiB", 16 << 10, 50),
         large("128 KiB", 128 << 10, 8),
-        large("1 MiB", 1 << 20, 8).headline("echo of 1 MiB"),
+        ["ae-epoll", "ae-uring"].into_iter().fold(
+ large("1 MiB", 1 << 20, 8).headline("echo of 1 MiB"),
+ |case, name| case.target(CPU, Subject::Named(name), Against::BestOf(&["monoio"]), 1.05)),
     ];
     let sweep = sweep.map(|case| {
         case.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["ae-epoll"]), 1.05)
@@ -70,9 +72,9 @@ fn large(label: &str, size: usize, connections: usize) -> Case {
 }
 
 fn crowd() -> Case {
-    steady("echo/1000", 1000, Loop::all())
+    steady("echo/1000", 1000, Loop::all().chain([Loop::Rust("ae-uring-gathering", Role::Ours)]))
         .headline("echo of 64 B, 1,000 connections")
-        .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(EPOLL_PEERS), 1.02)
+        .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(EPOLL_PEERS), 1.0)
         .target(CPU, Subject::Named("ae-uring"), Against::BestOf(EPOLL_PEERS), 0.85)
 }
 
@@ -89,7 +91,9 @@ fn round_trip() -> Case {
 fn short() -> Case {
     meter::metrics(Case::new("echo/short", "connect, one echo and a reset, 32 at a time"))
         .contenders(Loop::all().map(|one| contender(one, "short", 32)))
-        .rounds(15, 3)
+        .rounds(30, 3)
+.target(CPU, Subject::Named("ae-epoll"), Against::BestOf(&["mio"]), 1.0)
+.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["mio"]), 0.95)
 }
 
 fn idle() -> Case {

@@ -24,15 +24,18 @@ const LARGEST_BUFFER: usize = 256 << 10;
 
 /// How long the polling variants of ae look for events before they sleep.
 const BUSY_POLL: Duration = Duration::from_micros(50);
+/// How long the gathering variant may hold a message back.
+const GATHER: Duration = Duration::from_micros(200);
 
 pub(super) fn run(name: &str, size: usize) -> Result<()> {
     let buffer = size.clamp(BUFFER, LARGEST_BUFFER);
     match name {
-        "ae-uring" => ours::<ae_uring::Uring>(Duration::ZERO),
-        "ae-uring-polling" => ours::<ae_uring::Uring>(BUSY_POLL),
-        "ae-epoll" => ours::<ae_epoll::Epoll>(Duration::ZERO),
-        "ae-epoll-polling" => ours::<ae_epoll::Epoll>(BUSY_POLL),
-        "ae-select" => ours::<ae_select::Select>(Duration::ZERO),
+        "ae-uring" => ours(ae_uring::Uring::create(), Duration::ZERO),
+        "ae-uring-polling" => ours(ae_uring::Uring::create(), BUSY_POLL),
+        "ae-uring-gathering" => ours(ae_uring::Uring::builder().gather(GATHER).build(), Duration::ZERO),
+        "ae-epoll" => ours(ae_epoll::Epoll::create(), Duration::ZERO),
+        "ae-epoll-polling" => ours(ae_epoll::Epoll::create(), BUSY_POLL),
+        "ae-select" => ours(ae_select::Select::create(), Duration::ZERO),
         "mio" => mio(),
         "calloop" => calloop(),
         "tokio" => tokio(buffer),
@@ -41,8 +44,8 @@ pub(super) fn run(name: &str, size: usize) -> Result<()> {
     }
 }
 
-fn ours<B: ApiState>(busy_poll: Duration) -> Result<()> {
-    let mut el = EventLoop::<(), B>::new().map_err(skip)?;
+fn ours<B: ApiState>(backend: io::Result<B>, busy_poll: Duration) -> Result<()> {
+    let mut el = EventLoop::<(), B>::with_backend(backend.map_err(skip)?);
     el.set_busy_poll(busy_poll);
     let echo = el.service().on_data(|el, _, conn, data| {
         _ = el.write(conn, data);

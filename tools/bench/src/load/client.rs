@@ -12,7 +12,7 @@ use super::message::Message;
 use super::protocol::{Reply, Script};
 
 /// How long the server may leave every connection waiting.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// The size of a read. The bytes are still in the cache when they are compared.
 const BUFFER: usize = 256 << 10;
 
@@ -25,12 +25,10 @@ struct Client {
 
 pub(super) struct Clients {
     each: Vec<Client>,
-    poll: Poll,
+    pub(super) poll: Poll,
     buffer: Vec<u8>,
-    /// How many requests were begun, how many were answered, and at how many this pass ends.
+    /// How many requests were begun.
     asked: usize,
-    answered: usize,
-    goal: usize,
 }
 
 impl Clients {
@@ -46,15 +44,19 @@ impl Clients {
             let (request, reply) = Default::default();
             each.push(Client { stream, script, request, reply });
         }
-        Ok(Self { each, poll, buffer: vec![0; BUFFER], asked: 0, answered: 0, goal: 0 })
-    }
+        Ok(Self { each, poll, buffer: vec![0; BUFFER], asked: 0 })
+ }
+
+pub(super) fn len(&self) -> usize {
+self.each.len()
+}
 
     /// Makes so many requests, and returns when all have been answered.
     pub(super) fn pass(&mut self, messages: usize) -> Result<()> {
-        self.goal += messages;
-        (0..self.each.len()).try_for_each(|index| self.ask(index))?;
+        let (goal, mut answered) = (self.asked + messages, 0);
+        (0..self.each.len().min(messages)).try_for_each(|index| self.ask(index))?;
         let mut events = Events::with_capacity(self.each.len());
-        while self.answered < self.goal {
+        while answered < messages {
             match self.poll.poll(&mut events, Some(PATIENCE)) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 other => other?,
@@ -66,38 +68,37 @@ impl Clients {
                     let Client { request, stream, .. } = &mut self.each[index];
                     request.send(stream)?;
                 }
-                if event.is_readable() {
-                    self.receive(index)?;
+                if event.is_readable() && self.receive(index)? {
+ answered += 1;
+ if self.asked < goal { self.ask(index)?; }
                 }
             }
         }
         Ok(())
     }
 
-    /// Begins a client's next request, if the pass has one left.
-    fn ask(&mut self, index: usize) -> Result<()> {
-        if self.asked < self.goal {
+    /// Begins a client's next request.
+    pub(super) fn ask(&mut self, index: usize) -> Result<()> {
             let client = &mut self.each[index];
             ensure!(client.request.len() == 0, "a reply came before its request was sent");
             (client.request, client.reply) = client.script.next(self.asked);
             client.request.send(&client.stream)?;
             self.asked += 1;
-        }
         Ok(())
     }
 
-    fn receive(&mut self, index: usize) -> Result<()> {
+    /// Reads what has come, and returns whether that completes a reply.
+pub(super) fn receive(&mut self, index: usize) -> Result<bool> {
         loop {
             let client = &mut self.each[index];
             let len = match client.stream.read(&mut self.buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
                 other => other?,
             };
             ensure!(len > 0, "the server closed a connection");
             client.reply.verify(&self.buffer[..len])?;
             if client.reply.is_whole() {
-                self.answered += 1;
-                return self.ask(index);
+                return Ok(true);
             }
         }
     }

@@ -15,7 +15,7 @@ pub(crate) const RATE: &str = "rate";
 /// Adds the metrics that [`measure`] gives.
 pub(crate) fn metrics(case: Case) -> Case {
     let case = case.metric(CPU, "µs/message", Better::Lower);
-    case.metric(RATE, "messages/s", Better::Higher).metric("load CPU", "µs/message", Better::Lower)
+    case.metric(RATE, "messages/s", Better::Higher).metric("with the load's CPU", "µs/message", Better::Lower)
 }
 
 /// Measures `pass`, which exchanges so many `messages` with the process `server`.
@@ -33,7 +33,7 @@ pub(crate) fn measure(
     let rate = messages as f64 / began.elapsed().as_secs_f64();
     let after = cpu_times()?;
     let [server, load] = [0, 1].map(|who| (after[who] - before[who]) / 1e3 / messages as f64);
-    Ok(vec![server, rate, load])
+    Ok(vec![server, rate, server + load])
 }
 
 /// The time of a process that is running on another processor is only as fresh as the last tick.

@@ -6,6 +6,7 @@
 mod client;
 mod message;
 pub(crate) mod meter;
+mod open;
 pub(crate) mod payload;
 mod protocol;
 
@@ -25,6 +26,8 @@ use crate::worker::{self, Worker};
 /// A slice ends after this many bytes of payload or this many messages, whichever comes first.
 const SLICE_BYTES: usize = 48 << 20;
 const SLICE_MESSAGES: usize = 4_000;
+/// The messages in a slice of an open loop.
+const PACED_MESSAGES: usize = 2_000;
 
 pub(crate) fn messages_in_a_slice(size: usize) -> usize {
     (SLICE_BYTES / size).min(SLICE_MESSAGES)
@@ -53,12 +56,16 @@ impl Load {
         role: Role,
         start: impl Fn(&Context) -> Result<Server> + 'static,
     ) -> Contender {
-        Contender::new(name, role, move |cx| {
-            let mut load = worker::rust("load")?;
-            load.arg(self.protocol.name());
-            load.args([self.size, self.connections].map(|number| number.to_string()));
-            Loaded::start(cx, start(cx)?, &mut load)
-        })
+        Contender::new(name, role, move |cx| Loaded::start(cx, start(cx)?, &mut self.command(None)?))
+    }
+
+    /// The load's worker. With a `rate` of requests per second its loop is open, and its figures are
+    /// the p50, the p99, the server's processor time and that rate.
+    pub(crate) fn command(self, rate: Option<f64>) -> Result<Command> {
+        let mut load = worker::rust("load")?;
+        load.args([self.protocol.name(), &rate.unwrap_or(0.0).to_string()]);
+        load.args([self.size, self.connections].map(|number| number.to_string()));
+        Ok(load)
     }
 }
 
@@ -99,14 +106,23 @@ pub(crate) fn connect(port: u16) -> Result<TcpStream> {
 }
 
 pub(crate) fn worker(args: &[String]) -> Result<()> {
-    let [protocol, size, connections, port, pid] = args else { bail!("no such worker: {args:?}") };
+    let [protocol, rate, size, connections, port, pid] = args else { bail!("no such worker: {args:?}") };
     let protocol = Protocol::named(protocol)?;
     let load = Load { protocol, size: size.parse()?, connections: connections.parse()? };
     let (mut clients, pid) = (Clients::connect(load, port.parse()?)?, pid.parse()?);
-    let messages = messages_in_a_slice(load.size);
+    let (messages, rate) = (messages_in_a_slice(load.size), rate.parse::<f64>()?);
     worker::serve(|| {
         // Since the last slice the caches have gone cold, and the server may have freed its buffers.
         clients.pass(2 * load.connections)?;
-        meter::measure(pid, messages, || clients.pass(messages))
+        if rate == 0.0 {
+            return meter::measure(pid, messages, || clients.pass(messages));
+        }
+        let (interval, mut latencies) = (Duration::from_secs_f64(1.0 / rate), Vec::new());
+        // A server that adapts to its load has to see this rate first.
+        clients.paced_pass(PACED_MESSAGES / 4, interval)?;
+        let pass = || clients.paced_pass(PACED_MESSAGES, interval).map(|found| latencies = found);
+        let cpu = meter::measure(pid, PACED_MESSAGES, pass)?[0];
+        let [p50, p99] = [50, 99].map(|rank| latencies[PACED_MESSAGES * rank / 100].as_secs_f64() * 1e6);
+        Ok(vec![p50, p99, cpu, rate])
     })
 }

@@ -7,7 +7,8 @@ mod servers;
 use anyhow::Result;
 
 pub(crate) use self::servers::worker;
-use crate::case::{Case, Contender, Context, Role};
+use crate::case::{Against, Case, Contender, Context, Role, Subject};
+use crate::load::meter::RATE;
 use crate::load::{self, Load, Protocol};
 use crate::loops::Loop;
 use crate::server::{BACKENDS, Server};
@@ -15,7 +16,10 @@ use crate::server::{BACKENDS, Server};
 const LOAD: Load = Load { protocol: Protocol::Echo, size: 1 << 20, connections: 8 };
 
 pub(crate) fn cases() -> Vec<Case> {
-    [copy(), relay()].map(load::at_most_the_best_peer).into()
+    let relay = BACKENDS.into_iter().fold(load::at_most_the_best_peer(relay()), |case, (name, _)| {
+        case.target(RATE, Subject::Named(name), Against::BestOf(&["haproxy-splice"]), 1.0)
+    });
+    vec![load::at_most_the_best_peer(copy()), relay]
 }
 
 fn copy() -> Case {

@@ -110,7 +110,8 @@ fn lateness() -> Case {
         .contenders(OURS.map(|name| rust(name, Role::Ours, &args)))
         .contenders(Library::ALL.map(|library| c(library, &args)))
         .contenders(["tokio", "calloop"].map(|name| rust(name, Role::Peer, &args)))
-        .contenders([rust("nanosleep", Role::Floor, &args)]);
+        .contenders([rust("nanosleep", Role::Floor, &args)])
+.target("lateness", EPOLL, Against::BestOf(&["calloop", "libevent"]), 1.2);
     OURS.into_iter().fold(case, |case, name| {
         case.target("lateness", Subject::Named(name), Against::BestOf(&["nanosleep"]), 1.2)
     })
