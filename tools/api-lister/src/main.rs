@@ -60,7 +60,9 @@ fn rustdoc(sh: &Shell, package: &str) -> anyhow::Result<PathBuf> {
         "ae-evport" => &["--cfg", "has_evport"],
         _ => &[],
     };
+    let features = (package == "ae-stream").then_some("--all-features");
     cmd!(sh, "cargo rustdoc --quiet --lib --package {package} --target-dir {TARGET_DIR}")
+        .args(features)
         .args(["--", "-Zunstable-options", "--output-format=json", "--cap-lints=allow"])
         .args(cfg)
         .env("RUSTC_BOOTSTRAP", "1")

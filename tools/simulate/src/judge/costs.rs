@@ -138,7 +138,10 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
             && link.spec.has(Callback::Data)
     }) {
         let unconsumed = live(world).map(|link| {
-            link.peer.arrived.max(link.record.offered).saturating_sub(link.record.consumed)
+            // A peer that has left no longer sees what arrives.
+            let arrived =
+                if link.peer.fault.is_some() { link.peer.sent } else { link.peer.arrived };
+            arrived.max(link.record.offered).saturating_sub(link.record.consumed)
         });
         let most: usize = unconsumed.map(|len| if len > 0 { 2 * len + 1024 } else { 0 }).sum();
         ensure!(el.memory_in_use() <= most, "kept input costs more than twice its size");
