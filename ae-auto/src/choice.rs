@@ -20,16 +20,7 @@ pub(crate) struct Candidate {
 pub(crate) const CANDIDATES: &[Candidate] = &[
     #[cfg(target_os = "linux")]
     Candidate { name: "epoll", create: create::<ae_epoll::Epoll> },
-    #[cfg(all(
-        target_os = "linux",
-        any(
-            target_arch = "x86_64",
-            target_arch = "aarch64",
-            target_arch = "riscv64",
-            target_arch = "loongarch64",
-            target_arch = "powerpc64"
-        )
-    ))]
+    #[cfg(has_uring)]
     Candidate {
         name: "uring",
         create: |builder| {

@@ -15,13 +15,7 @@ use test_support::{skip, test_name};
 /// Declares items that exist only on the architectures that have `ae-uring`.
 macro_rules! with_uring {
     ($($item:item)*) => {$(
-        #[cfg(any(
-            target_arch = "x86_64",
-            target_arch = "aarch64",
-            target_arch = "riscv64",
-            target_arch = "loongarch64",
-            target_arch = "powerpc64"
-        ))]
+        #[cfg(has_uring)]
         $item
     )*};
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::{io, process};
 
 static GENERATION: AtomicUsize = AtomicUsize::new(1);
+static CHILDREN: AtomicUsize = AtomicUsize::new(0);
 
 /// Identifies the process that created a resource, so that a forked child can avoid using or
 /// closing the resource.
@@ -49,6 +50,13 @@ impl Process {
         // namespace.
         self.is_current() && self.pid == process::id()
     }
+
+    /// A number that grows in the parent whenever it forks, once [`current`](Self::current) has been
+    /// called. Like [`is_current`](Self::is_current), it misses a fork that runs no handlers.
+    #[inline]
+    pub fn fork_count() -> usize {
+        CHILDREN.load(Ordering::Relaxed)
+    }
 }
 
 /// The fork generation: a counter that is greater in a child than in its parent, provided that
@@ -58,18 +66,21 @@ pub(crate) fn generation() -> usize {
     GENERATION.load(Ordering::Relaxed)
 }
 
-/// Registers the `pthread_atfork` handler that increments the [`generation`] in each child.
+/// Registers the `pthread_atfork` handlers that count each fork, in the parent and in the child.
 pub(crate) fn count_forks() -> io::Result<()> {
     // A fork could leave a `Once` locked, so this is a plain flag. Racing threads may each register
     // the handler, but counting a fork twice does no harm.
     static REGISTERED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn in_parent() {
+        CHILDREN.fetch_add(1, Ordering::Relaxed);
+    }
     extern "C" fn in_child() {
         GENERATION.fetch_add(1, Ordering::Relaxed);
     }
     if !REGISTERED.load(Ordering::Acquire) {
         // There is no `pthread_atfork` in nix.
-        // SAFETY: the handler only touches an atomic, which is safe after a fork.
-        match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
+        // SAFETY: each handler only touches an atomic, which is safe after a fork.
+        match unsafe { libc::pthread_atfork(None, Some(in_parent), Some(in_child)) } {
             0 => REGISTERED.store(true, Ordering::Release),
             errno => return Err(io::Error::from_raw_os_error(errno)),
         }

@@ -15,20 +15,11 @@
 //!
 //! The methods are described on [`ae_core::EventLoop`]. This crate is empty on other systems, and
 //! on architectures that the io-uring crate has no bindings for, such as all 32-bit ones.
-#![cfg(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-))]
+#![cfg(has_uring)]
 
 mod buffers;
 mod fallback;
-mod forks;
+
 mod inner_epoll;
 mod memlock;
 mod requests;

@@ -271,7 +271,7 @@ impl Uring {
         if self.ring.is_none() {
             return Ok(());
         }
-        if self.streams.as_mut().is_some_and(|streams| streams.forks.forked_since_last_call()) {
+        if self.streams.as_mut().is_some_and(|streams| streams.has_forked()) {
             for fd in 0..self.slots.len() {
                 if self.slots[fd].attached {
                     self.cancel(fd as RawFd, Mask::READABLE, None)?;

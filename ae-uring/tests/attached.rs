@@ -1,14 +1,5 @@
 //! Completion I/O against what plain system calls would do, and the backend called directly.
-#![cfg(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-))]
+#![cfg(has_uring)]
 
 use std::io::ErrorKind::Unsupported;
 use std::io::{self, Read, Write};

@@ -1,15 +1,6 @@
 //! The conformance suite, on the default ring, on one whose queues are always full, on one
 //! without the newer flags, and on a backend that has lost its ring.
-#![cfg(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-))]
+#![cfg(has_uring)]
 
 use std::io;
 

@@ -1,14 +1,5 @@
 //! The backend for an ordinary user, whose locked memory is limited.
-#![cfg(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-))]
+#![cfg(has_uring)]
 
 mod support;
 

@@ -1,14 +1,5 @@
 //! A stale entry in the inner epoll set must not keep the backend spinning inside one poll.
-#![cfg(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-))]
+#![cfg(has_uring)]
 
 mod support;
 

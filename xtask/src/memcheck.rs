@@ -26,7 +26,8 @@ const REFUSED: i32 = 77;
 type Skipped = Option<String>;
 type Check = fn(&Shell) -> Result<Skipped>;
 
-const CHECKS: [(&str, Check); 3] = [
+const CHECKS: [(&str, Check); 4] = [
+    ("timers, posts, tasks and the pool under AddressSanitizer", units_under_asan),
     ("libae under valgrind", libae_under_valgrind),
     ("ae-net on uring under AddressSanitizer", net_under_asan),
     ("libae on uring under AddressSanitizer", libae_under_asan),
@@ -55,6 +56,16 @@ fn libae_under_valgrind(sh: &Shell) -> Result<Skipped> {
     let test = cmd!(sh, "cargo test -q -p ae-ffi --test c --");
     let test = test.args(NOT_FOR_VALGRIND.map(|name| format!("--skip={name}")));
     run_tests(test.env("AE_TEST_WRAPPER", wrapper))
+}
+
+/// This is the `unsafe` code that makes no system call. Miri is not in the stable toolchain.
+fn units_under_asan(sh: &Shell) -> Result<Skipped> {
+    if let Some(reason) = lacks_asan(sh)? {
+        return Ok(Some(reason));
+    }
+    let test = cmd!(sh, "cargo test -q -p ae-core -p ae-task -p ae-net --lib --test tasks");
+    // These tests limit the address space or the system calls, which the sanitizer needs for itself.
+    run_tests(sanitized(sh, test)?.args(["--", "--skip=a_refused_thread", "--skip=no_system_call"]))
 }
 
 fn net_under_asan(sh: &Shell) -> Result<Skipped> {

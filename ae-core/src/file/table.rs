@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::os::fd::RawFd;
-use std::{mem, ptr};
+use std::{hint, mem};
 
 use super::handler::Handler;
 use crate::backend::{Fired, Watch};
@@ -261,17 +261,12 @@ impl<S, B: ApiState> Files<S, B> {
         }
     }
 
-    /// Prefetches a batch's slots and closures, so that their cache misses overlap. Taken one at a
-    /// time between handlers, the misses make a read and a write up to 2% slower with 1,000
-    /// sockets, and 2% to 4% slower with 9,000.
+    /// Loads a batch's slots, so that their cache misses overlap and do not come one at a time between
+    /// the handlers.
     #[inline]
     pub(crate) fn prefetch_batch(&self, fired: &Fired) {
         for (fd, _) in fired.iter() {
-            if let Some(file) = self.slots.get(fd as usize) {
-                prefetch(
-                    file.handlers[0].as_deref().map_or(ptr::null(), |h| ptr::from_ref(h).cast()),
-                );
-            }
+            hint::black_box(self.slots.get(fd as usize).map_or(0, |file| file.serial));
         }
     }
 
@@ -317,17 +312,4 @@ impl<S, B: ApiState> Files<S, B> {
         self.slots.truncate(len);
         self.slots.shrink_to(len);
     }
-}
-
-#[inline(always)]
-fn prefetch(address: *const i8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch is a hint, and never faults whatever the address.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
-    }
-    // Other targets prefetch no closure, but computing `address` still loads the slot into the
-    // cache.
-    #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(address);
 }

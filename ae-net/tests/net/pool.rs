@@ -31,11 +31,8 @@ fn round_trip(rig: &mut Rig, mut peer: &Socket, message: &[u8], reply: &mut [u8]
 
 /// The kernel decides how a message is cut up, so it may take a few series to meet the worst case.
 fn assert_warms_up(rig: &Rig, service: fn(usize) -> Service) {
-    // A filter leaves remainders of a large message in blocks of rarely used sizes. On a slow machine
-    // a series lasts long enough for the pool to trim those.
-    let large = (rig.variant != "filtered").then_some(400_000);
     rig.each_kind(|rig, kind| {
-        for len in [64, 24_000].into_iter().chain(large) {
+        for len in [64, 24_000, 400_000] {
             let (_, peer) = rig.wide(kind, service(len));
             let (message, mut reply) = (pattern(len), vec![0; len]);
             let mut counts = Vec::new();

@@ -2,11 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
-use test_support::certificates::{Authority, Identity};
+use test_support::certificates::{Authority, Identity, provider};
 
 pub(crate) type Version = &'static SupportedProtocolVersion;
 
@@ -32,11 +31,6 @@ pub(crate) fn chain(identity: &Identity) -> Vec<CertificateDer<'static>> {
 
 fn key(identity: &Identity) -> PrivateKeyDer<'static> {
     identity.key.serialize_der().try_into().unwrap()
-}
-
-#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
-fn provider() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
 }
 
 fn roots() -> Arc<RootCertStore> {

@@ -9,10 +9,11 @@ use std::os::fd::RawFd;
 use std::{io, mem};
 
 use ae_core::Mask;
+use ae_core::backend::Process;
 
 use self::send::{OUTBOX_SIZE, Sending, send};
 use crate::buffers::{Buffers, Chain};
-use crate::forks::ForkDetector;
+
 use crate::wait_batcher::WaitBatcher;
 
 /// A socket's own heap buffers, for input that a turn left unread and output that the kernel did
@@ -71,7 +72,8 @@ impl Stream {
 pub(crate) struct Streams {
     buffers: Buffers,
     pub(crate) batcher: WaitBatcher,
-    pub(crate) forks: ForkDetector,
+    /// The count of forks when that was last looked at.
+    forks: usize,
     /// Indexed by descriptor.
     streams: Vec<Stream>,
     /// The small messages for the next poll to send. The vector never grows beyond its first
@@ -85,9 +87,15 @@ pub(crate) struct Streams {
 
 impl Streams {
     pub(crate) fn new(buffers: Buffers, batcher: WaitBatcher) -> Streams {
-        let (forks, outbox) = (ForkDetector::new(), Vec::with_capacity(OUTBOX_SIZE));
+        let (forks, outbox) = (Process::fork_count(), Vec::with_capacity(OUTBOX_SIZE));
         let (streams, senders) = (Vec::new(), Vec::new());
         Streams { buffers, batcher, forks, streams, outbox, senders, next_sender: 0 }
+    }
+
+    /// Whether the process has forked since the last call.
+    pub(crate) fn has_forked(&mut self) -> bool {
+        let forks = Process::fork_count();
+        mem::replace(&mut self.forks, forks) != forks
     }
 
     pub(crate) fn attach(&mut self, fd: RawFd) {

@@ -108,11 +108,9 @@ int main(int argc, char **argv) {
     count = argc > 3 ? atol(argv[2]) : 1;
 
     loop_create(!strcmp(work, "lateness"));
-    double before = bench_resident();
     CHECK(timers = calloc(count, sizeof *timers));
     for (size_t i = 0; i < count; i++) timer_add(i, delay());
     loop_turn(0);
-    double bytes = (bench_resident() - before) / count;
 
 #ifdef USE_LIBEV
     if (!strcmp(work, "chain")) {
@@ -125,12 +123,9 @@ int main(int argc, char **argv) {
             printf("%f\n", slice(operations, timer_replace));
         } else if (!strcmp(work, "reset")) {
             printf("%f\n", slice(operations, timer_reset));
-        } else if (!strcmp(work, "lateness")) {
-            printf("%f\n", lateness());
         } else {
-            CHECK(!strcmp(work, "memory"));
-            slice(1, timer_reset);
-            printf("%f\n", bytes);
+            CHECK(!strcmp(work, "lateness"));
+            printf("%f\n", lateness());
         }
     }
     return 0;

@@ -14,9 +14,8 @@ static struct side {
     void *loop, *waker;
     _Alignas(128) uint64_t *batch;
     uint64_t expected, left;
-} sides[2];
+} the_side;
 
-static int is_round_trip;
 static uint64_t count;
 static sem_t done;
 
@@ -33,13 +32,9 @@ static void post(struct side *side, uint64_t number) {
 
 static void take(struct side *side, uint64_t number) {
     CHECK(number == side->expected++);
-    if (is_round_trip && side == &sides[0]) {
-        post(&sides[1], number);
-    } else if (--side->left == 0) {
+    if (--side->left == 0) {
         side->left = count;
         sem_post(&done);
-    } else if (is_round_trip) {
-        post(&sides[0], number + 1);
     }
 }
 
@@ -78,7 +73,7 @@ static void wake(struct side *side) { event_active(side->waker, EV_READ, 0); }
 static void run(struct side *side) { event_base_loop(side->loop, EVLOOP_NO_EXIT_ON_EMPTY); }
 
 static void create(struct side *side) {
-    if (side == &sides[0]) CHECK(evthread_use_pthreads() == 0);
+    CHECK(evthread_use_pthreads() == 0);
     CHECK(side->loop = event_base_new());
     CHECK(side->waker = event_new(side->loop, -1, 0, on_wake, side));
 }
@@ -113,24 +108,22 @@ static void start(struct side *side) {
     CHECK(pthread_create(&thread, NULL, thread_main, side) == 0);
 }
 
-/* The arguments are SHAPE COUNT OTHER_CPU LOOP. */
+/* The arguments are COUNT OTHER_CPU LOOP. */
 int main(int argc, char **argv) {
     cpu_set_t other;
-    CHECK(argc == 5 && sem_init(&done, 0, 0) == 0);
-    is_round_trip = !strcmp(argv[1], "round-trip");
-    count = atol(argv[2]);
+    CHECK(argc == 4 && sem_init(&done, 0, 0) == 0);
+    count = atol(argv[1]);
     CPU_ZERO(&other);
-    CPU_SET(atoi(argv[3]), &other);
+    CPU_SET(atoi(argv[2]), &other);
 
     /* A thread starts on the processor of the one that made it. */
-    start(&sides[0]);
+    start(&the_side);
     CHECK(sched_setaffinity(0, sizeof other, &other) == 0);
-    if (is_round_trip) start(&sides[1]);
 
     bench_ready();
     for (uint64_t first = 0; bench_next(); first += count) {
-        uint64_t began = bench_now_ns(), posts = is_round_trip ? 1 : count;
-        for (uint64_t i = 0; i < posts; i++) post(&sides[0], first + i);
+        uint64_t began = bench_now_ns();
+        for (uint64_t i = 0; i < count; i++) post(&the_side, first + i);
         CHECK(sem_wait(&done) == 0);
         printf("%f\n", count * 1e9 / (bench_now_ns() - began));
     }

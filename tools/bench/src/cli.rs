@@ -98,8 +98,8 @@ pub(crate) fn main() -> Result<()> {
         ("results.json", format!("{:#}\n", json::report(&facts, &runs))),
         ("summary.md", summary::table(&headlines)),
         ("chart.svg", chart::draw(&headlines)),
-("latency.md", plot::table(&runs)),
-("latency.svg", plot::draw(&runs)),
+        ("latency.md", plot::table(&runs)),
+        ("latency.svg", plot::draw(&runs)),
     ];
     reports.iter().try_for_each(|(name, text)| std::fs::write(cx.out.join(name), text))?;
 

@@ -55,7 +55,11 @@ impl Family {
                 let family = self.clone();
                 Contender::new(name, role, move |cx| {
                     let rate = family.capacity(cx)? * f64::from(share) / 100.0;
-                    Loaded::start(cx, (family.start)(cx, name)?, &mut family.load.command(Some(rate))?)
+                    Loaded::start(
+                        cx,
+                        (family.start)(cx, name)?,
+                        &mut family.load.command(Some(rate))?,
+                    )
                 })
             })
         });
@@ -79,7 +83,8 @@ impl Family {
             return Ok(known);
         }
         let rate = |name| -> Result<f64> {
-            let mut loaded = Loaded::start(cx, (self.start)(cx, name)?, &mut self.load.command(None)?)?;
+            let mut loaded =
+                Loaded::start(cx, (self.start)(cx, name)?, &mut self.load.command(None)?)?;
             let rates: Result<Vec<f64>> = (0..9).map(|_| Ok(loaded.slice()?[1])).collect();
             Ok(Spread::of(rates?.into_iter()).median)
         };

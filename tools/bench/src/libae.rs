@@ -9,15 +9,21 @@ pub(crate) fn cases() -> Vec<Case> {
     let timers = ["cancel", "300000", "100000"].map(String::from).to_vec();
     let libev = Against::BestOf(&["libev"]);
     vec![
-        Case::new("libae/swap", "Like flip, but each direction is deleted before the other is added")
-            .metric("time", "ns/token", Better::Lower)
-            .contenders(["epoll", "uring"].map(|backend| ours("tokens", &swap, backend)))
-            .contenders([Library::Ae, Library::Libev].map(|peer| theirs("tokens", &swap, peer)))
-            .target("time", Subject::Named("ae-uring"), libev, 1.0)
-            .rounds(40, 5),
+        Case::new(
+            "libae/swap",
+            "Like flip, but each direction is deleted before the other is added",
+        )
+        .metric("time", "ns/token", Better::Lower)
+        .contenders(["epoll", "uring"].map(|backend| ours("tokens", &swap, backend)))
+        .contenders([Library::Ae, Library::Libev].map(|peer| theirs("tokens", &swap, peer)))
+        .target("time", Subject::Named("ae-uring"), libev, 1.0)
+        .rounds(40, 5),
         Case::new("libae/timers", "Cancel a random timer and add one, among 300000")
             .metric("time", "ns", Better::Lower)
-            .contenders([ours("timers", &timers, "epoll"), theirs("timers", &timers, Library::Libev)])
+            .contenders([
+                ours("timers", &timers, "epoll"),
+                theirs("timers", &timers, Library::Libev),
+            ])
             .target("time", Subject::Named("ae-epoll"), libev, 1.8)
             .rounds(15, 1),
     ]
@@ -30,7 +36,10 @@ fn ours(family: &'static str, args: &[String], backend: &'static str) -> Contend
             ae_uring::EventLoop::<()>::new().map_err(skip)?;
         }
         let mut command = Program { family, library: Library::Libae }.command(cx)?;
-        first_figure(Worker::start(command.env("AE_BACKEND", backend).args(&args).arg("libae"), cx.cpu)?)
+        first_figure(Worker::start(
+            command.env("AE_BACKEND", backend).args(&args).arg("libae"),
+            cx.cpu,
+        )?)
     })
 }
 

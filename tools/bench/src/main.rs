@@ -2,7 +2,7 @@
 
 /// Declares items that exist only on Linux, and only on the architectures that have `ae-uring`.
 macro_rules! linux {
-    ($($item:item)*) => { $(#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "powerpc64")))] $item)* };
+    ($($item:item)*) => { $(#[cfg(has_uring)] $item)* };
 }
 
 linux! {
@@ -91,16 +91,7 @@ linux! {
     }
 }
 
-#[cfg(not(all(
-    target_os = "linux",
-    any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64",
-        target_arch = "powerpc64"
-    )
-)))]
+#[cfg(not(has_uring))]
 fn main() -> std::process::ExitCode {
     eprintln!("the benchmarks need Linux");
     std::process::ExitCode::FAILURE

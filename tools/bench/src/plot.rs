@@ -84,12 +84,16 @@ fn panel(curves: &[Curve<'_>], metric: usize) -> String {
         );
     }
     for (share, x) in SHARES.map(|share| (share, x(share))) {
-        svg += &format!("<text x='{x}' y='{height}' dy='16' text-anchor='middle'>{share}%</text>\n");
+        svg +=
+            &format!("<text x='{x}' y='{height}' dy='16' text-anchor='middle'>{share}%</text>\n");
     }
     for (curve, colour) in curves.iter().zip(COLOURS) {
         let points = SHARES.iter().zip(&curve.points);
-        let points: String = points.map(|(&share, p)| format!("{},{:.1} ", x(share), y(p[metric]))).collect();
-        svg += &format!("<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='2'/>\n");
+        let points: String =
+            points.map(|(&share, p)| format!("{},{:.1} ", x(share), y(p[metric]))).collect();
+        svg += &format!(
+            "<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='2'/>\n"
+        );
     }
     svg
 }

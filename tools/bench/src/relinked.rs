@@ -33,7 +33,7 @@ pub(crate) fn cases() -> Vec<Case> {
             .metric("CPU", "ns/request", Better::Lower)
             .contenders(builds(move |cx, backend| Redis::start(cx, name, Side::Server, backend)))
             .target("CPU", Subject::Named("ae-epoll"), Against::FastestPeer, 1.02)
-.target("CPU", Subject::OurBest, Against::FastestPeer, 1.0)
+            .target("CPU", Subject::OurBest, Against::FastestPeer, 1.0)
             .rounds(30, 3)
     };
     vec![
@@ -51,7 +51,9 @@ pub(crate) fn cases() -> Vec<Case> {
     ]
 }
 
-fn builds<S: Session + 'static>(start: impl Fn(&Context, Backend) -> Result<S> + Copy + 'static) -> [Contender; 3] {
+fn builds<S: Session + 'static>(
+    start: impl Fn(&Context, Backend) -> Result<S> + Copy + 'static,
+) -> [Contender; 3] {
     [
         Contender::new("ae-epoll", Role::Ours, move |cx| start(cx, Some("epoll"))),
         Contender::new("ae-uring", Role::Ours, move |cx| {

@@ -50,7 +50,10 @@ pub(crate) fn cases() -> Vec<Case> {
 
 trait Executor {
     /// Spawns the futures, and returns once each has ended.
-    fn run(&mut self, futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>) -> Result<()>;
+    fn run(
+        &mut self,
+        futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>,
+    ) -> Result<()>;
 
     /// Has a pool call [`count`] `TASKS` times, and returns once it has each result.
     fn run_blocking(&mut self) -> Result<()> {
@@ -59,7 +62,10 @@ trait Executor {
 }
 
 impl<B: ApiState> Executor for EventLoop<(), B> {
-    fn run(&mut self, futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>) -> Result<()> {
+    fn run(
+        &mut self,
+        futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>,
+    ) -> Result<()> {
         for future in futures {
             self.spawn(future, |_, _, result| result.expect("no future panics"))?;
         }
@@ -82,7 +88,10 @@ async fn join(tasks: Vec<tokio::task::JoinHandle<()>>) -> Result<()> {
 }
 
 impl Executor for tokio::runtime::Runtime {
-    fn run(&mut self, futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>) -> Result<()> {
+    fn run(
+        &mut self,
+        futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>,
+    ) -> Result<()> {
         self.block_on(async { join(futures.map(tokio::spawn).collect()).await })
     }
 
@@ -94,7 +103,10 @@ impl Executor for tokio::runtime::Runtime {
 
 /// The loop's state is the number of futures that have not ended.
 impl Executor for (calloop::EventLoop<'static, usize>, calloop::futures::Scheduler<()>) {
-    fn run(&mut self, futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>) -> Result<()> {
+    fn run(
+        &mut self,
+        futures: impl Iterator<Item: Future<Output = ()> + Send + 'static>,
+    ) -> Result<()> {
         let mut left = futures.map(|future| self.1.schedule(future)).flat_map(Result::ok).count();
         while left > 0 {
             self.0.dispatch(None, &mut left)?;

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::sync::{Arc, LazyLock};
 
-use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig};
 use rustls::{ServerConnection, version};
+use test_support::certificates::provider;
 
 pub(crate) trait Session {
     /// Whether the handshake is over.
@@ -30,7 +30,7 @@ pub(crate) struct Configs {
 }
 
 /// The keys differ from run to run, but no length does, so a seed gives the same packets.
-#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
+
 pub(crate) static TLS: LazyLock<Configs> = LazyLock::new(|| {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
     let mut params = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
@@ -38,16 +38,15 @@ pub(crate) static TLS: LazyLock<Configs> = LazyLock::new(|| {
     let certificate = params.self_signed(&key).unwrap().der().clone();
     let mut roots = RootCertStore::empty();
     roots.add(certificate.clone()).unwrap();
-    let kx_groups = vec![ring::kx_group::X25519];
-    let provider = Arc::new(CryptoProvider { kx_groups, ..ring::default_provider() });
+
     let clients = [&version::TLS13, &version::TLS12].map(|version| {
-        let builder = ClientConfig::builder_with_provider(provider.clone());
+        let builder = ClientConfig::builder_with_provider(provider());
         let builder = builder.with_protocol_versions(&[version]).unwrap();
         let mut config = builder.with_root_certificates(roots.clone()).with_no_client_auth();
         config.resumption = rustls::client::Resumption::disabled();
         Arc::new(config)
     });
-    let builder = ServerConfig::builder_with_provider(provider);
+    let builder = ServerConfig::builder_with_provider(provider());
     let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     Configs { server: Arc::new(builder.with_single_cert(vec![certificate], key).unwrap()), clients }

@@ -9,10 +9,10 @@ use ae_core::ApiState;
 use ae_net::{Listener, Net};
 use ae_tls::TlsService;
 use rcgen::{CertifiedKey, KeyPair};
-use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, StreamOwned};
 use socket2::{Domain, Socket, Type};
+use test_support::certificates::provider;
 
 use crate::checksum::Checksum;
 use crate::random::Random;
@@ -22,11 +22,6 @@ use crate::{counts, fd_exhaustion, net};
 static IDENTITY: LazyLock<CertifiedKey<KeyPair>> = LazyLock::new(|| {
     rcgen::generate_simple_self_signed(["localhost".into()]).expect("make a certificate")
 });
-
-#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
-fn provider() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
-}
 
 pub(crate) fn listen<B: ApiState>(el: &mut Loop<B>) -> io::Result<(Listener, SocketAddr)> {
     let key = PrivateKeyDer::Pkcs8(IDENTITY.signing_key.serialize_der().into());

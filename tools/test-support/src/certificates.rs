@@ -2,8 +2,17 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::crypto::{CryptoProvider, ring};
+
+/// ring with X25519, which most clients offer. By itself it would choose P-384, which is many times
+/// slower.
+#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
+pub fn provider() -> Arc<CryptoProvider> {
+    CryptoProvider { kx_groups: vec![ring::kx_group::X25519], ..ring::default_provider() }.into()
+}
 
 /// A certificate authority.
 #[derive(Debug)]

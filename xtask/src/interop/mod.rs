@@ -84,7 +84,7 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
     backends.retain(|name| options.backend.is_empty() || options.backend.iter().any(|b| b == name));
     // Many containers refuse io_uring.
     if backends.contains(&"uring")
-        && let Err(refusal) = try_ring()
+        && let Err(refusal) = ae_auto::Auto::named("uring")
     {
         skipped.push(format!("uring: this system refuses to make a ring: {refusal}"));
         backends.retain(|name| *name != "uring");
@@ -138,20 +138,4 @@ pub(crate) fn run(sh: &Shell, options: &Options) -> anyhow::Result<()> {
     skipped.iter().for_each(crate::report_skip);
     ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
     Ok(())
-}
-
-#[allow(unreachable_code)]
-fn try_ring() -> std::io::Result<()> {
-    #[cfg(all(
-        target_os = "linux",
-        any(
-            target_arch = "x86_64",
-            target_arch = "aarch64",
-            target_arch = "riscv64",
-            target_arch = "loongarch64",
-            target_arch = "powerpc64"
-        )
-    ))]
-    return io_uring::IoUring::new(2).map(drop);
-    Err(std::io::ErrorKind::Unsupported.into())
 }

@@ -30,9 +30,11 @@ pub(crate) fn cases() -> Vec<Case> {
         large("2 KiB", 2 << 10, 50),
         large("16 KiB", 16 << 10, 50),
         large("128 KiB", 128 << 10, 8),
-        ["ae-epoll", "ae-uring"].into_iter().fold(
- large("1 MiB", 1 << 20, 8).headline("echo of 1 MiB"),
- |case, name| case.target(CPU, Subject::Named(name), Against::BestOf(&["monoio"]), 1.05)),
+        ["ae-epoll", "ae-uring"]
+            .into_iter()
+            .fold(large("1 MiB", 1 << 20, 8).headline("echo of 1 MiB"), |case, name| {
+                case.target(CPU, Subject::Named(name), Against::BestOf(&["monoio"]), 1.05)
+            }),
     ];
     let sweep = sweep.map(|case| {
         case.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["ae-epoll"]), 1.05)
@@ -92,8 +94,8 @@ fn short() -> Case {
     meter::metrics(Case::new("echo/short", "connect, one echo and a reset, 32 at a time"))
         .contenders(Loop::all().map(|one| contender(one, "short", 32)))
         .rounds(30, 3)
-.target(CPU, Subject::Named("ae-epoll"), Against::BestOf(&["mio"]), 1.0)
-.target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["mio"]), 0.95)
+        .target(CPU, Subject::Named("ae-epoll"), Against::BestOf(&["mio"]), 1.0)
+        .target(CPU, Subject::Named("ae-uring"), Against::BestOf(&["mio"]), 0.95)
 }
 
 fn idle() -> Case {

@@ -32,7 +32,9 @@ pub(super) fn run(name: &str, size: usize) -> Result<()> {
     match name {
         "ae-uring" => ours(ae_uring::Uring::create(), Duration::ZERO),
         "ae-uring-polling" => ours(ae_uring::Uring::create(), BUSY_POLL),
-        "ae-uring-gathering" => ours(ae_uring::Uring::builder().gather(GATHER).build(), Duration::ZERO),
+        "ae-uring-gathering" => {
+            ours(ae_uring::Uring::builder().gather(GATHER).build(), Duration::ZERO)
+        }
         "ae-epoll" => ours(ae_epoll::Epoll::create(), Duration::ZERO),
         "ae-epoll-polling" => ours(ae_epoll::Epoll::create(), BUSY_POLL),
         "ae-select" => ours(ae_select::Select::create(), Duration::ZERO),

@@ -45,11 +45,11 @@ impl Clients {
             each.push(Client { stream, script, request, reply });
         }
         Ok(Self { each, poll, buffer: vec![0; BUFFER], asked: 0 })
- }
+    }
 
-pub(super) fn len(&self) -> usize {
-self.each.len()
-}
+    pub(super) fn len(&self) -> usize {
+        self.each.len()
+    }
 
     /// Makes so many requests, and returns when all have been answered.
     pub(super) fn pass(&mut self, messages: usize) -> Result<()> {
@@ -69,8 +69,10 @@ self.each.len()
                     request.send(stream)?;
                 }
                 if event.is_readable() && self.receive(index)? {
- answered += 1;
- if self.asked < goal { self.ask(index)?; }
+                    answered += 1;
+                    if self.asked < goal {
+                        self.ask(index)?;
+                    }
                 }
             }
         }
@@ -79,16 +81,16 @@ self.each.len()
 
     /// Begins a client's next request.
     pub(super) fn ask(&mut self, index: usize) -> Result<()> {
-            let client = &mut self.each[index];
-            ensure!(client.request.len() == 0, "a reply came before its request was sent");
-            (client.request, client.reply) = client.script.next(self.asked);
-            client.request.send(&client.stream)?;
-            self.asked += 1;
+        let client = &mut self.each[index];
+        ensure!(client.request.len() == 0, "a reply came before its request was sent");
+        (client.request, client.reply) = client.script.next(self.asked);
+        client.request.send(&client.stream)?;
+        self.asked += 1;
         Ok(())
     }
 
     /// Reads what has come, and returns whether that completes a reply.
-pub(super) fn receive(&mut self, index: usize) -> Result<bool> {
+    pub(super) fn receive(&mut self, index: usize) -> Result<bool> {
         loop {
             let client = &mut self.each[index];
             let len = match client.stream.read(&mut self.buffer) {

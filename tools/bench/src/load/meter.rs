@@ -15,7 +15,11 @@ pub(crate) const RATE: &str = "rate";
 /// Adds the metrics that [`measure`] gives.
 pub(crate) fn metrics(case: Case) -> Case {
     let case = case.metric(CPU, "µs/message", Better::Lower);
-    case.metric(RATE, "messages/s", Better::Higher).metric("with the load's CPU", "µs/message", Better::Lower)
+    case.metric(RATE, "messages/s", Better::Higher).metric(
+        "with the load's CPU",
+        "µs/message",
+        Better::Lower,
+    )
 }
 
 /// Measures `pass`, which exchanges so many `messages` with the process `server`.

@@ -56,7 +56,9 @@ impl Load {
         role: Role,
         start: impl Fn(&Context) -> Result<Server> + 'static,
     ) -> Contender {
-        Contender::new(name, role, move |cx| Loaded::start(cx, start(cx)?, &mut self.command(None)?))
+        Contender::new(name, role, move |cx| {
+            Loaded::start(cx, start(cx)?, &mut self.command(None)?)
+        })
     }
 
     /// The load's worker. With a `rate` of requests per second its loop is open, and its figures are
@@ -106,7 +108,9 @@ pub(crate) fn connect(port: u16) -> Result<TcpStream> {
 }
 
 pub(crate) fn worker(args: &[String]) -> Result<()> {
-    let [protocol, rate, size, connections, port, pid] = args else { bail!("no such worker: {args:?}") };
+    let [protocol, rate, size, connections, port, pid] = args else {
+        bail!("no such worker: {args:?}")
+    };
     let protocol = Protocol::named(protocol)?;
     let load = Load { protocol, size: size.parse()?, connections: connections.parse()? };
     let (mut clients, pid) = (Clients::connect(load, port.parse()?)?, pid.parse()?);
@@ -122,7 +126,8 @@ pub(crate) fn worker(args: &[String]) -> Result<()> {
         clients.paced_pass(PACED_MESSAGES / 4, interval)?;
         let pass = || clients.paced_pass(PACED_MESSAGES, interval).map(|found| latencies = found);
         let cpu = meter::measure(pid, PACED_MESSAGES, pass)?[0];
-        let [p50, p99] = [50, 99].map(|rank| latencies[PACED_MESSAGES * rank / 100].as_secs_f64() * 1e6);
+        let [p50, p99] =
+            [50, 99].map(|rank| latencies[PACED_MESSAGES * rank / 100].as_secs_f64() * 1e6);
         Ok(vec![p50, p99, cpu, rate])
     })
 }

@@ -25,7 +25,8 @@ impl Clients {
                 self.ask(index)?;
             }
             self.poll.poll(&mut events, Some(Duration::ZERO))?;
-            for Token(index) in events.iter().filter(|one| one.is_readable()).map(|one| one.token()) {
+            for Token(index) in events.iter().filter(|one| one.is_readable()).map(|one| one.token())
+            {
                 if self.receive(index)? {
                     latencies.push(due[index].elapsed());
                     free.push_back(index);

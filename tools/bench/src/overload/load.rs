@@ -43,7 +43,9 @@ pub(super) fn run(kind: Kind, clients: usize, dir: &Path, port: u16, pid: u32) -
             let streams = (0..clients).map(|_| connect(port)).collect::<Result<Vec<_>>>()?;
             serve(&socket, &socket, pid, |polite| crowds::slow(polite, &streams))
         }
-        Kind::Unread => serve(&socket, &socket, pid, |polite| crowds::unread(polite, clients, port)),
+        Kind::Unread => {
+            serve(&socket, &socket, pid, |polite| crowds::unread(polite, clients, port))
+        }
     }
 }
 

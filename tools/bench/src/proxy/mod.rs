@@ -16,9 +16,10 @@ use crate::server::{BACKENDS, Server};
 const LOAD: Load = Load { protocol: Protocol::Echo, size: 1 << 20, connections: 8 };
 
 pub(crate) fn cases() -> Vec<Case> {
-    let relay = BACKENDS.into_iter().fold(load::at_most_the_best_peer(relay()), |case, (name, _)| {
-        case.target(RATE, Subject::Named(name), Against::BestOf(&["haproxy-splice"]), 1.0)
-    });
+    let relay =
+        BACKENDS.into_iter().fold(load::at_most_the_best_peer(relay()), |case, (name, _)| {
+            case.target(RATE, Subject::Named(name), Against::BestOf(&["haproxy-splice"]), 1.0)
+        });
     vec![load::at_most_the_best_peer(copy()), relay]
 }
 

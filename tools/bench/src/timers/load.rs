@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use crate::{usage, worker};
+use crate::worker;
 
 /// How many operations pass between two turns of the loop.
 const TURN_EVERY: usize = 500;
@@ -13,7 +13,6 @@ const TURN_EVERY: usize = 500;
 pub(super) enum Work {
     Cancel,
     Reset,
-    Memory,
 }
 
 /// A loop with numbered timers, each of which knows its number when it fires.
@@ -57,16 +56,15 @@ impl Random {
 pub(super) fn serve<T: Timers>(work: Work, count: usize, operations: usize) -> Result<()> {
     let mut random = Random::new();
     let mut timers = T::new(count)?;
-    let before = usage::own_resident()?;
+
     for _ in 0..count {
         timers.push(random.delay())?;
     }
     timers.turn()?;
-    let each = (usage::own_resident()? - before) / count as f64;
+
     worker::serve(|| match work {
         Work::Cancel => slice::<T, false>(&mut timers, &mut random, count, operations),
         Work::Reset => slice::<T, true>(&mut timers, &mut random, count, operations),
-        Work::Memory => slice::<T, true>(&mut timers, &mut random, count, 1).map(|_| vec![each]),
     })
 }
 

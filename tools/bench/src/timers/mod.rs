@@ -21,7 +21,7 @@ pub(crate) fn cases() -> Vec<Case> {
     for work in ["cancel", "reset"] {
         cases.extend([1_000, 100_000, 1_000_000].map(|count| churn(work, count)));
     }
-    cases.extend([lateness(), memory(), chain()]);
+    cases.extend([lateness(), chain()]);
     cases
 }
 
@@ -33,7 +33,7 @@ pub(crate) fn worker(args: &[String]) -> Result<()> {
             let work = match work {
                 "cancel" => Work::Cancel,
                 "reset" => Work::Reset,
-                "memory" => Work::Memory,
+
                 _ => bail!("no such work: {work}"),
             };
             let serve = match who {
@@ -71,10 +71,8 @@ fn holders(work: &str, count: usize) -> Vec<Contender> {
     let (many, few) = ("100000", (2_000_000 / count).max(4).to_string());
     let size = count.to_string();
     let (many, few) = ([work, &size, many], [work, &size, &few]);
-    let mut all = vec![rust("ae-epoll", Role::Ours, &many)];
-    if work != "memory" {
-        all.push(rust("ae-fresh-clock", Role::Ours, &many));
-    }
+    let mut all =
+        Vec::from(["ae-epoll", "ae-fresh-clock"].map(|name| rust(name, Role::Ours, &many)));
     all.extend(Library::ALL.map(|lib| c(lib, if lib == Library::Ae { &few } else { &many })));
     all.push(rust("tokio", Role::Peer, &many));
     all.push(if count <= 100_000 {
@@ -111,17 +109,10 @@ fn lateness() -> Case {
         .contenders(Library::ALL.map(|library| c(library, &args)))
         .contenders(["tokio", "calloop"].map(|name| rust(name, Role::Peer, &args)))
         .contenders([rust("nanosleep", Role::Floor, &args)])
-.target("lateness", EPOLL, Against::BestOf(&["calloop", "libevent"]), 1.2);
+        .target("lateness", EPOLL, Against::BestOf(&["calloop", "libevent"]), 1.2);
     OURS.into_iter().fold(case, |case, name| {
         case.target("lateness", Subject::Named(name), Against::BestOf(&["nanosleep"]), 1.2)
     })
-}
-
-fn memory() -> Case {
-    Case::new("timers/memory", "Resident memory for each of 50000 timers, with the caller's key")
-        .metric("memory", "bytes", Better::Lower)
-        .contenders(holders("memory", 50_000))
-        .exact()
 }
 
 fn chain() -> Case {

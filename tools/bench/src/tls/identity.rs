@@ -5,9 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use test_support::certificates::provider;
 
 pub(crate) const NAME: &str = "localhost";
 
@@ -19,22 +19,18 @@ pub(crate) fn create(dir: &Path) -> Result<()> {
     Ok(fs::write(dir.join("key.der"), key.serialize_der())?)
 }
 
-#[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
-fn provider() -> Arc<CryptoProvider> {
-    // Most clients offer X25519. The provider would choose P-384, which is many times slower.
-    CryptoProvider { kx_groups: vec![ring::kx_group::X25519], ..ring::default_provider() }.into()
-}
-
 pub(crate) fn server_config(dir: &Path) -> Result<Arc<ServerConfig>> {
     let chain = vec![fs::read(dir.join("cert.der"))?.into()];
     let key = PrivateKeyDer::Pkcs8(fs::read(dir.join("key.der"))?.into());
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder =
+        ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
     Ok(builder.with_no_client_auth().with_single_cert(chain, key)?.into())
 }
 
 pub(crate) fn client_config(dir: &Path) -> Result<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     roots.add(fs::read(dir.join("cert.der"))?.into())?;
-    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth().into())
 }

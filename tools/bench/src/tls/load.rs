@@ -8,7 +8,7 @@ use rustls::{ClientConnection, StreamOwned};
 
 use super::{Exchange, identity};
 use crate::load::payload::payload;
-use crate::load::{connect, meter, messages_in_a_slice};
+use crate::load::{connect, messages_in_a_slice, meter};
 use crate::worker;
 
 pub(super) fn run(exchange: Exchange, dir: &Path, port: u16, pid: u32) -> Result<()> {

@@ -21,7 +21,7 @@ pub(super) fn run(name: &str, inbox: Inbox, started: &dyn Fn(Post)) -> Result<In
         "ae-epoll" => ours::<ae_epoll::Epoll>(inbox, started),
         "ae-select" => ours::<ae_select::Select>(inbox, started),
         "ae-channel" => channel(inbox, started),
- "mio" => mio(inbox, started),
+        "mio" => mio(inbox, started),
         "calloop" => calloop(inbox, started),
         "tokio" => tokio(inbox, started),
         _ => bail!("no loop is called {name}"),
