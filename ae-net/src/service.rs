@@ -178,8 +178,24 @@ impl<S, B> Service<S, B> {
     /// Looks up a host and a port with this function in place of the system's resolver. It may
     /// block: for [`connect`](crate::Net::connect) each call has a thread of its own.
     ///
-    /// The clones of this service have the same resolver. Their concurrent connects to one host and
-    /// port share a call, and their calls count toward one bound, beyond which connects wait.
+    /// The clones of this service have the same resolver. The following holds for the system's too.
+    ///
+    /// - Concurrent connects to one host and port share a call. With the system's resolver, the ports may
+    ///   differ. No answer is kept for later connects.
+    /// - A connect that joins a call more than 100 ms after its start gets a new call once the earlier
+    ///   connects have left, because the old call may hang. The first addresses from either serve it.
+    /// - A call cannot be interrupted. It counts toward the bounds until it returns, but once nobody waits
+    ///   for it, it delays neither `run_until_idle`, `shutdown` nor dropping the loop.
+    /// - A panic fails the connects that share the call. In a forked child, the connects that were waiting
+    ///   fail, and the parent's calls do not count.
+    ///
+    /// | calls at once, in one loop | at most | reserve |
+    /// | --- | --- | --- |
+    /// | of one resolver for one host | 4 | |
+    /// | of one resolver | 64 | The second half is for hosts that have no call. |
+    /// | of all the services' own resolvers | 256 | The second half is for resolvers that have no call. |
+    ///
+    /// Beyond a bound, lookups wait and start oldest first. One whose connects have all ended never starts.
     ///
     /// ```
     /// # use ae_net::Net;

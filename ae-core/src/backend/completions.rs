@@ -16,7 +16,7 @@ use std::os::fd::RawFd;
 pub trait Completions {
     /// Takes over the reads and writes of a connected, non-blocking stream socket that is not being
     /// watched. Returns `false` if the backend cannot, in which case the caller uses plain system
-    /// calls.
+    /// calls. It must decline pipes, files and datagram sockets.
     ///
     /// # Safety
     ///
@@ -29,23 +29,27 @@ pub trait Completions {
     ///
     /// A backend that is dropped while it holds such output should set the socket's `SO_LINGER` to
     /// zero, so that the peer sees a reset and does not mistake a truncated stream for a complete
-    /// one.
+    /// one. In a forked child it leaves the sockets alone.
     fn detach(&mut self, fd: RawFd) -> io::Result<()>;
 
-    /// Reads from an attached socket, with the results of a non-blocking `read`.
+    /// Reads from an attached socket, with the results of a non-blocking `read`. All input comes before
+    /// the end or the error, also after a failed send.
     fn read(&mut self, fd: RawFd, buffer: &mut [u8]) -> io::Result<usize>;
 
     /// Writes to an attached socket, with the results of a non-blocking `write`. This never raises
-    /// `SIGPIPE`. If sending fails, a later call may return the error.
+    /// `SIGPIPE`. The next poll sends the bytes whether or not the socket is watched. If sending fails,
+    /// a later call may return the error.
     fn write(&mut self, fd: RawFd, data: &[u8]) -> io::Result<usize>;
 
-    /// Fails with [`io::ErrorKind::WouldBlock`] until everything written has reached the socket.
+    /// Fails with [`io::ErrorKind::WouldBlock`] until everything written has reached the socket, and with
+    /// the error if it never will. After a success the caller may shut the socket down.
     fn flush(&mut self, fd: RawFd) -> io::Result<()>;
 
     /// Whether the caller may now make one direct read on the socket, such as a `splice`. That is
     /// allowed if the backend holds none of the socket's input and has no receive in progress.
     ///
-    /// The default always returns `false`. A direct write needs no such check: it cannot overtake
+    /// The default returns `false`, so `ae-net` copies what it would splice.
+    /// A direct write needs no such check: it cannot overtake
     /// earlier output once [`flush`](Self::flush) has succeeded.
     fn allow_plain_read(&mut self, fd: RawFd) -> bool {
         let _ = fd;
