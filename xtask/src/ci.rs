@@ -7,20 +7,40 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::ensure;
-use xshell::{Cmd, Shell, cmd};
+use xshell::{Shell, cmd};
+
+/// The arguments of `cargo test`. `.ci/run` also runs the tests of the tools' programs, and those of
+/// connections on two more settings of io_uring.
+const GROUPS: [&str; 3] = [
+    "--test net -- --skip ::uring_readiness --skip ::uring_starved",
+    "--lib --test [!n]*",
+    "--doc",
+];
 
 pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
     cmd!(sh, "cargo fmt --all --check").run()?;
     cmd!(sh, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
     cmd!(sh, "cargo doc --workspace --no-deps --lib").env("RUSTDOCFLAGS", "-D warnings").run()?;
 
-    // `--all-targets` brings in the unit tests of every example, and leaves out the doctests.
+    // Build everything first, because a test that runs an example would wait for it meanwhile.
+    cmd!(sh, "cargo test --workspace --no-run --lib --test *").run()?;
+    cmd!(sh, "cargo build --workspace --examples").run()?;
+
+    // Most tests wait for time to pass, so the groups run at once, each with several threads.
+    let threads = std::env::var("RUST_TEST_THREADS").unwrap_or("6".into());
+    let groups = GROUPS.map(|group| {
+        let tests = cmd!(sh, "cargo test --workspace --no-fail-fast").args(group.split(' '));
+        let tests = Command::from(tests.env("RUST_TEST_THREADS", &threads));
+        thread::spawn(|| run_noting_skips(tests))
+    });
     let (mut passed, mut skipped) = (true, Vec::new());
-    for targets in ["--all-targets", "--doc"] {
-        let tests = cmd!(sh, "cargo test --workspace --no-fail-fast {targets}");
-        passed &= run_noting_skips(tests, &mut skipped)?;
+    for group in groups {
+        let (has_passed, skips) = group.join().expect("nothing there panics")?;
+        passed &= has_passed;
+        skipped.extend(skips);
     }
-    let stressed = run_noting_skips(crate::stress(sh)?.arg("--seconds=3"), &mut skipped)?;
+    let (stressed, skips) = run_noting_skips(crate::stress(sh)?.arg("--seconds=3").into())?;
+    skipped.extend(skips);
 
     // The test runner counts a check that could not run as passed.
     println!("\nChecks that could not run here: {}", skipped.len());
@@ -31,10 +51,9 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Runs checks, passes their stderr on and collects its `SKIPPED` lines. True if none failed.
-fn run_noting_skips(checks: Cmd<'_>, skipped: &mut Vec<String>) -> io::Result<bool> {
-    eprintln!("$ {checks}");
-    let mut child = Command::from(checks).stderr(Stdio::piped()).spawn()?;
+/// Runs checks, passes their stderr on, and returns whether none failed, and the `SKIPPED` lines.
+fn run_noting_skips(mut checks: Command) -> io::Result<(bool, Vec<String>)> {
+    let mut child = checks.stderr(Stdio::piped()).spawn()?;
     let stderr = BufReader::new(child.stderr.take().expect("it was piped"));
     let (found, lines) = mpsc::channel();
     thread::spawn(move || {
@@ -50,8 +69,6 @@ fn run_noting_skips(checks: Cmd<'_>, skipped: &mut Vec<String>) -> io::Result<bo
     });
     let status = child.wait()?;
     // A process that a failed test left behind may hold the pipe open for ever.
-    while let Ok(line) = lines.recv_timeout(Duration::from_secs(5)) {
-        skipped.push(line);
-    }
-    Ok(status.success())
+    let skipped = std::iter::from_fn(|| lines.recv_timeout(Duration::from_secs(5)).ok());
+    Ok((status.success(), skipped.collect()))
 }
