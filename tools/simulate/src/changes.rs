@@ -29,8 +29,8 @@ fn record_move(el: &Loop, world: &mut World, index: usize, spec: Spec) {
         (false, false, false);
     (record.last_touched, record.unfed, record.awaits_drained) = (el.now(), 0, false);
     record.awaits_flush = false;
-    record.may_be_closing |=
-        link.spec.closes_on_end() && (link.peer.has_ended || link.peer.fault.is_some());
+    record.may_be_closing |= (link.spec.closes_on_end() || record.called_close_write)
+        && (link.peer.has_ended || link.peer.fault.is_some());
     record.was_closed_by_stop |= record.stop.is_some() && !link.spec.has(Callback::Shutdown);
     record.has_been_full |= !record.written.is_empty();
     // A stop begins anew, but a connection that it has made close goes on closing.
