@@ -7,6 +7,15 @@
  * It serves the headers of Redis 2.6 to 8 and Valkey, and copies of them. It
  * needs GCC or Clang, and C99 or later. */
 
+/* Old headers use time_t without declaring it, so time.h comes before ae.h. Newer ones choose the C
+ * library's features through monotonic.h, which therefore comes before any system header. */
+#ifdef __has_include
+#if __has_include("monotonic.h")
+#include "monotonic.h"
+#endif
+#endif
+#include <time.h>
+
 #include "ae.h"
 
 #include <errno.h>

@@ -1,6 +1,6 @@
 //! `ae.c`, compiled against each flavour of `ae.h`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 use std::{env, fs};
@@ -50,11 +50,15 @@ fn works_with_the_shared_library() {
     assert!(case(&program, "callbacks_get_the_programs_struct", "select"));
 }
 
-/// What the compiler says about `ae.c` with this header, if it is an error or a warning.
-fn complaint(name: &str, header: &str) -> Option<String> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+fn header_dir(name: &str) -> PathBuf {
     let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("header-{name}"));
     fs::create_dir_all(&dir).unwrap();
+    dir
+}
+
+/// What the compiler says about `ae.c` with this header, if it is an error or a warning.
+fn complaint(name: &str, header: &str) -> Option<String> {
+    let (root, dir) = (Path::new(env!("CARGO_MANIFEST_DIR")), header_dir(name));
     fs::write(dir.join("ae.h"), header).unwrap();
     let mut cc = Command::new("cc");
     cc.args(["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wmissing-prototypes", "-Werror"]);
@@ -71,6 +75,14 @@ fn compiles_as_strict_c99() {
             None
         );
     }
+}
+
+#[test]
+fn program_chooses_the_c_librarys_features_before_any_system_header() {
+    let monotonic = "#pragma once\n#ifdef CLOCKS_PER_SEC\n#error time.h came first\n#endif\n";
+    fs::write(header_dir("features").join("monotonic.h"), monotonic).unwrap();
+    let header = "#include \"monotonic.h\"\n#include <tests/c/headers/redis7/ae.h>\n";
+    assert_eq!(complaint("features", header), None);
 }
 
 #[test]

@@ -1,10 +1,11 @@
-/* Redis 2.6 and wrk: no barrier, no after-sleep hook and no resizing. */
+/* Redis 2.6 and wrk: no barrier, no after-sleep hook and no resizing. Like theirs, this header uses
+ * time_t and includes nothing that declares it. */
 #include "../common.h"
 
 struct aeEventLoop {
     int maxfd, setsize;
     long long timeEventNextId;
-    long lastTime;
+    time_t lastTime;
     void *events, *fired, *timeEventHead;
     int stop;
     void *apidata;
