@@ -153,11 +153,13 @@ void aeSetDontWait(aeEventLoop *el, int noWait);
 void *aeGetFileClientData(aeEventLoop *el, int fd);
 int aeAfterFork(aeEventLoop *el);
 
+/* The linker takes the program's monotonicInit in place of this one, if the program has one. */
+const char *monotonicInit(void);
+__attribute__((weak)) const char *monotonicInit(void) { return NULL; }
+
 aeEventLoop *aeCreateEventLoop(int setsize) {
-#ifdef __MONOTONIC_H
     /* redis-cli and redis-benchmark rely on this call to initialise their monotonic clock. */
     monotonicInit();
-#endif
     wrapper *whole = calloc(1, sizeof *whole);
     if (!whole) return NULL;
     aeEventLoop *el = &whole->fields;
@@ -270,6 +272,19 @@ int aePoll(aeEventLoop *el, struct timeval *timeout) {
     long long microseconds = seconds < 0 ? 0 : seconds * 1000000 + timeout->tv_usec;
     return libae_poll(inner(el), microseconds < 0 ? 0 : microseconds);
 }
+#endif
+
+/* libae has no priorities. Valkey then serves every event in the ordinary way, as it does on select. */
+#ifdef AE_HIGH_PRIORITY
+int aeActuateQoSEventLoopIfSupported(aeEventLoop *el, uint64_t interval, aeQoSStatsProc *stats) {
+    (void)interval, (void)stats;
+    if (is_loop(el)) errno = ENOTSUP;
+    return AE_ERR;
+}
+
+int aeProcessQoSEventsPreemptively(aeEventLoop *el) { return (void)el, 0; }
+
+void aeSetQoSPreemptCheckInterval(aeEventLoop *el, uint64_t interval) { (void)el, (void)interval; }
 #endif
 
 #endif

@@ -42,6 +42,11 @@ flavour! { valkey, "valkey.c":
     custom_poll_may_poll_on_the_loops_thread
     events_change_while_another_thread_polls
 }
+flavour! { valkey_qos, "valkey_qos.c":
+    creating_a_loop_starts_the_programs_clock
+    priorities_are_unsupported_and_nothing_preempts
+    high_priority_event_is_an_ordinary_one
+}
 
 #[test]
 fn works_with_the_shared_library() {
@@ -69,7 +74,7 @@ fn complaint(name: &str, header: &str) -> Option<String> {
 
 #[test]
 fn compiles_as_strict_c99() {
-    for flavour in ["redis2", "redis5", "redis7", "redis8", "valkey"] {
+    for flavour in ["redis2", "redis5", "redis7", "redis8", "valkey", "valkey_qos"] {
         assert_eq!(
             complaint(flavour, &format!("#include <tests/c/headers/{flavour}/ae.h>\n")),
             None
