@@ -44,10 +44,6 @@
 
 REQUIRE(AE_OK == 0 && AE_ERR == -1 && AE_NOMORE == -1,
         "libae needs AE_OK to be 0, and AE_ERR and AE_NOMORE to be -1");
-REQUIRE(AE_READABLE == 1 && AE_WRITABLE == 2, "libae needs AE_READABLE to be 1 and AE_WRITABLE 2");
-#ifdef AE_BARRIER
-REQUIRE(AE_BARRIER == 4, "libae needs AE_BARRIER to be 4");
-#endif
 REQUIRE(SAME(aeFileProc, void(aeEventLoop *, int, void *, int)),
         "libae needs aeFileProc to be void (loop, int fd, void *data, int mask)");
 REQUIRE(SAME(aeTimeProc, int(aeEventLoop *, long long, void *)) ||
@@ -58,6 +54,63 @@ REQUIRE(SAME(aeEventFinalizerProc, void(aeEventLoop *, void *)),
 REQUIRE(sizeof(FIELD(maxfd)) == sizeof(int) && sizeof(FIELD(stop)) == sizeof(int) &&
             sizeof(FIELD(timeEventNextId)) == sizeof(long long),
         "libae needs aeEventLoop to have int maxfd, int stop and long long timeEventNextId");
+
+/* ---- The flags that this file knows ---- */
+
+/* C cannot list a header's macros. An unknown flag shows at compile time only if it has moved a known
+ * one or is part of AE_ALL_EVENTS. Any other is refused when a call passes it. */
+
+/* Each of these is 0 if the header lacks the flag. */
+enum {
+#ifdef AE_BARRIER
+    BARRIER_BIT = AE_BARRIER,
+#else
+    BARRIER_BIT = 0,
+#endif
+#ifdef AE_HIGH_PRIORITY
+    PRIORITY_BIT = AE_HIGH_PRIORITY,
+#else
+    PRIORITY_BIT = 0,
+#endif
+#ifdef AE_CALL_BEFORE_SLEEP
+    BEFORE_SLEEP_BIT = AE_CALL_BEFORE_SLEEP,
+#else
+    BEFORE_SLEEP_BIT = 0,
+#endif
+#ifdef AE_CALL_AFTER_SLEEP
+    AFTER_SLEEP_BIT = AE_CALL_AFTER_SLEEP,
+#else
+    AFTER_SLEEP_BIT = 0,
+#endif
+#ifdef AE_PROTECT_POLL
+    PROTECT_POLL_BIT = AE_PROTECT_POLL
+#else
+    PROTECT_POLL_BIT = 0
+#endif
+};
+
+#define KNOWN_MASKS (AE_READABLE | AE_WRITABLE | BARRIER_BIT | PRIORITY_BIT)
+#define KNOWN_TURN_FLAGS (AE_ALL_EVENTS | AE_DONT_WAIT | BEFORE_SLEEP_BIT | AFTER_SLEEP_BIT)
+#define KNOWN_FLAGS (KNOWN_TURN_FLAGS | PROTECT_POLL_BIT)
+
+REQUIRE(AE_NONE == 0 && AE_READABLE == 1 && AE_WRITABLE == 2,
+        "libae needs AE_NONE to be 0, AE_READABLE 1 and AE_WRITABLE 2");
+#ifdef AE_BARRIER
+REQUIRE(AE_BARRIER == 4, "libae needs AE_BARRIER to be 4");
+#endif
+#ifdef AE_HIGH_PRIORITY
+REQUIRE(AE_HIGH_PRIORITY == 8, "libae needs AE_HIGH_PRIORITY to be 8");
+#endif
+REQUIRE(AE_ALL_EVENTS == (AE_FILE_EVENTS | AE_TIME_EVENTS),
+        "AE_ALL_EVENTS includes a kind of event that libae does not know");
+REQUIRE((KNOWN_FLAGS & (KNOWN_FLAGS + 1)) == 0,
+        "a gap among the flags of aeProcessEvents means a flag that libae does not know");
+
+/* Returns whether every one of bits is known, and sets errno if not. */
+static int are_known(int bits, int known) {
+    if (bits & ~known) errno = EINVAL;
+    return !(bits & ~known);
+}
 
 /* ---- The interface of libae, which every later version keeps ---- */
 
@@ -204,7 +257,8 @@ int aeResizeSetSize(aeEventLoop *el, int setsize) {
 int aeAfterFork(aeEventLoop *el) { return libae_after_fork(inner(el)); }
 
 int aeCreateFileEvent(aeEventLoop *el, int fd, int mask, aeFileProc *proc, void *clientData) {
-    return libae_add_file(inner(el), fd, mask, proc, clientData);
+    if (!are_known(mask, KNOWN_MASKS)) return AE_ERR;
+    return libae_add_file(inner(el), fd, mask & ~PRIORITY_BIT, proc, clientData);
 }
 
 void aeDeleteFileEvent(aeEventLoop *el, int fd, int mask) { libae_delete_file(inner(el), fd, mask); }
@@ -213,7 +267,10 @@ int aeGetFileEvents(aeEventLoop *el, int fd) { return libae_file_mask(inner(el),
 
 void *aeGetFileClientData(aeEventLoop *el, int fd) { return libae_file_data(inner(el), fd); }
 
-int aeWait(int fd, int mask, long long milliseconds) { return libae_wait(fd, mask, milliseconds); }
+int aeWait(int fd, int mask, long long milliseconds) {
+    if (!are_known(mask, KNOWN_MASKS)) return AE_ERR;
+    return libae_wait(fd, mask & ~PRIORITY_BIT, milliseconds);
+}
 
 long long aeCreateTimeEvent(aeEventLoop *el, long long milliseconds, aeTimeProc *proc,
                             void *clientData, aeEventFinalizerProc *finalizerProc) {
@@ -224,16 +281,13 @@ long long aeCreateTimeEvent(aeEventLoop *el, long long milliseconds, aeTimeProc 
 int aeDeleteTimeEvent(aeEventLoop *el, long long id) { return libae_delete_timer(inner(el), id); }
 
 int aeProcessEvents(aeEventLoop *el, int flags) {
+    if (!are_known(flags, KNOWN_TURN_FLAGS)) return AE_ERR;
     int turn = 0;
     if (flags & AE_FILE_EVENTS) turn |= LIBAE_FILE_EVENTS;
     if (flags & AE_TIME_EVENTS) turn |= LIBAE_TIME_EVENTS;
     if (flags & AE_DONT_WAIT) turn |= LIBAE_DONT_WAIT;
-#ifdef AE_CALL_BEFORE_SLEEP
-    if (flags & AE_CALL_BEFORE_SLEEP) turn |= LIBAE_BEFORE_SLEEP;
-#endif
-#ifdef AE_CALL_AFTER_SLEEP
-    if (flags & AE_CALL_AFTER_SLEEP) turn |= LIBAE_AFTER_SLEEP;
-#endif
+    if (flags & BEFORE_SLEEP_BIT) turn |= LIBAE_BEFORE_SLEEP;
+    if (flags & AFTER_SLEEP_BIT) turn |= LIBAE_AFTER_SLEEP;
 #ifndef AE_PROTECT_POLL
     /* Up to 7.0, Redis serves ready descriptors in a turn for time events too. */
     if (flags & AE_TIME_EVENTS) turn |= LIBAE_FILE_EVENTS;

@@ -20,6 +20,7 @@ macro_rules! flavour {
                 fields_follow_the_loop
                 callbacks_get_the_programs_struct
                 flags_mean_what_the_header_says
+                bits_that_the_header_does_not_name_are_refused
                 $($($case)*)?
             }
         }
@@ -101,6 +102,25 @@ fn header_that_cannot_be_served_is_an_error_that_says_why() {
         ("masks", format!("{redis}#undef AE_WRITABLE\n#define AE_WRITABLE 4\n"), "AE_WRITABLE 2"),
         ("timer", format!("#define TIMER_RESULT short\n{redis}"), "return int or long long"),
     ] {
+        let complaint = complaint(name, &header).unwrap_or_default();
+        assert!(complaint.contains(why), "{name}: {complaint}");
+    }
+}
+
+#[test]
+fn value_that_implies_an_unknown_flag_is_an_error() {
+    for (name, value, why) in [
+        ("AE_NONE", 16, "AE_NONE to be 0"),
+        ("AE_BARRIER", 8, "AE_BARRIER to be 4"),
+        ("AE_HIGH_PRIORITY", 16, "AE_HIGH_PRIORITY to be 8"),
+        ("AE_ALL_EVENTS", 67, "a kind of event that libae does not know"),
+        ("AE_DONT_WAIT", 64, "a flag that libae does not know"),
+        ("AE_CALL_BEFORE_SLEEP", 16, "a flag that libae does not know"),
+        ("AE_CALL_AFTER_SLEEP", 64, "a flag that libae does not know"),
+        ("AE_PROTECT_POLL", 64, "a flag that libae does not know"),
+    ] {
+        let valkey = "#include <tests/c/headers/valkey_qos/ae.h>";
+        let header = format!("{valkey}\n#undef {name}\n#define {name} {value}\n");
         let complaint = complaint(name, &header).unwrap_or_default();
         assert!(complaint.contains(why), "{name}: {complaint}");
     }

@@ -61,3 +61,29 @@ CASE(flags_mean_what_the_header_says) {
     EQ(aeProcessEvents(el, NOW), 1);
     SAW("r");
 }
+
+/* Every bit that the header has no name for could be a flag of a header that ae.c does not know. */
+CASE(bits_that_the_header_does_not_name_are_refused) {
+    unsigned masks = BOTH, flags = NOW;
+#ifdef AE_BARRIER
+    masks |= AE_BARRIER;
+#endif
+#ifdef AE_HIGH_PRIORITY
+    masks |= AE_HIGH_PRIORITY;
+#endif
+#ifdef AE_CALL_BEFORE_SLEEP
+    flags |= AE_CALL_BEFORE_SLEEP;
+#endif
+#ifdef AE_CALL_AFTER_SLEEP
+    flags |= AE_CALL_AFTER_SLEEP;
+#endif
+    int fd = readable_pair().fd;
+    OK(aeCreateFileEvent(el, fd, AE_READABLE, note_r, NULL));
+    for (unsigned bit = 1; bit; bit <<= 1) {
+        if (bit & ~masks) FAILS(aeCreateFileEvent(el, fd, AE_WRITABLE | bit, note_w, NULL), EINVAL);
+        if (bit & ~masks) FAILS(aeWait(fd, AE_READABLE | bit, 0), EINVAL);
+        if (bit & ~flags) FAILS(aeProcessEvents(el, NOW | bit), EINVAL);
+    }
+    EQ(aeGetFileEvents(el, fd), AE_READABLE);
+    SAW("");
+}
