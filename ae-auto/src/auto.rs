@@ -73,6 +73,11 @@ impl ApiState for Auto {
         unsafe { self.chosen.add_event(fd, old, new) }
     }
 
+    unsafe fn add_event_again(&mut self, fd: RawFd, new: Mask) -> io::Result<Watch> {
+        // SAFETY: the chosen backend's method has the same contract, which the caller upholds.
+        unsafe { self.chosen.add_event_again(fd, new) }
+    }
+
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
         self.chosen.del_event(fd, old)
     }
@@ -83,6 +88,10 @@ impl ApiState for Auto {
 
     fn capacity(&self) -> usize {
         self.chosen.capacity()
+    }
+
+    fn arms_on_polling_thread(&self) -> bool {
+        self.chosen.arms_on_polling_thread()
     }
 
     fn embed_fd(&self) -> io::Result<BorrowedFd<'_>> {

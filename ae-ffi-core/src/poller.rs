@@ -52,8 +52,7 @@ impl Poller {
     ) -> io::Result<usize> {
         let state = &mut *self.lock();
         state.forget_found();
-        // The requests of an io_uring belong to the thread that made them.
-        if !on_loop_thread && state.backend.name() == "uring" {
+        if !on_loop_thread && state.backend.arms_on_polling_thread() {
             state.poll_requested = true;
             return Ok(0);
         }
@@ -87,7 +86,7 @@ pub(crate) struct Backend {
     pub(crate) is_direction_swap: Cell<bool>,
     name: &'static str,
     capacity: usize,
-    /// Whether the last turn served descriptors on io_uring, whose one-shot polls are then not armed.
+    /// Whether the last turn served descriptors that only the next poll will arm again.
     needs_rearming: bool,
 }
 
@@ -121,13 +120,15 @@ impl ApiState for Backend {
     }
 
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch> {
-        // On io_uring, present a swap of direction as a change of an existing watch. A new watch
-        // differs only by a system call that checks for a listener, and that call took a fifth of
-        // the time of a client that swaps direction after every event.
-        let skip_listener_check = self.is_direction_swap.get() && self.name == "uring";
-        let old = if skip_listener_check { Mask::BOTH - new } else { old };
+        let backend = &mut self.poller.lock().backend;
+        // On io_uring, examining the descriptor anew takes a fifth of the time of a client that
+        // swaps direction after every event.
+        if self.is_direction_swap.get() && old.is_empty() {
+            // SAFETY: the caller keeps `fd` open until `del_event` or the backend's drop.
+            return unsafe { backend.add_event_again(fd, new) };
+        }
         // SAFETY: the caller keeps `fd` open until `del_event` or the backend's drop.
-        unsafe { self.poller.lock().backend.add_event(fd, old, new) }
+        unsafe { backend.add_event(fd, old, new) }
     }
 
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
@@ -164,7 +165,7 @@ impl ApiState for Backend {
             }
             Source::Nothing => Ok(()),
         };
-        self.needs_rearming = !fired.is_empty() && self.name == "uring";
+        self.needs_rearming = !fired.is_empty() && state.backend.arms_on_polling_thread();
         result
     }
 

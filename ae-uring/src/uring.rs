@@ -245,6 +245,14 @@ impl ApiState for Uring {
         Ok(Watch::Polled)
     }
 
+    /// Skips the system call that checks for a listener.
+    #[inline]
+    unsafe fn add_event_again(&mut self, fd: RawFd, new: Mask) -> io::Result<Watch> {
+        self.slot(fd).wanted = new;
+        self.mark_changed(fd);
+        Ok(Watch::Polled)
+    }
+
     fn del_event(&mut self, fd: RawFd, _old: Mask) -> io::Result<()> {
         let Some(slot) = self.slots.get(fd as usize) else { return Ok(()) };
         // A handler usually deletes the descriptor that has just fired. Its one-shot poll is over,
@@ -282,6 +290,10 @@ impl ApiState for Uring {
             ring.drain_eventfd();
         }
         Ok(())
+    }
+
+    fn arms_on_polling_thread(&self) -> bool {
+        true
     }
 
     unsafe fn after_fork(&mut self, _watched: &[(RawFd, Mask)]) -> io::Result<()> {

@@ -29,6 +29,11 @@ impl ApiState for Box<dyn ApiState> {
         unsafe { (**self).add_event(fd, old, new) }
     }
 
+    unsafe fn add_event_again(&mut self, fd: RawFd, new: Mask) -> io::Result<Watch> {
+        // SAFETY: the inner method has the same contract, which the caller upholds.
+        unsafe { (**self).add_event_again(fd, new) }
+    }
+
     fn del_event(&mut self, fd: RawFd, old: Mask) -> io::Result<()> {
         (**self).del_event(fd, old)
     }
@@ -39,6 +44,10 @@ impl ApiState for Box<dyn ApiState> {
 
     fn capacity(&self) -> usize {
         (**self).capacity()
+    }
+
+    fn arms_on_polling_thread(&self) -> bool {
+        (**self).arms_on_polling_thread()
     }
 
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {

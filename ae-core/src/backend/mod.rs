@@ -74,6 +74,18 @@ pub trait ApiState: 'static {
     #[doc(alias = "aeApiAddEvent")]
     unsafe fn add_event(&mut self, fd: RawFd, old: Mask, new: Mask) -> io::Result<Watch>;
 
+    /// Starts to watch `fd` for `new`, where the caller takes `fd` to be the connection that it has
+    /// just deleted. The backend may skip what [`add_event`](Self::add_event) does to examine a new
+    /// descriptor, so a bad one need not be refused now. The loop itself never calls this method.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_event`](Self::add_event).
+    unsafe fn add_event_again(&mut self, fd: RawFd, new: Mask) -> io::Result<Watch> {
+        // SAFETY: `add_event` has the same contract, which the caller upholds.
+        unsafe { self.add_event(fd, Mask::NONE, new) }
+    }
+
     /// Stops watching `fd`. On return the kernel must hold no reference to the file for this
     /// backend, because the caller may close `fd` next.
     ///
@@ -95,6 +107,13 @@ pub trait ApiState: 'static {
     /// One more than the highest descriptor that this backend can ever watch.
     fn capacity(&self) -> usize {
         usize::MAX
+    }
+
+    /// Whether [`poll`](Self::poll) arms descriptors with one-shot requests that belong to its
+    /// thread, as on io_uring. A second thread then cannot cheaply poll in the first one's place, and
+    /// a descriptor that has fired is not armed until the next poll.
+    fn arms_on_polling_thread(&self) -> bool {
+        false
     }
 
     /// In a forked child, replaces the kernel objects that are shared with the parent, and watches

@@ -134,3 +134,19 @@ CASE(swap_of_directions_may_close_in_between) {
     EQ(aeProcessEvents(el, NOW), 1);
     SAW("r");
 }
+
+/* Only a system call could tell that the descriptor is closed, and io_uring makes none for a swap. */
+static FILE_PROC(swap_after_close) {
+    aeDeleteFileEvent(el, fd, AE_WRITABLE);
+    OK(close(fd));
+    int added = aeCreateFileEvent(el, fd, AE_READABLE, note_r, data);
+    EQ(added, strcmp(aeGetApiName(), "uring") ? AE_ERR : AE_OK);
+    aeDeleteFileEvent(el, fd, AE_READABLE);
+    note('s');
+}
+
+CASE(swap_of_directions_is_not_examined_on_io_uring) {
+    OK(aeCreateFileEvent(el, dup(quiet_pair().fd), AE_WRITABLE, swap_after_close, NULL));
+    EQ(aeProcessEvents(el, NOW), 1);
+    SAW("s");
+}

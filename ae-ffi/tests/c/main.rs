@@ -31,6 +31,7 @@ both_ways! {
     barrier_writes_first
     deleted_events_do_not_fire
     swap_of_directions_may_close_in_between
+    swap_of_directions_is_not_examined_on_io_uring
     hang_up_wakes_the_reader
     set_size_limits_descriptors
     wait_reports_readiness

@@ -68,6 +68,10 @@ impl ApiState for Clocked {
         self.0.capacity()
     }
 
+    fn arms_on_polling_thread(&self) -> bool {
+        self.0.arms_on_polling_thread()
+    }
+
     fn now(&self) -> Time {
         self.1.now.get()
     }

@@ -87,6 +87,10 @@ impl ApiState for Spied {
         self.0.capacity()
     }
 
+    fn arms_on_polling_thread(&self) -> bool {
+        self.0.arms_on_polling_thread()
+    }
+
     unsafe fn after_fork(&mut self, watched: &[(RawFd, Mask)]) -> io::Result<()> {
         // SAFETY: the caller upholds the contract of `after_fork`, whose arguments are unchanged.
         unsafe { self.0.after_fork(watched) }
