@@ -4,7 +4,7 @@
  * link libae. The compiler takes the struct, the signatures and the flags from
  * that header. This file only forwards calls, and the loop is in libae.
  *
- * It serves the headers of Redis 2.6 to 8 and Valkey, and copies of them. It
+ * It serves the headers of Redis 2.6 to 8.0 and Valkey, and copies of them. It
  * needs GCC or Clang, and C99 or later. */
 
 /* Old headers use time_t without declaring it, so time.h comes before ae.h. Newer ones choose the C
