@@ -31,11 +31,13 @@ both_ways! {
     barrier_writes_first
     deleted_events_do_not_fire
     swap_of_directions_may_close_in_between
+    swap_of_directions_is_not_examined_on_io_uring
     hang_up_wakes_the_reader
     set_size_limits_descriptors
     wait_reports_readiness
     null_loop_is_refused
     null_handler_is_refused
+    unknown_mask_bit_is_refused_except_in_a_deletion
     descriptor_out_of_range_is_refused
     closed_descriptor_is_refused
     negative_set_size_is_refused
