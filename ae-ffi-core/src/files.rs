@@ -64,9 +64,9 @@ fn publish_change(el: &mut Loop, program: &Program) {
     flush_if_shared(el, program);
 }
 
-/// Converts a C mask, and refuses an unknown bit. `ae.h` and `ae-core` use the same bits.
-pub(crate) fn to_mask(bits: c_int) -> Result<Mask, Errno> {
-    u8::try_from(bits).ok().and_then(Mask::from_bits).ok_or(Errno(libc::EINVAL))
+/// Converts a C mask. `ae.h` and `ae-core` use the same bits.
+pub(crate) fn to_mask(bits: c_int) -> Mask {
+    Mask::from_bits_truncate(bits as u8)
 }
 
 fn call_handler<const WRITE: bool>(el: &mut Loop, program: &mut Program, event: Event<()>) {
@@ -164,7 +164,7 @@ pub(crate) fn delete(
 }
 
 /// Adds `mask` to a descriptor's events, with `handler` for those directions. In a mask, 1 is
-/// readable, 2 is writable and 4 is the barrier. Any other bit fails with `EINVAL`.
+/// readable, 2 is writable and 4 is the barrier.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_add_file(
     handle: *mut libae_loop,
@@ -177,7 +177,7 @@ pub unsafe extern "C" fn libae_add_file(
         if fd as usize >= el.set_size() {
             return Err(Errno(libc::ERANGE));
         }
-        let (added, old) = (to_mask(mask)?, program.files.get(fd));
+        let (added, old) = (to_mask(mask), program.files.get(fd));
         if handler.is_none() && added.intersects(Mask::BOTH) {
             return Err(Errno(libc::EINVAL));
         }
@@ -195,13 +195,11 @@ pub unsafe extern "C" fn libae_add_file(
     unsafe { enter(handle, AE_ERR, body) }
 }
 
-/// Takes `mask` out of a descriptor's events. An unknown bit is never among them, so a mask of all
-/// ones deletes everything.
+/// Takes `mask` out of a descriptor's events.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn libae_delete_file(handle: *mut libae_loop, fd: c_int, mask: c_int) {
-    let mask = Mask::from_bits_truncate(mask as u8);
     // SAFETY: the caller promises that `handle` is null or a live loop.
-    unsafe { enter(handle, (), |el, program| delete(el, program, fd, mask)) }
+    unsafe { enter(handle, (), |el, program| delete(el, program, fd, to_mask(mask))) }
 }
 
 /// A descriptor's events.

@@ -14,10 +14,7 @@ use crate::files::to_mask;
 /// error, a hang-up counts as writable only, and the descriptor need not be open.
 #[unsafe(no_mangle)]
 pub extern "C" fn libae_wait(fd: c_int, mask: c_int, milliseconds: c_longlong) -> c_int {
-    let Ok(mask) = to_mask(mask) else {
-        nix::errno::Errno::EINVAL.set();
-        return AE_ERR;
-    };
+    let mask = to_mask(mask);
     let events = if mask.is_readable() { libc::POLLIN } else { 0 }
         | if mask.is_writable() { libc::POLLOUT } else { 0 };
     // Call libc directly, because nix's `PollFd` cannot hold a negative or closed descriptor.

@@ -78,7 +78,7 @@ int aeAfterFork(aeEventLoop *loop);
 /* Adds mask to the events of fd. A descriptor has one clientData, the last one
  * given. A function that serves both directions is called once per turn.
  * Fails with ERANGE if fd is negative, or beyond the set size or the backend's
- * capacity, and with EINVAL if mask has an unknown bit. */
+ * capacity. */
 int aeCreateFileEvent(aeEventLoop *loop, int fd, int mask, aeFileProc *proc, void *clientData);
 
 /* Removes mask from the events of fd. Removing AE_WRITABLE also removes

@@ -30,18 +30,6 @@ CASE(null_handler_is_refused) {
     EQ(aeProcessEvents(el, NOW), 0);
 }
 
-CASE(unknown_mask_bit_is_refused_except_in_a_deletion) {
-    int fd = readable_pair().fd, bad[] = {8, 256, INT_MIN};
-    for (int i = 0; i < 3; i++) {
-        FAILS(aeCreateFileEvent(el, fd, AE_READABLE | bad[i], note_r, NULL), EINVAL);
-        FAILS(aeWait(fd, AE_READABLE | bad[i], 0), EINVAL);
-    }
-    EQ(aeGetFileEvents(el, fd), AE_NONE);
-    OK(aeCreateFileEvent(el, fd, BOTH, note_r, NULL));
-    aeDeleteFileEvent(el, fd, ~0);
-    EQ(aeGetFileEvents(el, fd), AE_NONE);
-}
-
 CASE(descriptor_out_of_range_is_refused) {
     int bad[] = {-1, INT_MIN, SETSIZE, INT_MAX};
     for (int i = 0; i < 4; i++) {

@@ -30,7 +30,6 @@ pub(crate) struct Configs {
 }
 
 /// The keys differ from run to run, but no length does, so a seed gives the same packets.
-
 pub(crate) static TLS: LazyLock<Configs> = LazyLock::new(|| {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
     let mut params = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
