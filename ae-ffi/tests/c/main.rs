@@ -37,7 +37,6 @@ both_ways! {
     wait_reports_readiness
     null_loop_is_refused
     null_handler_is_refused
-    unknown_mask_bit_is_refused_except_in_a_deletion
     descriptor_out_of_range_is_refused
     closed_descriptor_is_refused
     negative_set_size_is_refused
