@@ -4,7 +4,6 @@ use std::os::fd::RawFd;
 
 use ae_core::Mask;
 
-use super::kind::Kind;
 use super::sys::{EV_DELETE, EV_ENABLE, EV_RECEIPT, EVFILT_READ, EVFILT_WRITE, Kevent};
 
 /// Filters that the loop wants and the kernel does not have. There are seldom any.
@@ -18,6 +17,8 @@ pub(super) struct MissingFilters {
     pub(super) to_add: Vec<(RawFd, i32)>,
     /// The filters of files that kqueue cannot watch. The `Fallback` waits for these files.
     pub(super) unwatchable: Vec<(RawFd, i32)>,
+    /// The watched files that kqueue misreports in some direction, which may not be wanted yet.
+    pub(super) misreported: Vec<RawFd>,
 }
 
 impl MissingFilters {
@@ -32,7 +33,8 @@ impl MissingFilters {
     /// Whether changes to this descriptor have to be made one at a time. A batch skips the check of
     /// the file's `Kind`, and the kernel would accept a filter on a file that it misreports.
     pub(super) fn cannot_batch(&self, fd: RawFd) -> bool {
-        self.unwatchable.iter().chain(&self.to_add).any(|&(other, _)| other == fd)
+        self.misreported.contains(&fd)
+            || self.unwatchable.iter().chain(&self.to_add).any(|&(other, _)| other == fd)
     }
 
     /// Records the kernel's answer to a batched change.
@@ -77,12 +79,5 @@ pub(super) fn has_no_filter(entry: &Kevent) -> bool {
 }
 
 pub(super) fn is_broken_pipe(entry: &Kevent) -> bool {
-    match entry.data() as i32 {
-        libc::EPIPE => true,
-        // NetBSD reports a pipe without a reader as `EBADF`.
-        libc::EBADF => {
-            entry.filter() == EVFILT_WRITE && Kind::of(entry.fd()).is_ok_and(|k| k == Kind::Pipe)
-        }
-        _ => false,
-    }
+    entry.data() as i32 == libc::EPIPE
 }

@@ -1,7 +1,7 @@
 //! Waiting for the files that kqueue cannot watch, together with the queue itself.
 //!
-//! Such files are the named FIFOs of macOS, and devices whose drivers have no filters. The BSDs
-//! wait for them with `poll`. macOS builds `poll` on kqueue's filters, so it has to use `select`.
+//! `kind.rs` says which files those are. The BSDs wait for them with `poll`. macOS builds `poll` on
+//! kqueue's filters, so it has to use `select`.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -43,7 +43,7 @@ impl Fallback {
             if sys::is_macos() {
                 self.select(timeout)?;
             } else {
-                sys::poll(&mut self.entries, timeout)?;
+                self.poll(timeout)?;
             }
             let mut answers = self.entries[1..].iter();
             files.retain(|_| answers.next().is_some_and(|entry| entry.revents & POLLNVAL == 0));
@@ -57,6 +57,23 @@ impl Fallback {
             }
         }
         Ok(self.entries[0].revents != 0)
+    }
+
+    fn poll(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+        let count = self.entries.len();
+        // OpenBSD builds `poll` on the filters too. Only an entry without events is woken when the
+        // reader of a full pipe closes, so each file gets such a second entry.
+        if sys::is_openbsd() {
+            self.entries.extend_from_within(1..);
+            self.entries[count..].iter_mut().for_each(|entry| entry.events = 0);
+        }
+        sys::poll(&mut self.entries, timeout)?;
+        let (entries, hang_ups) = self.entries.split_at_mut(count);
+        for (entry, hang_up) in entries[1..].iter_mut().zip(hang_ups) {
+            entry.revents |= hang_up.revents;
+        }
+        self.entries.truncate(count);
+        Ok(())
     }
 
     /// Waits with `select`, and fills in each entry's `revents` as `poll` would.

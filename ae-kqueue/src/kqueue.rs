@@ -24,9 +24,9 @@ const WAKEUP_MILLIS: i64 = 10;
 
 /// The kqueue backend. A turn is one system call, which also carries the changes of interest.
 ///
-/// - kqueue cannot watch a named FIFO on macOS, or a device whose driver has no filters on the
-///   BSDs. While such a file is watched, the loop sleeps in `select` on macOS and in `poll`
-///   elsewhere, and a turn takes more calls. An embedded loop then checks the file every 10 ms.
+/// - kqueue cannot watch a named FIFO on macOS, the writer of a pipe on NetBSD and OpenBSD, or some
+///   devices on the BSDs. While such a file is watched, the loop sleeps in `select` on macOS and in
+///   `poll` elsewhere, and a turn takes more calls. An embedded loop then checks the file every 10 ms.
 /// - If the kernel refuses a batched change, turns fail until the kernel accepts the change or the
 ///   interest is withdrawn.
 /// - A forked child has no queue. Until it calls `after_fork` it can remove descriptors and drop
@@ -82,28 +82,32 @@ impl Kqueue {
     /// Starts to watch the directions of `mask` now, in the way that works for this kind of file.
     /// After a failure, none of those directions is watched.
     fn watch_directions(&mut self, fd: RawFd, kind: Kind, mask: Mask) -> io::Result<()> {
-        let entries = filters(mask).map(|filter| (fd, filter));
+        let entries = |mask| filters(mask).map(|filter| (fd, filter));
         if kind == Kind::AlwaysReady {
-            self.missing.always_ready.extend(entries);
+            self.missing.always_ready.extend(entries(mask));
             return Ok(());
         }
-        if kind != Kind::Misreported {
+        let mut filtered = mask - kind.misreported();
+        if !filtered.is_empty() {
             let lacks_filters = |refusal: Kevent| kind == Kind::Device && has_no_filter(&refusal);
-            let mut refusal = self.add_filters(fd, mask, false)?;
+            let mut refusal = self.add_filters(fd, filtered, false)?;
             // macOS can build a filter on any driver's `select`, if a low-water mark of 1 spares it
             // from counting bytes. The first attempt has no mark, because the mark would change
             // when /dev/bpf is readable.
             if sys::is_macos() && refusal.is_some_and(lacks_filters) {
-                refusal = self.add_filters(fd, mask, true)?;
+                refusal = self.add_filters(fd, filtered, true)?;
             }
-            let Some(refusal) = refusal else { return Ok(()) };
-            if !lacks_filters(refusal) {
-                return Err(io::Error::from_raw_os_error(refusal.data() as i32));
+            match refusal {
+                None => {}
+                // A device without filters may still block, so it must not count as always ready.
+                Some(refusal) if lacks_filters(refusal) => filtered = Mask::NONE,
+                Some(refusal) => return Err(io::Error::from_raw_os_error(refusal.data() as i32)),
             }
         }
-        // Leave the file to the fallback. A device without filters may still block, so it must not
-        // count as always ready.
-        self.missing.unwatchable.extend(entries);
+        self.missing.unwatchable.extend(entries(mask - filtered));
+        if !kind.misreported().is_empty() && !self.missing.misreported.contains(&fd) {
+            self.missing.misreported.push(fd);
+        }
         Ok(())
     }
 
@@ -307,6 +311,7 @@ impl ApiState for Kqueue {
             }
         }
         self.missing.forget(fd, Mask::BOTH);
+        self.missing.misreported.retain(|&other| other != fd);
         self.watched = self.watched.saturating_sub(1);
         Ok(())
     }

@@ -74,6 +74,10 @@ pub(crate) fn is_netbsd() -> bool {
     cfg!(target_os = "netbsd")
 }
 
+pub(crate) fn is_openbsd() -> bool {
+    cfg!(target_os = "openbsd")
+}
+
 /// Whether a queue's descriptor becomes readable when it has an event. With libkqueue it does not.
 pub(crate) fn is_pollable() -> bool {
     !cfg!(target_os = "linux")

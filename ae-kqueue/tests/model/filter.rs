@@ -18,6 +18,9 @@ pub(super) enum Class {
     NamedFifo,
     /// A device whose driver has no filters.
     PlainDevice,
+    Terminal {
+        is_master: bool,
+    },
     Other,
 }
 
@@ -38,6 +41,8 @@ impl Class {
                 // The model treats /dev/zero and the other memory devices as having no filters.
                 (1, _) => Class::PlainDevice,
                 (5, 0) if system.dev_tty_is_plain() => Class::PlainDevice,
+                (5, 2) => Class::Terminal { is_master: true },
+                (136..=143, _) => Class::Terminal { is_master: false },
                 _ => Class::Other,
             },
             _ => Class::Other,
@@ -53,6 +58,17 @@ pub(super) struct Knote {
     identity: (libc::dev_t, libc::ino_t),
     class: Class,
     system: System,
+    /// Whether the file is a pipe that had a reader when the filter was added.
+    had_reader: bool,
+}
+
+/// Whether `fd` is an anonymous pipe that has a reader.
+pub(super) fn is_pipe_with_reader(fd: RawFd, system: System) -> bool {
+    let mut request = pollfd { fd, events: 0, revents: 0 };
+    // SAFETY: `request` is one valid `pollfd`.
+    unsafe { libc::poll(&mut request, 1, 0) };
+    let is_pipe = status(fd).is_some_and(|file| Class::of(fd, &file, system) == Class::Pipe);
+    is_pipe && request.revents & POLLERR == 0
 }
 
 pub(super) fn status(fd: RawFd) -> Option<libc::stat> {
@@ -68,16 +84,11 @@ impl Knote {
         let Kevent { fd, filter, udata, .. } = *change;
         let file = status(fd).ok_or(libc::EBADF)?;
         let (identity, class) = ((file.st_dev, file.st_ino), Class::of(fd, &file, system));
-        let knote = Knote { fd, filter, udata, identity, class, system };
-        let has_no_reader = || {
-            let mut request = knote.request();
-            // SAFETY: `request` is one valid `pollfd`.
-            unsafe { libc::poll(&mut request, 1, 0) };
-            request.revents & POLLERR != 0
-        };
+        let had_reader = class == Class::Pipe && is_pipe_with_reader(fd, system);
+        let knote = Knote { fd, filter, udata, identity, class, system, had_reader };
         let refusal = match class {
             _ if filter != EVFILT_READ && filter != EVFILT_WRITE => Some(libc::EINVAL),
-            Class::Pipe if filter == EVFILT_WRITE && has_no_reader() => system.broken_pipe_error(),
+            Class::Pipe if filter == EVFILT_WRITE && !had_reader => system.broken_pipe_error(),
             Class::PlainDevice => {
                 system.plain_device_error(change.fflags & NOTE_LOWAT != 0 && change.data == 1)
             }
@@ -122,6 +133,16 @@ impl Knote {
             // kqueue calls a regular file readable only before its end, whereas `poll` always does.
             Class::Regular if reads => self.unread() != 0,
             Class::PlainDevice if self.system.plain_devices_always_fire() => true,
+            Class::NamedFifo if !reads && self.system.full_fifos_always_fire() => true,
+            Class::Pipe if !reads && self.had_reader && self.system.full_pipes_miss_the_close() => {
+                revents & POLLOUT != 0
+            }
+            Class::Terminal { is_master }
+                if revents & POLLHUP != 0
+                    && self.system.terminals_miss_the_hang_up(is_master, self.filter) =>
+            {
+                reads && self.unread() != 0
+            }
             _ if only_counts_bytes && reads => self.unread() != 0,
             _ if only_counts_bytes => self.unread() < self.capacity(),
             _ => revents != 0,

@@ -4,10 +4,10 @@ use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 use std::{io, ptr};
 
-use libc::pollfd;
+use libc::{POLLERR, POLLOUT, pollfd};
 
 use super::System;
-use super::filter::{Knote, status};
+use super::filter::{Knote, is_pipe_with_reader, status};
 use super::sys::{
     EV_ADD, EV_DELETE, EV_ENABLE, EV_ONESHOT, EV_RECEIPT, EVFILT_TIMER, Kevent, NO_MEMORY_FOR,
     fault,
@@ -137,9 +137,18 @@ impl Queue {
         } else {
             deadline.into_iter().chain(self.timer).min()
         };
+        let misses_the_close = |other: &pollfd| {
+            self.system.builds_poll_on_filters()
+                && other.events == POLLOUT
+                && is_pipe_with_reader(other.fd, self.system)
+        };
+        let missing: Vec<bool> = others.iter().map(misses_the_close).collect();
         loop {
             let woken = ppoll(&mut self.requests, until)?;
             others.copy_from_slice(&self.requests[self.knotes.len()..]);
+            for (other, _) in others.iter_mut().zip(&missing).filter(|(_, misses)| **misses) {
+                other.revents &= !POLLERR;
+            }
             let has_event = self.active().next().is_some();
             if has_event || !woken || others.iter().any(|other| other.revents != 0) {
                 return Ok(has_event);

@@ -101,6 +101,10 @@ pub(crate) fn is_netbsd() -> bool {
     SYSTEM.get() == System::NetBsd
 }
 
+pub(crate) fn is_openbsd() -> bool {
+    SYSTEM.get() == System::OpenBsd
+}
+
 pub(crate) fn is_pollable() -> bool {
     POLLABLE.get()
 }

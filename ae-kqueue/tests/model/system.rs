@@ -17,12 +17,12 @@ use System::{FreeBsd, MacOs, NetBsd, OpenBsd};
 
 impl System {
     /// The error for adding a write filter to a pipe that has no reader. It comes from
-    /// `pipe_kqfilter` in each kernel, and that of macOS accepts the filter.
+    /// `pipe_kqfilter` in each kernel, and those of macOS and OpenBSD accept the filter.
     pub(super) fn broken_pipe_error(self) -> Option<i32> {
         match self {
-            FreeBsd | OpenBsd => Some(libc::EPIPE),
+            FreeBsd => Some(libc::EPIPE),
             NetBsd => Some(libc::EBADF),
-            MacOs => None,
+            MacOs | OpenBsd => None,
         }
     }
 
@@ -31,6 +31,31 @@ impl System {
     /// stays in `filt_pipe_draincommon` of macOS, and in `filt_pipewrite` of the other two.
     pub(super) fn drops_the_filter_of_a_broken_pipe(self) -> bool {
         self == FreeBsd
+    }
+
+    /// Whether the write filter of a full pipe stays silent when the reader closes. NetBSD's
+    /// `pipeclose` and OpenBSD's `pipe_destroy` wake the filter before they set `PIPE_EOF`.
+    pub(super) fn full_pipes_miss_the_close(self) -> bool {
+        matches!(self, NetBsd | OpenBsd)
+    }
+
+    /// Whether a `poll` that sleeps misses what the filters miss. OpenBSD's `ppollregister` builds
+    /// it on them, and gives an entry without events the filter `filt_pipeexcept`, which is woken.
+    pub(super) fn builds_poll_on_filters(self) -> bool {
+        self == OpenBsd
+    }
+
+    /// Whether a filter of a pseudo-terminal stays silent when the other end hangs up. None of
+    /// NetBSD's `filt_ttyread`, `filt_ttywrite`, `filt_ptcread` and `filt_ptcwrite` reports the
+    /// lost carrier, and nor does OpenBSD's `filt_ptcwrite`.
+    pub(super) fn terminals_miss_the_hang_up(self, is_master: bool, filter: i32) -> bool {
+        self == NetBsd || self == OpenBsd && is_master && filter == EVFILT_WRITE
+    }
+
+    /// Whether the write filter of a named FIFO fires even without room. Before NetBSD 10,
+    /// `fifo_kqfilter` puts it on the reading socket, which can never send.
+    pub(super) fn full_fifos_always_fire(self) -> bool {
+        self == NetBsd
     }
 
     /// Whether the filters of a named FIFO only count bytes. In `filt_vnode_common` of macOS the

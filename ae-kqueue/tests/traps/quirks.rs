@@ -62,6 +62,41 @@ fn a_pipe_with_no_reader_is_ready_until_deleted() {
     }
 }
 
+/// The close comes during the sleep, and the writer may have been watched for reading first.
+#[test]
+fn a_sleeping_writer_of_a_full_pipe_hears_the_reader_close() {
+    for system in SYSTEMS {
+        for masks in [&[WRITE][..], &[READ, WRITE], &[WRITE, READ, BOTH]] {
+            let (_turn, mut kq) = start(system);
+            let (reader, mut writer) = io::pipe().unwrap();
+            ae_core::set_nonblocking(&writer, true).unwrap();
+            while writer.write(&[0; 4096]).is_ok() {}
+            let (fd, mut old) = (writer.as_raw_fd(), NONE);
+            for &new in masks {
+                set(&mut kq, fd, std::mem::replace(&mut old, new), new).unwrap();
+                assert_eq!(ready(&mut kq), [], "{system:?}");
+            }
+            let closer = thread::spawn(move || (thread::sleep(NAP), drop(reader)));
+            let fired = poll(&mut kq, LONG).unwrap();
+            let woken = matches!(fired[..], [(_, ready)] if ready.contains(WRITE));
+            assert!(woken, "{fired:?} on {system:?}, after {masks:?}");
+            closer.join().unwrap();
+        }
+    }
+}
+
+/// The loop's own waker is such a pipe.
+#[test]
+fn reading_a_pipe_takes_one_call_a_turn() {
+    for system in SYSTEMS {
+        let (_turn, mut kq) = start(system);
+        let (reader, _writer) = io::pipe().unwrap();
+        set(&mut kq, reader.as_raw_fd(), NONE, READ).unwrap();
+        CALLS.take();
+        assert_eq!((ready(&mut kq), CALLS.take()), (vec![], 1), "{system:?}");
+    }
+}
+
 #[test]
 fn macos_gets_no_timeout_that_it_refuses() {
     let (_turn, mut kq) = start(System::MacOs);
@@ -108,12 +143,10 @@ fn a_device_that_never_blocks_is_ready() {
 }
 
 #[test]
-fn macos_keeps_pipes_and_devices_to_one_call_a_turn() {
+fn macos_keeps_devices_to_one_call_a_turn() {
     let (_turn, mut kq) = start(System::MacOs);
-    let ((fd, _device, _feed), (reader, _writer)) = (plain_device(), io::pipe().unwrap());
-    for fd in [fd, reader.as_raw_fd()] {
-        assert_eq!(set(&mut kq, fd, NONE, READ).unwrap(), Watch::Polled);
-    }
+    let (fd, _device, _feed) = plain_device();
+    assert_eq!(set(&mut kq, fd, NONE, READ).unwrap(), Watch::Polled);
     CALLS.take();
     assert_eq!((ready(&mut kq), CALLS.take()), (vec![], 1));
 }
@@ -184,12 +217,12 @@ fn an_outer_loop_hears_of_a_fifos_end() {
 }
 
 #[test]
-fn only_macos_accepts_a_write_filter_on_a_broken_pipe() {
+fn freebsd_and_netbsd_refuse_a_write_filter_on_a_broken_pipe() {
     let errors = SYSTEMS.map(|system| {
         let _turn = alone();
         SYSTEM.set(system);
         let (_, writer) = io::pipe().unwrap();
         answers(&[(writer.as_raw_fd(), EVFILT_WRITE, EV_ADD | EV_RECEIPT)], 1)[0][0].2 as i32
     });
-    assert_eq!(errors, [libc::EPIPE, 0, libc::EBADF, libc::EPIPE]);
+    assert_eq!(errors, [libc::EPIPE, 0, libc::EBADF, 0]);
 }
