@@ -7,11 +7,12 @@ use std::sync::Arc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::crypto::{CryptoProvider, ring};
 
-/// ring with X25519, which most clients offer. By itself it would choose P-384, which is many times
-/// slower.
+/// ring with X25519 first, which most clients offer. By itself it would choose P-384, which is many
+/// times slower. P-256 is there because TLS 1.2 also wants the curve of the certificates in this list.
 #[allow(deprecated, reason = "ring builds quickly, but has no post-quantum key exchange")]
 pub fn provider() -> Arc<CryptoProvider> {
-    CryptoProvider { kx_groups: vec![ring::kx_group::X25519], ..ring::default_provider() }.into()
+    let kx_groups = vec![ring::kx_group::X25519, ring::kx_group::SECP256R1];
+    CryptoProvider { kx_groups, ..ring::default_provider() }.into()
 }
 
 /// A certificate authority.
