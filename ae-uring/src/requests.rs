@@ -88,7 +88,11 @@ impl Uring {
         let first = self.reap(Some(fired))?;
         let reaped = first + self.reap_backlog(first, !may_sleep, fired)?;
         if let Some(streams) = &mut self.streams {
-            streams.finish_sends();
+            streams.finish_sends(|fd| {
+                if self.slots[fd as usize].wanted.is_writable() {
+                    fired.merge(fd, Mask::WRITABLE);
+                }
+            });
             if batching.is_some() {
                 streams.batcher.note_batch(reaped);
             }
@@ -231,8 +235,13 @@ impl Uring {
     /// Reports what an attached socket is ready for already, and returns the requests it needs.
     #[inline]
     fn prepare_stream(&mut self, fd: RawFd, fired: &mut Fired) -> io::Result<Mask> {
-        let Slot { wanted, in_epoll, .. } = self.slots[fd as usize];
-        let (needed, ready) = self.streams().prepare(fd, wanted);
+        let Slot { wanted, armed, in_epoll, .. } = self.slots[fd as usize];
+        let (mut needed, ready) = self.streams().prepare(fd, wanted);
+        // A send that succeeds in this round makes the socket writable, which saves a poll.
+        if (needed - armed).is_writable() && !in_epoll && self.streams().is_requested(fd) {
+            needed -= Mask::WRITABLE;
+            self.mark_changed(fd);
+        }
         if !ready.is_empty() {
             fired.merge(fd, ready);
             self.mark_changed(fd);

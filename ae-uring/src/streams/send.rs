@@ -114,6 +114,11 @@ impl Streams {
         }
     }
 
+    #[inline]
+    pub(crate) fn is_requested(&self, fd: RawFd) -> bool {
+        matches!(self.streams[fd as usize].sending, Sending::Requested(..))
+    }
+
     /// Sends the outbox with plain calls. Returns the next socket whose send fell short, and `None`
     /// once the outbox is empty.
     pub(crate) fn send_without_ring(&mut self) -> Option<RawFd> {
@@ -131,7 +136,7 @@ impl Streams {
                 return Some(fd);
             }
         }
-        self.finish_sends();
+        self.finish_sends(drop);
         None
     }
 
@@ -179,13 +184,15 @@ impl Streams {
         }
     }
 
-    /// Marks the remaining sends as successful and empties the outbox. Call this only after every
-    /// request has been submitted and the completions of failed sends have been reaped.
-    pub(crate) fn finish_sends(&mut self) {
+    /// Marks the remaining sends as successful, passes their sockets to `sent`, and empties the
+    /// outbox. Call this only after every request has been submitted and the completions of failed
+    /// sends have been reaped.
+    pub(crate) fn finish_sends(&mut self, mut sent: impl FnMut(RawFd)) {
         for fd in self.senders.drain(..) {
             let sending = &mut self.streams[fd as usize].sending;
             if matches!(sending, Sending::Requested(..)) {
                 *sending = Sending::Nothing;
+                sent(fd);
             }
         }
         self.outbox.clear();
