@@ -67,11 +67,15 @@ impl State {
         &self.input[self.offset..]
     }
 
-    /// A stream with nothing unread holds no buffer.
+    /// A stream with nothing unread holds a buffer of at most 1 KiB.
     pub(crate) fn consume(&mut self, count: usize) {
         self.offset += count;
         if self.offset == self.input.len() {
-            (self.input, self.offset) = (Vec::new(), 0);
+            self.input.clear();
+            self.offset = 0;
+            if self.input.capacity() > 1 << 10 {
+                self.input = Vec::new();
+            }
         }
     }
 

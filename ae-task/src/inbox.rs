@@ -5,7 +5,6 @@
 //! threads that exist only in the parent.
 
 use std::collections::VecDeque;
-
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ae_core::Trigger;
@@ -44,7 +43,6 @@ impl Inbox {
             return;
         }
         let state = &mut *self.lock();
-
         let Some(trigger) = &state.trigger else { return };
         if state.ready.is_empty() {
             trigger.set();

@@ -1,7 +1,6 @@
 //! One loop's tasks, from their spawning to their callbacks.
 
 use std::cell::{Cell, Ref, RefCell};
-
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -29,7 +28,6 @@ pub(crate) struct Scheduler<S, B> {
     tasks: RefCell<Table<S, B>>,
     /// The number of the latest pass.
     pass: Cell<u64>,
-
     timers: Rc<TimerRequests>,
     pub(crate) loan: Loan<EventLoop<S, B>, S>,
 }
@@ -71,7 +69,6 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
             remote: RefCell::new(Remote::new(process, &trigger, &Limits::of(el))),
             tasks: RefCell::default(),
             pass: Cell::new(0),
-
             timers: Rc::new(TimerRequests::new(trigger.clone())),
             loan: Loan::new(),
             trigger,
@@ -101,7 +98,6 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         queue.reserve(tasks.capacity());
         let mut lost: Vec<_> = tasks.iter_mut().collect();
         lost.sort_by_key(|task| task.id);
-
         for task in lost {
             task.is_lost_in_fork = true;
             queue.defer(task.id);
@@ -194,8 +190,8 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         self.timers.apply(el);
         // A task that was spawned without the loop may take a nested turn that waits for another.
         _ = self.await_trigger(el, !self.tasks.borrow().is_empty());
-        while let Some(id) = self.next_ready() {
-            if let Some(outcome) = self.advance(el, state, pass, id)
+        while let Some(id) = self.next_ready(pass) {
+            if let Some(outcome) = self.advance(el, state, id)
                 && let Some(task) = self.remove(id)
             {
                 (task.done)(el, state, outcome);
@@ -213,24 +209,24 @@ impl<S: 'static, B: ApiState> Scheduler<S, B> {
         Self::find(el).is_some_and(|scheduler| ptr::eq(&**scheduler, self))
     }
 
-    fn next_ready(&self) -> Option<TaskId> {
-        self.remote().queue.pop()
+    /// Returns the next task that has not had its turn in `pass`, and defers those that have.
+    #[inline]
+    fn next_ready(&self, pass: u64) -> Option<TaskId> {
+        let queue = &self.remote().queue;
+        let tasks = &mut *self.tasks.borrow_mut();
+        loop {
+            let id = queue.pop()?;
+            match tasks.get_mut(id) {
+                Some(task) if task.pass >= pass => queue.defer(id),
+                _ => return Some(id),
+            }
+        }
     }
 
     /// Polls a future, or takes the result of blocking work. Returns the outcome if the task has ended.
-    fn advance(
-        &self,
-        el: &mut EventLoop<S, B>,
-        state: &mut S,
-        pass: u64,
-        id: TaskId,
-    ) -> Option<Outcome> {
+    fn advance(&self, el: &mut EventLoop<S, B>, state: &mut S, id: TaskId) -> Option<Outcome> {
         let mut tasks = self.tasks.borrow_mut();
         let task = tasks.get_mut(id)?;
-        if task.pass >= pass {
-            self.defer(id);
-            return None;
-        }
         let is_lost = task.is_lost_in_fork;
         (task.pass, task.is_overdue) = (self.pass.get(), task.future.is_none());
         let Some(mut future) = task.future.take() else {
