@@ -122,6 +122,10 @@ fn on_readable<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>, state: &mut S,
             (Some(Err(error)), Some(on_error)) => on_error(el, state, key, error),
             _ => {}
         }
+        // Linux makes a socket before it finds that no client waits, so asking first is much cheaper.
+        if !registry.listeners.borrow().get(&key).is_some_and(|one| one.wire.has_input(el)) {
+            return;
+        }
     }
 }
 

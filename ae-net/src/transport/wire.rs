@@ -140,8 +140,9 @@ impl Wire {
         self.mark().get() < 0
     }
 
-    /// Whether a read would find bytes, the end or an error, now or after the next poll.
-    pub(super) fn has_input<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> bool {
+    /// Whether a read would find bytes, the end or an error, now or after the next poll. On a listener
+    /// it says whether a client waits.
+    pub(crate) fn has_input<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> bool {
         match self {
             Wire::Real(wire) => {
                 wire.received_ahead(el) > 0 || sys::is_ready(&wire.socket, Mask::READABLE)
