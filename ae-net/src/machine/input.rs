@@ -131,7 +131,7 @@ impl Input {
         let len = self.len();
         // Under a budget a long message grows slowly, because both blocks count while it moves.
         let grown = match pool.budget.get() {
-            _ if len < FIRST_READ / 2 => 0,
+            _ if len < FIRST_READ => 0,
             Some(_) if len > LARGEST_GUESS => len + len / 4,
             None if len < LARGEST_READ => 8 * len,
             _ => len.saturating_mul(2),

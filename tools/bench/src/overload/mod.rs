@@ -63,7 +63,7 @@ fn case(crowd: &'static str, clients: usize, about: &str) -> Case {
         .metric("peak memory", "MB", Lower)
         .contenders(BACKENDS.map(|(name, _)| contender(name, Role::Ours)))
         .contenders([contender("tokio", Role::Peer)])
-        .rounds(3, 1);
+        .rounds(5, 1);
     BACKENDS.into_iter().fold(case, |case, (name, _)| {
         let (ours, tokio) = (Subject::Named(name), Against::FastestPeer);
         case.target("p99", ours, tokio, 1.0).target("peak memory", ours, tokio, 1.1)
