@@ -217,6 +217,9 @@ impl<S, B> Service<S, B> {
     /// twice `idle`, as [`Reason::Error`]. On Linux that also holds while output is pending, and a
     /// peer that is merely slow to read is kept. By default there are no probes.
     ///
+    /// illumos waits at least 10 s for the first probe, and at most 60 s between two. OpenBSD uses
+    /// the times of the whole system.
+    ///
     /// ```
     /// # use ae_net::Net;
     /// # let el = ae_auto::EventLoop::<()>::new()?;

@@ -65,11 +65,14 @@ fn poll_once(fd: BorrowedFd<'_>, interest: Mask, millis: i32) -> io::Result<Mask
     let mut events = PollFlags::empty();
     events.set(PollFlags::POLLIN, interest.is_readable());
     events.set(PollFlags::POLLOUT, interest.is_writable());
-    let mut entries = [PollFd::new(fd, events)];
-    poll(&mut entries, PollTimeout::try_from(millis).unwrap_or(PollTimeout::NONE))?;
+    // On OpenBSD only an entry without events is woken when the reader of a full pipe closes.
+    let mut entries = [PollFd::new(fd, events), PollFd::new(fd, PollFlags::empty())];
+    let entries = &mut entries[..if cfg!(target_os = "openbsd") { 2 } else { 1 }];
+    poll(entries, PollTimeout::try_from(millis).unwrap_or(PollTimeout::NONE))?;
     // `revents` is `None` if a flag is unknown to nix. No such flag was requested, so treat it as
     // an error condition.
-    let events = entries[0].revents().unwrap_or(PollFlags::POLLERR);
+    let events: PollFlags =
+        entries.iter().map(|entry| entry.revents().unwrap_or(PollFlags::POLLERR)).collect();
     if events.contains(PollFlags::POLLNVAL) {
         return Err(io::Error::new(io::ErrorKind::Unsupported, "poll refuses such a file"));
     }

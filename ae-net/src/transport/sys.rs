@@ -22,9 +22,10 @@ pub(super) fn new_socket(address: &SockAddr) -> io::Result<Socket> {
 pub(super) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
     socket.set_tcp_nodelay(limits.nodelay)?;
     let Some(idle) = limits.keepalive else { return Ok(()) };
-    let probes = TcpKeepalive::new().with_time(idle);
+    let (first, _interval) = probe_times(idle, std::env::consts::OS);
+    let probes = TcpKeepalive::new().with_time(first);
     #[cfg(not(any(target_os = "openbsd", target_os = "solaris")))]
-    let probes = probes.with_interval((idle / 3).max(Duration::from_secs(1))).with_retries(3);
+    let probes = probes.with_interval(_interval).with_retries(3);
     // The probes of a full window are otherwise up to two minutes apart. Linux has this option since
     // 6.15, and takes from 1 to 120 seconds.
     #[cfg(target_os = "linux")]
@@ -43,6 +44,22 @@ pub(super) fn set_options(socket: &Socket, limits: &Limits) -> io::Result<()> {
         };
     }
     socket.set_tcp_keepalive(&probes)
+}
+
+/// Returns the values of `TCP_KEEPIDLE` and `TCP_KEEPINTVL` on the system `os`. Linux, macOS and
+/// FreeBSD take every `idle` that a service can have, and OpenBSD has neither option.
+fn probe_times(idle: Duration, os: &str) -> (Duration, Duration) {
+    let interval = (idle / 3).max(Duration::from_secs(1));
+    match os {
+        // `tcp_opt_set` refuses an interval above the longest retransmission timeout, and in Solaris
+        // and older illumos an idle time below 10 s.
+        "illumos" | "solaris" => {
+            (idle.max(Duration::from_secs(10)), interval.min(Duration::from_secs(60)))
+        }
+        // `tcp_ctloutput` stores the numbers as ticks of half a second.
+        "netbsd" => (2 * idle, 2 * interval),
+        _ => (idle, interval),
+    }
 }
 
 /// Clears a non-zero `SO_LINGER`, with which a close would block the loop even on a non-blocking
@@ -192,4 +209,23 @@ pub(super) fn send_queue(socket: &Socket) -> usize {
     }
     let _ = (fd, &mut size);
     size.max(0) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn probe_times_are_in_each_systems_range_and_unit() {
+        for (os, idle, expected) in [
+            ("linux", 1, [1, 1]),
+            ("linux", 32_767, [32_767, 10_922]),
+            ("illumos", 1, [10, 1]),
+            ("illumos", 183, [183, 60]),
+            ("netbsd", 300, [600, 200]),
+        ] {
+            let (first, interval) = probe_times(Duration::from_secs(idle), os);
+            assert_eq!([first.as_secs(), interval.as_secs()], expected, "{idle} s on {os}");
+        }
+    }
 }

@@ -17,6 +17,9 @@ pub(crate) const SOME: usize = 240_000;
 pub(crate) const PLENTY: usize = 600_000;
 
 const SMALL_BUFFER: usize = 16 << 10;
+/// With a small buffer at the peer it holds [`SOME`]. Only Linux doubles the size that it is given,
+/// and NetBSD refuses one above 233,016.
+pub(crate) const WIDE_BUFFER: usize = 230_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
@@ -86,7 +89,8 @@ pub(crate) fn dial_small(address: &Address) -> Socket {
     if !address.is_unix() {
         peer.set_tcp_nodelay(true).unwrap();
         // The loopback's own segments are larger than the buffer, which would make TCP stall.
-        peer.set_tcp_mss(4000).unwrap();
+        // The BSDs refuse this size, because theirs begin smaller.
+        _ = peer.set_tcp_mss(4000);
     }
     peer.connect(&address).unwrap();
     peer.set_nonblocking(true).unwrap();
@@ -111,7 +115,7 @@ pub(crate) fn narrow(el: &Loop, conn: Conn) {
 
 /// Lets the kernel take [`SOME`] bytes that the peer does not read.
 pub(crate) fn widen(el: &Loop, conn: Conn) {
-    set_send_buffer(el, conn, 200_000);
+    set_send_buffer(el, conn, WIDE_BUFFER);
 }
 
 /// A recorder that also notes how much was unsent at the close.

@@ -7,13 +7,16 @@ use crate::rig::Rig;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum System {
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     Linux,
     MacOs,
+    /// This stands for NetBSD too, which tells as much about its send queues.
     FreeBsd,
     /// This stands for the systems that are not listed, too, as it tells the least.
     Illumos,
 }
 
+#[cfg(target_os = "linux")]
 pub(crate) const SYSTEMS: [System; 4] =
     [System::Linux, System::MacOs, System::FreeBsd, System::Illumos];
 
@@ -22,8 +25,11 @@ use crate::imitate::system;
 
 #[cfg(not(target_os = "linux"))]
 fn system() -> System {
-    let is = [false, cfg!(target_vendor = "apple"), cfg!(target_os = "freebsd")];
-    is.iter().position(|&is| is).map_or(System::Illumos, |index| SYSTEMS[index])
+    match std::env::consts::OS {
+        "macos" => System::MacOs,
+        "freebsd" | "netbsd" => System::FreeBsd,
+        _ => System::Illumos,
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

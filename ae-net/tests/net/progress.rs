@@ -48,7 +48,7 @@ fn reading_an_earlier_owners_output_is_not_idling(mut rig: Rig) {
     in_time(&mut rig, |rig, timeout| {
         *rig = rig.fresh();
         let (own, peer) = Kind::Tcp.pair();
-        own.set_send_buffer_size(200_000).and_then(|()| own.set_nonblocking(true)).unwrap();
+        own.set_send_buffer_size(WIDE_BUFFER).and_then(|()| own.set_nonblocking(true)).unwrap();
         let len = own.send(&pattern(SOME)).unwrap();
         rig.el.adopt(own, recorder().idle_timeout(timeout)).unwrap();
         let sipped = rig.sip(&peer, len, timeout, b"");
