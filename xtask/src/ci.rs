@@ -9,11 +9,13 @@ use std::time::Duration;
 use anyhow::ensure;
 use xshell::{Shell, cmd};
 
-/// The arguments of `cargo test`. `.ci/run` also runs the tests of the tools' programs, and those of
-/// connections on two more settings of io_uring.
-const GROUPS: [&str; 3] = [
-    "--test net -- --skip ::uring_readiness --skip ::uring_starved",
-    "--lib --test [!n]*",
+/// The arguments of `cargo test`, which divide the test programs by their first letter. `.ci/run` also
+/// runs the tests of the tools' programs, and those of connections on two more settings of io_uring.
+const GROUPS: [&str; 5] = [
+    "--test [a-e]*",
+    "--test [f-m]*",
+    "--test n* -- --skip ::uring_readiness --skip ::uring_starved",
+    "--test [!a-n]* --lib",
     "--doc",
 ];
 
@@ -30,7 +32,9 @@ pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
     let threads = std::env::var("RUST_TEST_THREADS").unwrap_or("6".into());
     let groups = GROUPS.map(|group| {
         let tests = cmd!(sh, "cargo test --workspace --no-fail-fast").args(group.split(' '));
-        let tests = Command::from(tests.env("RUST_TEST_THREADS", &threads));
+        // Many tests panic on purpose, and a backtrace takes them a good part of a second.
+        let tests = tests.env("RUST_TEST_THREADS", &threads).env("RUST_BACKTRACE", "0");
+        let tests = Command::from(tests);
         thread::spawn(|| run_noting_skips(tests))
     });
     let (mut passed, mut skipped) = (true, Vec::new());

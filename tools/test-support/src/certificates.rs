@@ -15,6 +15,11 @@ pub fn provider() -> Arc<CryptoProvider> {
     CryptoProvider { kx_groups, ..ring::default_provider() }.into()
 }
 
+/// A P-256 key, as most servers have. rcgen's default is P-384.
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 /// A certificate authority.
 #[derive(Debug)]
 pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
@@ -34,7 +39,7 @@ impl Authority {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
-        Authority(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+        Authority(CertifiedIssuer::self_signed(params, new_key()).unwrap())
     }
 
     /// Issues a certificate for `localhost` and `127.0.0.1`. `change` may edit its parameters
@@ -42,7 +47,7 @@ impl Authority {
     pub fn issue(&self, change: impl FnOnce(&mut CertificateParams)) -> Identity {
         let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
         change(&mut params);
-        let key = KeyPair::generate().unwrap();
+        let key = new_key();
         Identity { certificate: params.signed_by(&key, &self.0).unwrap(), key }
     }
 
