@@ -1,4 +1,4 @@
-//! `cargo xtask cross`: type-checking for other systems.
+//! `cargo xtask cross`: clippy for other systems, on the tests too.
 
 use anyhow::ensure;
 use xshell::{Cmd, Shell, cmd};
@@ -10,8 +10,8 @@ const TARGETS: [(&str, &str); 7] = [
     ("x86_64-unknown-illumos", "--workspace"),
     ("i686-unknown-linux-gnu", "--workspace"),
     ("x86_64-unknown-linux-musl", "--workspace"),
-    ("x86_64-unknown-netbsd", "--package=ae-kqueue"),
-    ("x86_64-unknown-openbsd", "--package=ae-kqueue"),
+    ("x86_64-unknown-netbsd", "--package=ae-*"),
+    ("x86_64-unknown-openbsd", "--package=ae-*"),
 ];
 
 pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
@@ -27,7 +27,7 @@ pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
     for group in chosen.chunk_by(|a, b| a.1 == b.1 && is_installed(a.0) == is_installed(b.0)) {
         let (first, scope) = group[0];
         let mut check = match is_installed(first) {
-            true => cmd!(sh, "cargo check"),
+            true => cmd!(sh, "cargo clippy"),
             false => check_with_debians_rust(sh, first)?,
         };
         for (target, _) in group {
@@ -35,7 +35,10 @@ pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
             let no_tools = ["CC", "AR"].map(|tool| (format!("{tool}_{target}"), "true"));
             check = check.args(["--target", target]).envs(no_tools);
         }
-        check.args([scope, "--all-targets", "--keep-going", "--target-dir=target/cross"]).run()?;
+        check
+            .args([scope, "--all-targets", "--keep-going", "--target-dir=target/cross"])
+            .args(["--", "-D", "warnings"])
+            .run()?;
     }
     Ok(())
 }
@@ -43,11 +46,13 @@ pub(crate) fn run(sh: &Shell, only: &[String]) -> anyhow::Result<()> {
 /// Debian's toolchain comes with the source of the standard library, so it can build that too.
 fn check_with_debians_rust<'a>(sh: &'a Shell, target: &str) -> anyhow::Result<Cmd<'a>> {
     ensure!(
-        sh.path_exists("/usr/lib/rustlib/src/rust/library") && sh.path_exists("/usr/bin/cargo"),
+        sh.path_exists("/usr/lib/rustlib/src/rust/library")
+            && sh.path_exists("/usr/bin/cargo-clippy"),
         "cannot check {target}: run `rustup target add {target}`, or on Debian \
-         `apt-get install rustc-web cargo-web rust-web-src`"
+         `apt-get install rustc-web cargo-web rust-web-src rust-web-clippy`"
     );
-    Ok(cmd!(sh, "/usr/bin/cargo check -Zbuild-std")
+    Ok(cmd!(sh, "/usr/bin/cargo-clippy clippy -Zbuild-std")
+        .env("CARGO", "/usr/bin/cargo")
         .env("RUSTC", "/usr/bin/rustc")
         .env("RUSTC_BOOTSTRAP", "1")
         .env_remove("LD_LIBRARY_PATH"))

@@ -63,7 +63,7 @@ enum Command {
         /// Only this one: epoll, uring, select, kqueue, evport, auto, poll or libkqueue.
         backend: Option<String>,
     },
-    /// Type-check for macOS, the BSDs, illumos, musl and 32-bit Linux, tests included.
+    /// Run clippy for macOS, the BSDs, illumos, musl and 32-bit Linux, tests included.
     Cross {
         /// Only these target triples.
         targets: Vec<String>,

@@ -37,6 +37,7 @@ pub(super) fn flush<S: 'static, B: ApiState>(
     if !registry.to_handshake.borrow().is_empty() {
         handshakes::advance(registry, el, &mut guard);
     }
+    #[allow(clippy::drop_non_drop, reason = "only on Linux has the guard anything to undo")]
     drop(guard);
     budget::enforce(registry, el);
     if !registry.to_flush.borrow().is_empty() {

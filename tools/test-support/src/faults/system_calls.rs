@@ -88,7 +88,7 @@ fn answer_notifications(calls: &OwnedFd, plan: &Plan) -> Option<c_long> {
         let allocates = number == SYS_MMAP && call.data.args[3] as i32 & libc::MAP_ANONYMOUS != 0;
         let errno = if allocates { None } else { plan.verdict(WAITS.contains(&number)) };
         failed = failed.or(errno.map(|_| number));
-        let flags = if errno.is_some() { 0 } else { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 };
+        let flags = if errno.is_some() { 0 } else { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as _ };
         let reply =
             libc::seccomp_notif_resp { id: call.id, val: 0, error: -errno.unwrap_or(0), flags };
         // SAFETY: `NOTIF_SEND` reads a `seccomp_notif_resp`, which `reply` is.
