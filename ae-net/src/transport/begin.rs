@@ -111,9 +111,12 @@ impl Wire {
             Wire::Simulated(socket) if socket.has_connected() => {
                 Progress::Connected(socket.take_error().err())
             }
-            Wire::Simulated(socket) => {
-                socket.take_error().map_or_else(Progress::Failed, |()| Progress::Pending)
-            }
+            Wire::Simulated(socket) => match socket.take_error() {
+                Err(error) => Progress::Failed(error),
+                // A real socket whose connect has not begun is writable too, and so passes for connected.
+                Ok(()) if socket.is_unix() => Progress::Connected(None),
+                Ok(()) => Progress::Pending,
+            },
         }
     }
 }

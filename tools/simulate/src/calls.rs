@@ -104,6 +104,7 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         }
         Nest(_) => {}
         Busy(time) => {
+            world.busy = (el.now(), el.now() + ms(time));
             el.backend().control().advance(ms(time));
             world.punctual_from = world.punctual_from.max(el.now()) + ms(2 * time);
         }

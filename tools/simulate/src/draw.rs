@@ -61,7 +61,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
         let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
         steps.push(opening.unwrap_or_else(|| draw.dial()));
-        steps.extend(draw.sometimes(0.2, |_| Step::Peer(index, Act::Read(0))));
+        steps.extend(draw.sometimes(0.3, |_| Step::Peer(index, Act::Read(0))));
         steps.extend(draw.sometimes(0.7, |draw| Step::Peer(index, Act::Send(draw.len()))));
         steps.extend(draw.sometimes(0.4, |_| Step::Peer(index, Act::End)));
     }
@@ -138,7 +138,7 @@ impl Draw {
                     Echo,
                     Echo,
                     Frames(frame),
-                    Answers(1 + frame / 20),
+                    Answers(1 + frame / 100),
                     Pacing(frame),
                     Nothing,
                 ])

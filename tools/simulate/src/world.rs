@@ -51,6 +51,8 @@ pub(crate) struct World {
     pub(crate) clients_seen_at: Time,
     /// The time after which no timeout can have been extended because the loop was busy.
     pub(crate) punctual_from: Time,
+    /// When a callback last began to hold the loop up, and when it ended.
+    pub(crate) busy: (Time, Time),
     /// How many times `on_close` has had a key that no other callback had.
     pub(crate) unknown_closes: usize,
     /// The keys that have been detached, and whose `on_close` has yet to come.
@@ -124,6 +126,7 @@ impl World {
             clients_may_be_done: false,
             clients_seen_at: Time::MAX,
             punctual_from: Time::default(),
+            busy: Default::default(),
             unknown_closes: 0,
             detached: Vec::new(),
             turns: Default::default(),

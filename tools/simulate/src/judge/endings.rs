@@ -14,7 +14,11 @@ use crate::world::{Loop, World, ms};
 fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
     let (record, peer, spec, other) = (&link.record, &link.peer, &link.spec, partner(world, link));
     let has_passed = |timeout: Option<u64>, since: Time| {
-        timeout.is_some_and(|timeout| now >= since.max(link.began) + ms(timeout))
+        let Some(timeout) = timeout.map(ms) else { return false };
+        let (deadline, (from, until)) = (since.max(link.began) + timeout, world.busy);
+        // A timeout that passes while the loop is busy is extended by as long as the loop was late.
+        let extended = until + (until - (from + timeout)).min(timeout);
+        now >= deadline && (deadline <= from || now < until || now >= extended)
     };
     let is_half_closed = |link: &Link| {
         link.record.called_close_write

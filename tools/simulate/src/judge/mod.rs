@@ -16,6 +16,7 @@ pub(crate) use self::costs::after_flush;
 pub(crate) use self::endings::{after_shutdown, on_close, on_done, on_timeout};
 pub(crate) use self::progress::while_waiting;
 pub(crate) use self::streams::at_the_end;
+use crate::case::Callback;
 use crate::link::{Link, Stop};
 use crate::world::{Loop, World, ms};
 
@@ -46,7 +47,11 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
 
 /// Whether a shutdown is known to be waiting for a connection that does not outlast the clients.
 pub(crate) fn has_clients(el: &Loop, world: &World) -> bool {
-    let is_live = |link: &Link| link.conn.is_some() && link.record.gone_at.is_none();
+    let awaits_on_close =
+        |link: &Link| link.spec.has(Callback::Close) && link.record.report.is_none();
+    let is_live = |link: &Link| {
+        link.conn.is_some() && (link.record.gone_at.is_none() || awaits_on_close(link))
+    };
     let has_clients = world.links.iter().any(|link| is_live(link) && !link.spec.outlasts_clients);
     has_clients
         && !world.clients_may_be_done

@@ -320,7 +320,6 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
             "rule 4, the idle timeout is late"
         );
         let is_reading = !record.is_paused && other.is_none();
-
         ensure!(
             !is_reading || !spec.read.is_some_and(|read| quiet.outlasts(read + stall, read_told)),
             "rule 4, the read timeout is late"
