@@ -56,7 +56,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     }
     let count = if is_focused { 3 } else { draw.pick(&[10, 30, 100]) };
     // Most cases begin with connections that have input, and with callbacks that all act.
-    let mut steps = Vec::new();
+    let mut steps = draw.sometimes(0.12, |draw| draw.opening(&mut services[0])).unwrap_or_default();
     for index in 0..=draw.random.below(3) as usize {
         let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
         let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
@@ -98,6 +98,25 @@ impl Draw {
             self.call_weights[self.weighted(CALL_WEIGHTS.map(|weight| weight.min(4)))] = 1
         });
         services.iter_mut().for_each(|spec| spec.callbacks.push(CALLBACKS[chosen]));
+    }
+
+    /// Takes the first connection to a state that random steps seldom reach, and fits `spec` to it.
+    fn opening(&mut self, spec: &mut Spec) -> Vec<Step> {
+        use Step::{Peer, Wait};
+        let (first, route) = (Who::Link(0), self.pick(&[Route::AdoptTcp, Route::AdoptUnix]));
+        spec.callbacks.extend([Callback::Open, Callback::Data, Callback::Close]);
+        spec.filtered = self.random.chance(0.5);
+        if spec.filtered {
+            // The peer's alert waits unread, and a reset follows it.
+            let (pause, write) = (Call::Pause(first), Call::Write(first, self.len()));
+            let dial = Step::Dial { service: 0, unix: false };
+            let alert = [Step::Call(pause), Peer(0, Act::Alert), Wait(50), Peer(0, Act::Reset)];
+            return [&[dial, Wait(150)], &alert[..], &[Wait(50), Step::Call(write)]].concat();
+        }
+        // An adopted connection has many requests to answer, and its output stalls.
+        (spec.reader, spec.pause_when_full) = (Reader::Answers(1 + self.scale / 3000), None);
+        let requests = Peer(0, Act::Send(4 * self.scale));
+        vec![Step::Call(Call::Open(0, route)), Peer(0, Act::Read(0)), requests, Wait(1000)]
     }
 
     fn pick<T: Copy>(&mut self, options: &[T]) -> T {

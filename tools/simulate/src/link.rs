@@ -135,6 +135,14 @@ impl Link {
         !is_ending && !self.record.may_be_closing && gone_at.is_none() && self.peer.fault.is_none()
     }
 
+    /// Whether the connection is plain and open, has read all input, and has had nothing to send.
+    pub(crate) fn is_idle(&self) -> bool {
+        let record = &self.record;
+        let is_plain = !self.spec.filtered && self.header.is_none() && record.relay.is_none();
+        let is_quiet = record.writes == 0 && self.peer.sent == record.offered;
+        record.has_opened && self.is_undisturbed() && is_plain && is_quiet
+    }
+
     /// Whether the connection is open with a direction that has ended, and so has no timeout of its own.
     pub(crate) fn only_waits(&self) -> bool {
         self.is_sound()

@@ -48,12 +48,13 @@ pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> Roles {
     })
 }
 
-/// Each letter of a name stands for an address: one that refuses, is silent, or works.
+/// Each letter of a name stands for an address: one that refuses, is silent, works, or is any.
 fn resolver(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     let address = |letter| match letter {
         'r' => Ok(([10, 9, 9, 8], port).into()),
         's' => Ok(SILENT.into()),
         'w' => Ok(([10, 1, 0, 1], port).into()),
+        'a' => Ok(([0; 4], port).into()),
         _ => Err(io::ErrorKind::NotFound.into()),
     };
     host.chars().map(address).collect()

@@ -13,7 +13,7 @@ use ae_testkit::sim::Sim;
 use crate::calls::{self, OnPurpose};
 use crate::case::{Act, Call, Callback, Case, Conditions, Ending, Route, Spec, Step, Who};
 use crate::link::Link;
-use crate::peer::Peer;
+use crate::peer::{Peer, Seen};
 use crate::records::Records;
 use crate::session::{self, Session};
 use crate::{Layer, judge, program};
@@ -71,11 +71,13 @@ pub(crate) fn run(case: &Case) {
     for step in &case.steps {
         take_step(&mut el, world, step);
     }
+    let mut idle = Vec::new();
     if case.ending == Ending::DropTheLoop {
         world.armed.clear();
         // The peers go on in a new loop, with the same network.
         let (now, mut next) = (el.now(), Loop::with_backend(Sim::new(case.seed)));
         judge::observe(&el, world);
+        idle.extend((0..world.links.len()).filter(|&one| world.links[one].is_idle()));
         drop(el);
         next.backend().control().advance(now - Time::default());
         bare::carry_on(&mut next, &world.network);
@@ -87,6 +89,8 @@ pub(crate) fn run(case: &Case) {
     }
     each_peer(&el, world, &[Act::ReadAll]);
     run_until_idle(&mut el, world);
+    let is_reset = idle.iter().any(|&one| world.links[one].peer.seen == Some(Seen::Cut));
+    ensure!(!is_reset, "dropping the loop resets a connection that loses nothing");
     judge::at_the_end(world, case.ending);
 }
 
@@ -104,7 +108,11 @@ impl World {
         for (index, spec) in case.services.iter().enumerate() {
             let pair = program::services(spec, conditions.layer, index);
             el.listen(listening_address(index, true, 0), pair[0].clone()).unwrap();
-            listeners.push(el.listen(listening_address(index, false, 0), pair[0].clone()).ok());
+            let listener = el.listen(format!("ar:{}", 1 + index), pair[0].clone()).unwrap();
+            let is_first =
+                el.listener_address(listener).unwrap() == listening_address(index, false, 0);
+            ensure!(is_first, "a listener does not take the first address of its name");
+            listeners.push(Some(listener));
             services.push((Rc::new(spec.clone()), pair));
         }
         network.set_failure_rate(conditions.failure_rate);

@@ -156,7 +156,10 @@ pub(crate) fn on_accept_error(world: &World, error: &io::Error) {
     let is_possible = if error.kind() == ErrorKind::QuotaExceeded {
         has_limit
     } else {
-        world.conditions.failure_rate > 0.0
+        // A client that has gone, or an interrupted call, is nothing that the program has to hear of.
+        let is_harmless =
+            matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::Interrupted);
+        world.conditions.failure_rate > 0.0 && !is_harmless
     };
     ensure!(is_possible, "`on_accept_error` has no cause: {error}");
 }
