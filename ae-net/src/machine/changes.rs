@@ -104,7 +104,6 @@ impl Machine {
     /// Takes what a connection had when it was detached.
     pub(crate) fn handle_adopted(&mut self, input: &[u8], output: &[u8]) {
         self.input.restore(input, &self.policy.pool);
-
         self.output.add(|queue, pool| queue.copy_in(output, pool), &self.policy);
     }
 }

@@ -56,7 +56,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     }
     let count = if is_focused { 3 } else { draw.pick(&[10, 30, 100]) };
     // Most cases begin with connections that have input, and with callbacks that all act.
-    let mut steps = draw.sometimes(0.12, |draw| draw.opening(&mut services[0])).unwrap_or_default();
+    let mut steps = draw.sometimes(0.15, |draw| draw.opening(&mut services[0])).unwrap_or_default();
     for index in 0..=draw.random.below(3) as usize {
         let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
         let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
@@ -105,18 +105,31 @@ impl Draw {
         use Step::{Peer, Wait};
         let (first, route) = (Who::Link(0), self.pick(&[Route::AdoptTcp, Route::AdoptUnix]));
         spec.callbacks.extend([Callback::Open, Callback::Data, Callback::Close]);
-        spec.filtered = self.random.chance(0.5);
-        if spec.filtered {
+        let dial = Step::Dial { service: 0, unix: self.random.chance(0.3) };
+        match self.random.below(3) {
             // The peer's alert waits unread, and a reset follows it.
-            let (pause, write) = (Call::Pause(first), Call::Write(first, self.len()));
-            let dial = Step::Dial { service: 0, unix: false };
-            let alert = [Step::Call(pause), Peer(0, Act::Alert), Wait(50), Peer(0, Act::Reset)];
-            return [&[dial, Wait(150)], &alert[..], &[Wait(50), Step::Call(write)]].concat();
+            0 => {
+                spec.filtered = true;
+                let (pause, write) = (Call::Pause(first), Call::Write(first, self.len()));
+                let alert = [Step::Call(pause), Peer(0, Act::Alert), Wait(50), Peer(0, Act::Reset)];
+                [&[dial, Wait(150)], &alert[..], &[Wait(50), Step::Call(write)]].concat()
+            }
+            // The peer takes a long reply in small parts, each shortly before the idle timeout.
+            1 => {
+                (spec.idle, spec.read, spec.max_output) = (Some(400), None, 64 << 20);
+                let write = Step::Call(Call::Write(first, 3 * self.scale));
+                let mut steps = vec![dial, Wait(150), Peer(0, Act::Read(0)), write];
+                (0..4).for_each(|_| steps.extend([Wait(300), Peer(0, Act::Read(self.len() / 8))]));
+                steps
+            }
+            // An adopted connection has many requests to answer, and its output stalls.
+            _ => {
+                (spec.filtered, spec.pause_when_full) = (false, None);
+                spec.reader = Reader::Answers(1 + self.scale / 3000);
+                let requests = Peer(0, Act::Send(4 * self.scale));
+                vec![Step::Call(Call::Open(0, route)), Peer(0, Act::Read(0)), requests, Wait(1000)]
+            }
         }
-        // An adopted connection has many requests to answer, and its output stalls.
-        (spec.reader, spec.pause_when_full) = (Reader::Answers(1 + self.scale / 3000), None);
-        let requests = Peer(0, Act::Send(4 * self.scale));
-        vec![Step::Call(Call::Open(0, route)), Peer(0, Act::Read(0)), requests, Wait(1000)]
     }
 
     fn pick<T: Copy>(&mut self, options: &[T]) -> T {

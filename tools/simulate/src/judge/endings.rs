@@ -87,7 +87,8 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
             has_passed(spec.read, input.max(record.paused_at).max(record.last_timeouts[1]))
         }
         Reason::InputLimit => {
-            record.offered > record.consumed + spec.max_input || link.header.is_some()
+            record.offered > record.consumed + spec.max_input && !record.is_paused
+                || link.header.is_some()
         }
         Reason::OutputLimit => record.passed_max_output,
         Reason::MemoryLimit => record.may_be_evicted,

@@ -222,8 +222,9 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         let (high, queued) =
             (spec.marks.1, link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0));
         let overdraft = high.min((spec.max_output - high) / 2).max(1);
+        // A new service has marks of its own, and so an overdraft of its own.
         ensure!(
-            queued <= high + overdraft + 6,
+            queued <= high + overdraft + 6 || record.has_moved,
             "rule 7, a stalled connection reads on for too long"
         );
         let has_more =
