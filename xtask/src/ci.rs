@@ -11,22 +11,26 @@ use xshell::{Shell, cmd};
 
 /// The arguments of `cargo test`, which divide the test programs by their first letter. `.ci/run` also
 /// runs the tests of the tools' programs, and those of connections on two more settings of io_uring.
-const GROUPS: [&str; 5] = [
+const GROUPS: [&str; 6] = [
     "--test [a-e]*",
     "--test [f-m]*",
     "--test n* -- --skip ::uring_readiness --skip ::uring_starved",
-    "--test [!a-n]* --lib",
+    "--test [o-s]*",
+    "--test [!a-s]* --lib",
     "--doc",
 ];
 
 pub(crate) fn run(sh: &Shell) -> anyhow::Result<()> {
+    // A whole build is faster without these. `.ci/run` sets them too, so that its steps share the build.
+    sh.set_var("CARGO_INCREMENTAL", "0");
+    sh.set_var("CARGO_PROFILE_DEV_DEBUG", "false");
     cmd!(sh, "cargo fmt --all --check").run()?;
     cmd!(sh, "cargo clippy --workspace --all-targets --locked -- -D warnings").run()?;
     cmd!(sh, "cargo doc --workspace --no-deps --lib").env("RUSTDOCFLAGS", "-D warnings").run()?;
 
     // Build everything first, because a test that runs an example would wait for it meanwhile.
-    cmd!(sh, "cargo test --workspace --no-run --lib --test *").run()?;
-    cmd!(sh, "cargo build --workspace --examples").run()?;
+    cmd!(sh, "cargo build --workspace --test * --examples --bin stress").run()?;
+    cmd!(sh, "cargo test --workspace --no-run --lib").run()?;
 
     // Most tests wait for time to pass, so the groups run at once, each with several threads.
     let threads = std::env::var("RUST_TEST_THREADS").unwrap_or("6".into());

@@ -56,7 +56,8 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     }
     let count = if is_focused { 3 } else { draw.pick(&[10, 30, 100]) };
     // Most cases begin with connections that have input, and with callbacks that all act.
-    let mut steps = draw.sometimes(0.15, |draw| draw.opening(&mut services[0])).unwrap_or_default();
+    let has_opening = draw.scale < 1000 && draw.random.chance(0.15);
+    let mut steps = if has_opening { draw.opening(&mut services[0]) } else { Vec::new() };
     for index in 0..=draw.random.below(3) as usize {
         let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
         let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
@@ -125,7 +126,7 @@ impl Draw {
             // An adopted connection has many requests to answer, and its output stalls.
             _ => {
                 (spec.filtered, spec.pause_when_full) = (false, None);
-                spec.reader = Reader::Answers(1 + self.scale / 3000);
+                spec.reader = Reader::Answers(1);
                 let requests = Peer(0, Act::Send(4 * self.scale));
                 vec![Step::Call(Call::Open(0, route)), Peer(0, Act::Read(0)), requests, Wait(1000)]
             }
@@ -170,7 +171,7 @@ impl Draw {
                     Echo,
                     Echo,
                     Frames(frame),
-                    Answers(1 + frame / 100),
+                    Answers(1 + frame / 20),
                     Pacing(frame),
                     Nothing,
                 ])
