@@ -44,7 +44,7 @@ pub(crate) struct Peer {
     plain_bytes: usize,
     pub(crate) has_connected: bool,
     /// What waits for the connect and the handshake.
-    pending: VecDeque<Act>,
+    pub(crate) pending: VecDeque<Act>,
     outgoing: VecDeque<u8>,
     /// How many bytes the socket has taken, and how many of them the program's kernel has.
     wire_sent: usize,
