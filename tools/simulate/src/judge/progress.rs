@@ -186,7 +186,11 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         && spec.pause_when_full.is_none()
         && matches!(spec.reader, Reader::All | Reader::Frames(_))
         && record.unfed == 0;
+    // A failed keep-alive empties a full queue at a time that nobody sees, and the offer is a turn later.
+    let may_have_just_failed =
+        peer.has_vanished && spec.keepalive.is_some() && record.has_been_full;
     let takes_input = is_open
+        && !may_have_just_failed
         && !record.is_paused
         && (!may_be_full(el, link) || reads_on && !record.has_written_in_on_data);
     if takes_input
