@@ -92,8 +92,11 @@ impl From<TaskError> for io::Error {
 pub(crate) fn catch_panic<T>(call: impl FnOnce() -> T) -> Result<T, TaskError> {
     panic::catch_unwind(AssertUnwindSafe(call)).map_err(|payload| {
         let message = message_of(&*payload);
-        // The payload's destructor is user code too, and may panic in turn.
-        if let Err(second) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload))) {
+        // The payload's destructor is user code too, and may panic in turn. That second payload is
+        // safe to drop only if it is a message.
+        if let Err(second) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload)))
+            && message_of(&*second).is_none()
+        {
             mem::forget(second);
         }
         TaskError(Cause::Panic(message))
