@@ -80,9 +80,10 @@ pub(crate) fn cancellable<T>(gate: Option<&Gate>, body: impl FnOnce() -> T) -> T
 /// A `longjmp` makes glibc forget handlers on the heap, unless it first finds a handler on the
 /// stack above the jump's target. This function pushes an empty handler for that purpose: Lua jumps
 /// on every error, and glibc itself jumps to a callback's own cleanup handlers. The unwinder passes
-/// this frame before it runs the next handler, so nothing in the frame may need dropping.
+/// this frame before it runs the next handler, so nothing in the frame may need dropping, nor in
+/// the frames between it and C. That rules out `FnOnce`, whose calling shim has a landing pad.
 #[inline(never)]
-pub(crate) fn cancellable_callback<T: Copy>(callback: impl FnOnce() -> T + Copy) -> T {
+pub(crate) fn cancellable_callback<T: Copy>(callback: impl Fn() -> T + Copy) -> T {
     extern "C" fn nothing(_: *mut c_void) {}
 
     let mut buffer = CleanupBuffer::uninit();

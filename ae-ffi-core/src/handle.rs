@@ -89,7 +89,7 @@ impl Program {
     pub(crate) fn call_c<T: Copy>(
         &mut self,
         el: &mut Loop,
-        callback: impl FnOnce(*mut c_void) -> T + Copy,
+        callback: impl Fn(*mut c_void) -> T + Copy,
     ) -> T {
         // SAFETY: a loop is not freed during one of its callbacks.
         let (gate, user) = (unsafe { &(*self.handle).gate }, self.host.user);

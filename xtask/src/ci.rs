@@ -10,9 +10,10 @@ use anyhow::ensure;
 use xshell::{Shell, cmd};
 
 /// The arguments of `cargo test`, which divide the test programs by their first letter. `.ci/run` also
-/// runs the tests of the tools' programs, and those of connections on two more settings of io_uring.
+/// runs the tests of the tools' programs, those of connections on two more settings of io_uring, and
+/// those that step through a turn of libae.
 const GROUPS: [&str; 6] = [
-    "--test [a-e]*",
+    "--test [a-e]* -- --skip at_each_instruction",
     "--test [f-m]*",
     "--test n* -- --skip ::uring_readiness --skip ::uring_starved",
     "--test [o-s]*",

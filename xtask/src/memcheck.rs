@@ -14,7 +14,7 @@ const VALGRIND: &str = "valgrind -q --error-exitcode=1 --leak-check=full \
 /// if a signal restarts the call. ae passes no mask.
 const SUPPRESSION: &str = "{\nown-mask\nMemcheck:Param\npselect6(sig)\nfun:pselect*\n}\n";
 /// A cancelled thread leaks its loop on purpose, and the other two files need `ae.c`.
-const NOT_FOR_ASAN: [&str; 3] = ["cancel.c", "flavours.c", "valkey.c"];
+const NOT_FOR_ASAN: [&str; 4] = ["cancel.c", "cancel_steps.c", "flavours.c", "valkey.c"];
 /// Valgrind cannot follow io_uring, a cancelled thread leaks on purpose, and the others only repeat
 /// cases with another header.
 const NOT_FOR_VALGRIND: [&str; 4] = ["uring::", "cancel::", "with_ae_c::", "ae_c::redis"];

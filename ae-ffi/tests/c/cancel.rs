@@ -13,3 +13,12 @@ cases! { CANCEL:
     cancel_after_a_longjmp_within_a_handler
     cancel_in_wait
 }
+
+#[cfg(target_arch = "x86_64")]
+mod steps {
+    use super::*;
+
+    static STEPS: Program = LazyLock::new(|| linked("steps", &["check.c", "cancel_steps.c"]));
+
+    cases! { STEPS: cancel_at_each_instruction_of_a_turn }
+}
