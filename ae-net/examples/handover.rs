@@ -181,7 +181,8 @@ fn adopt_all(el: &mut Loop, clients: Vec<Detached>) -> Result<()> {
 
 /// A descriptor has to travel with at least one byte.
 fn send_socket(to: &UnixStream, socket: BorrowedFd<'_>) -> Result<()> {
-    let (byte, rights) = ([IoSlice::new(b"!")], [ControlMessage::ScmRights(&[socket.as_raw_fd()])]);
+    let descriptors = [socket.as_raw_fd()];
+    let (byte, rights) = ([IoSlice::new(b"!")], [ControlMessage::ScmRights(&descriptors)]);
     loop {
         match sendmsg::<()>(to.as_raw_fd(), &byte, &rights, MsgFlags::empty(), None) {
             Err(Errno::EINTR) => {}
