@@ -76,8 +76,11 @@ pub(crate) fn times_out_the_idle_but_not_a_slow_reader(backend: &str) {
     assert!(start.elapsed() >= Duration::from_secs(1));
 
     let value = "v".repeat(16 << 20);
+    // Making the request can take longer than the timeout, so that comes before the connect.
+    let request = record(&["SET", "k", &value]);
     let mut slow = kv.connect();
-    slow.set("k", &value);
+    slow.send(request);
+    assert_eq!(slow.reply().unwrap(), "+OK");
     slow.send("GET k\r\n");
     let mut piece = vec![0; 64 << 10];
     for _ in 0..40 {
