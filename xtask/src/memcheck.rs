@@ -13,8 +13,9 @@ const VALGRIND: &str = "valgrind -q --error-exitcode=1 --leak-check=full \
 /// Valgrind swaps the signal mask of `pselect` for a copy in its own heap, and objects to that copy
 /// if a signal restarts the call. ae passes no mask.
 const SUPPRESSION: &str = "{\nown-mask\nMemcheck:Param\npselect6(sig)\nfun:pselect*\n}\n";
-/// A cancelled thread leaks its loop on purpose, and the other two files need `ae.c`.
-const NOT_FOR_ASAN: [&str; 4] = ["cancel.c", "cancel_steps.c", "flavours.c", "valkey.c"];
+/// A cancelled thread leaks its loop on purpose, and the other three files need `ae.c`.
+const NOT_FOR_ASAN: [&str; 5] =
+    ["cancel.c", "cancel_steps.c", "flavours.c", "valkey.c", "valkey_qos.c"];
 /// Valgrind cannot follow io_uring, a cancelled thread leaks on purpose, and the others only repeat
 /// cases with another header.
 const NOT_FOR_VALGRIND: [&str; 4] = ["uring::", "cancel::", "with_ae_c::", "ae_c::redis"];
@@ -73,7 +74,8 @@ fn net_under_asan(sh: &Shell) -> Result<Skipped> {
         return Ok(Some(reason));
     }
     let test = cmd!(sh, "cargo test -q -p ae-net --test net");
-    run_tests(sanitized(sh, test)?.args(["--", "::uring"]))
+    // The sanitizer's allocator holds freed memory back, so that it can see a later use.
+    run_tests(sanitized(sh, test)?.args(["--", "::uring", "--skip=freed_memory_returns"]))
 }
 
 /// The test runner succeeds when a filter matches nothing, and when a test skips itself.
