@@ -87,7 +87,13 @@ pub(crate) fn make(el: &mut Loop, world: &mut World, this: Option<usize>, call: 
         Open(service, route) => _ = open(el, world, service, route),
         Proxy(who, service, route) => {
             let sides = find(world, this, who).zip(open(el, world, service, route));
+            let is_new = sides.is_some_and(|(first, _)| {
+                let link = &world.links[first.0];
+                link.is_undisturbed() && link.record.relay.is_none()
+            });
             relay(el, world, sides);
+            let is_relayed = || world.links.last().is_some_and(|new| new.record.relay.is_some());
+            ensure!(!is_new || is_relayed(), "a connect that fails at once cannot be relayed");
         }
         CloseListener(service) => {
             let Some(listener) = world.listeners[service].take() else { return };
@@ -205,6 +211,7 @@ pub(crate) fn write(
         world.links[index].record.largest_write.max(data.len());
     let result = guarded(el, world, call).map_err(|error| error.kind());
     judge::write(world, index, data.len(), (before, el.queued(conn).ok()), result);
+    judge::after_write(el, world);
     let record = &mut world.links[index].record;
     record.passed_max_output |= result == Err(ErrorKind::QuotaExceeded);
     record.awaits_drained |= result == Ok(Flow::Full);
@@ -239,7 +246,11 @@ fn relay(el: &mut Loop, world: &mut World, sides: Option<((usize, Conn), (usize,
     let is_possible = a != b
         && [a, b].iter().all(|&side| {
             let record = &world.links[side].record;
-            record.relay.is_none() && !record.called_close && !record.called_close_write
+            let has_ended = record.has_opened && record.gone_at.is_some();
+            record.relay.is_none()
+                && !record.called_close
+                && !record.called_close_write
+                && !has_ended
         });
     let is_certain =
         is_possible && world.links[a].is_undisturbed() && world.links[b].is_undisturbed();
@@ -259,7 +270,8 @@ fn open(el: &mut Loop, world: &mut World, service: usize, route: Route) -> Optio
     if world.links.len() >= MAX_LINKS {
         return None;
     }
-    let is_unix = matches!(route, Route::Unix | Route::Crowded(_) | Route::AdoptUnix);
+    let is_unix =
+        matches!(route, Route::Unix | Route::Crowded(_) | Route::Missing | Route::AdoptUnix);
     let index = world.add_link(service, Some(route), is_unix, el.now());
     let (port, network) = (1000 + index as u16, world.network.clone());
     let own = if is_unix {
@@ -272,6 +284,7 @@ fn open(el: &mut Loop, world: &mut World, service: usize, route: Route) -> Optio
     let name = |host: String| Address::Name(format!("{host}:{port}"));
     let target = match route {
         Route::Refused => ([10, 9, 9, 8], port).into(),
+        Route::Missing => Address::Unix("/missing".into()),
         Route::Silent => SILENT.into(),
         Route::Name { refused, silent } => {
             name("r".repeat(refused.into()) + &"s".repeat(silent.into()) + "ws")
@@ -301,6 +314,12 @@ fn open(el: &mut Loop, world: &mut World, service: usize, route: Route) -> Optio
         false => result.is_ok() != is_stopping || result.is_err() && can_fail,
     };
     ensure!(is_right, "opening has the wrong result: {result:?}");
+    let has_socket = !matches!(
+        route,
+        Route::Missing | Route::Name { .. } | Route::DeadName | Route::UnknownName
+    );
+    let has_address = result.iter().all(|&conn| el.local_address(conn).is_ok());
+    ensure!(has_address || !has_socket, "a connect to an address has no local address");
     world.links[index].conn = result.ok();
     Some((index, world.links[index].conn?))
 }
@@ -324,5 +343,7 @@ fn shutdown(el: &mut Loop, world: &mut World, grace: u64) {
     guarded(el, world, |el| {
         el.shutdown(ms(grace), move |el, world| judge::on_done(el, world, deadline))
     });
+    let late = el.listen(([0; 4], 99), world.services[0].1[0].clone());
+    ensure!(late.is_err(), "a listener opens during a shutdown");
     judge::after_shutdown(el, world);
 }

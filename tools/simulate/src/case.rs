@@ -96,6 +96,7 @@ pub(crate) enum Step {
         service: usize,
         secure: usize,
         header: usize,
+        early: EarlyInput,
     },
     /// The peer of the link with this index acts. Indices wrap around.
     Peer(usize, Act),
@@ -175,6 +176,8 @@ pub(crate) enum Route {
     AdoptTcp,
     AdoptUnix,
     Refused,
+    /// A Unix path at which nothing listens, so that the connect fails at once.
+    Missing,
     Silent,
     /// A name with these many addresses that refuse and that are silent, before one that works.
     Name {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use ae_core::Time;
-use ae_net::Conn;
+use ae_net::{Conn, EarlyInput};
 
 use crate::case::{Route, Spec};
 use crate::peer::Peer;
@@ -20,7 +20,7 @@ pub(crate) struct Link {
     /// The service whose listener the peer dialled.
     pub(crate) listener: Option<usize>,
     /// The length of a header that `on_data` has yet to take, and the service whose filter follows it.
-    pub(crate) header: Option<(usize, usize)>,
+    pub(crate) header: Option<(usize, usize, EarlyInput)>,
     pub(crate) record: Record,
 }
 
@@ -50,6 +50,13 @@ pub(crate) struct Record {
     pub(crate) offered: usize,
     pub(crate) consumed: usize,
     pub(crate) is_in_on_data: bool,
+    /// Whether `on_end` or `on_drained` is running, and so may still write its reply.
+    pub(crate) is_replying: bool,
+    /// Whether a filter has refused the input that came before it.
+    pub(crate) had_early_input: bool,
+    /// Whether the kernel has had all the output and its end, and how much the peer had sent when the
+    /// connection was last seen.
+    pub(crate) handed_all_over: Option<usize>,
     pub(crate) is_paused: bool,
     /// When the connection was last paused or resumed.
     pub(crate) paused_at: Time,
@@ -104,6 +111,7 @@ pub(crate) struct Stop {
 pub(crate) struct Report {
     pub(crate) is_clean: bool,
     pub(crate) was_aborted: bool,
+    pub(crate) was_cut_off: bool,
     pub(crate) unsent: usize,
     pub(crate) relayed: usize,
 }
@@ -133,6 +141,18 @@ impl Link {
         let Record { called_close, called_abort, has_a_bad_file, stop, gone_at, .. } = self.record;
         let is_ending = called_close || called_abort || has_a_bad_file || stop.is_some();
         !is_ending && !self.record.may_be_closing && gone_at.is_none() && self.peer.fault.is_none()
+    }
+
+    /// Whether nothing has ever kept the connection from reading.
+    pub(crate) fn reads_at_once(&self) -> bool {
+        let record = &self.record;
+        let was_paused = record.is_paused || record.paused_at != Time::default();
+        record.has_opened
+            && !was_paused
+            && !record.has_been_full
+            && !record.has_moved
+            && record.relay.is_none()
+            && !self.peer.has_ended
     }
 
     /// Whether the connection is plain and open, has read all input, and has had nothing to send.

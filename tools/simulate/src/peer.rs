@@ -50,6 +50,7 @@ pub(crate) struct Peer {
     wire_sent: usize,
     pub(crate) wire_arrived: usize,
     marks: VecDeque<(usize, Mark)>,
+    pub(crate) plain: Vec<u8>,
     /// How many plain bytes have been sent, and how many have reached the program's kernel whole.
     pub(crate) sent: usize,
     pub(crate) arrived: usize,
@@ -93,6 +94,11 @@ impl Peer {
 
     pub(crate) fn is_ready(&self) -> bool {
         self.has_connected && self.session.as_ref().is_none_or(|session| session.is_ready())
+    }
+
+    /// How many bytes the program's kernel has yet to deliver, and whether the end follows them.
+    pub(crate) fn incoming(&self) -> Option<(usize, bool)> {
+        self.socket.as_ref().filter(|_| self.fault.is_none())?.incoming()
     }
 
     pub(crate) fn reads_all(&self) -> bool {
@@ -232,8 +238,9 @@ impl Peer {
                 let plain: Vec<u8> = range.map(|at| FROM_A_PEER | byte(self.stream, at)).collect();
                 match session {
                     Some(session) => session.write(&plain),
-                    None => self.outgoing.extend(plain),
+                    None => self.outgoing.extend(&plain),
                 }
+                self.plain.extend(plain);
                 self.sent += len;
                 mark = Some(Mark::Plain(self.sent));
             }

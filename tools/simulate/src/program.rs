@@ -9,7 +9,7 @@ use ae_net::{Address, Conn, EarlyInput, Net, Reason, Service};
 use ae_testkit::sim::Sim;
 use ae_tls::TlsService;
 
-use crate::case::{Call, Callback, Reader, Spec, Who};
+use crate::case::{Act, Call, Callback, Reader, Spec, Who};
 use crate::records::Records;
 use crate::session::TLS;
 use crate::world::{Loop, Roles, SILENT, World, ms};
@@ -71,7 +71,9 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
         Callback::Drained => service.on_drained(|el, world, conn| {
             let index = enter(el, world, conn, Callback::Drained);
             judge::on_drained(el, world, index);
+            world.links[index].record.is_replying = !world.links[index].record.has_awaited_flush;
             calls::feed(el, world, index);
+            world.links[index].record.is_replying = false;
             run_armed(el, world, Some(index), Callback::Drained);
         }),
         Callback::Timeout => service.on_timeout(|el, world, conn, reason| {
@@ -91,6 +93,7 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
             match index {
                 Some(index) => judge::on_close(el, world, index, &reason),
                 None if matches!(reason, Reason::Detached) => {
+                    ensure!(el.unsent(conn).is_ok_and(|len| len == 0), "a detach drops output");
                     let position = world.detached.iter().position(|&detached| detached == conn);
                     world
                         .detached
@@ -100,8 +103,8 @@ fn with_callback(service: Service<World, Sim>, callback: Callback) -> Service<Wo
             }
             run_armed(el, world, index, Callback::Close);
         }),
-        Callback::AcceptError => service.on_accept_error(|el, world, _, error| {
-            judge::on_accept_error(world, &error);
+        Callback::AcceptError => service.on_accept_error(|el, world, listener, error| {
+            judge::on_accept_error(el, world, listener, &error);
             run_armed(el, world, None, Callback::AcceptError);
         }),
     }
@@ -132,11 +135,15 @@ fn run_armed(el: &mut Loop, world: &mut World, this: Option<usize>, callback: Ca
 
 fn on_data(el: &mut Loop, world: &mut World, conn: Conn, data: &[u8]) -> usize {
     let index = enter(el, world, conn, Callback::Data);
-    if let Some((len, secure)) = world.links[index].header {
+    if let Some((len, secure, early)) = world.links[index].header {
         if data.len() < len {
             return 0;
         }
-        changes::start_filter(el, world, (index, conn), secure, EarlyInput::Handshake);
+        changes::start_filter(el, world, (index, conn), secure, early);
+        world.links[index].record.had_early_input = early == EarlyInput::Refuse && data.len() > len;
+        if world.links[index].record.had_early_input {
+            world.links[index].peer.fault.get_or_insert((Act::BadRecord, el.now()));
+        }
         match world.links[index].spec.filtered {
             true => world.links[index].header = None,
             false => calls::give_up(el, world, index),
@@ -189,7 +196,9 @@ fn on_end(el: &mut Loop, world: &mut World, conn: Conn, rest: &[u8]) {
         return calls::give_up(el, world, index);
     }
     judge::on_end(world, index, rest);
+    world.links[index].record.is_replying = true;
     let armed = catch_unwind(AssertUnwindSafe(|| run_armed(el, world, Some(index), Callback::End)));
+    world.links[index].record.is_replying = false;
     // A relay or a move that began in this callback passes the rest on. Otherwise the rest is used up.
     let record = &mut world.links[index].record;
     if record.relay.is_none() && record.was_told_of_end {

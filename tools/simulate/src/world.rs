@@ -55,6 +55,10 @@ pub(crate) struct World {
     pub(crate) busy: (Time, Time),
     /// How many times `on_close` has had a key that no other callback had.
     pub(crate) unknown_closes: usize,
+    /// How many times `on_accept_error` has said that a listener is full.
+    pub(crate) refusals: usize,
+    /// The turns, milliseconds and waits since the connections came to rest.
+    pub(crate) rest: [u64; 3],
     /// The keys that have been detached, and whose `on_close` has yet to come.
     pub(crate) detached: Vec<Conn>,
     /// When a byte last moved or the time last changed, and how many turns there have been since.
@@ -136,6 +140,8 @@ impl World {
             punctual_from: Time::default(),
             busy: Default::default(),
             unknown_closes: 0,
+            refusals: 0,
+            rest: [0; 3],
             detached: Vec::new(),
             turns: Default::default(),
         }
@@ -208,6 +214,7 @@ fn serve_peers(el: &Loop, world: &mut World) -> bool {
 }
 
 fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
+    world.rest = [0; 3];
     match *step {
         Step::Dial { service, unix } if !world.has_shut_down => {
             let index = world.add_link(service, None, unix, el.now());
@@ -218,7 +225,7 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
             let target = listening_address(service, unix, (10 << 24) + index as u32);
             world.links[index].peer.socket = Some(bare::connect(&world.network, local, &target));
         }
-        Step::DialWithHeader { service, secure, header } if !world.has_shut_down => {
+        Step::DialWithHeader { service, secure, header, early } if !world.has_shut_down => {
             let (first, second) = (&world.services[service].0, &world.services[secure].0);
             let fits = !first.filtered
                 && second.filtered
@@ -229,7 +236,7 @@ fn take_step(el: &mut Loop, world: &mut World, step: &Step) {
             let index = world.links.len() - 1;
             if fits {
                 let session = world.new_session(index, true);
-                world.links[index].header = Some((header, secure));
+                world.links[index].header = Some((header, secure, early));
                 world.links[index].peer.send_header(header, session);
             }
         }
@@ -331,6 +338,8 @@ fn end_connections(el: &mut Loop, world: &mut World, ending: Ending) {
     calls::make(el, world, None, Call::Shutdown(0));
     run_until_idle(el, world);
     ensure!(world.shutdowns.is_empty(), "a shutdown never calls `done`");
+    let mut keys = world.links.iter().filter_map(|link| link.conn);
+    ensure!(keys.all(|conn| el.unsent(conn).is_err()), "a connection keeps its slot");
     ensure!(el.memory_in_use() == 0, "memory is in use with no connection");
     ensure!(world.detached.is_empty(), "`on_close` does not come after `detach`");
     ensure!(el.connection_count() == 0, "a connection outlives a shutdown");

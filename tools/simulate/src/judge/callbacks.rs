@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::task::Poll;
 
-use ae_net::{Flow, Net};
+use ae_net::{Flow, Listener, Net};
 
 use super::streams::check_input;
 use super::{observe, partner};
@@ -23,6 +23,7 @@ pub(crate) fn on_callback(el: &Loop, world: &mut World, index: usize, callback: 
         "a connection that has ended gets a callback: {callback:?} on {index}"
     );
     ensure!(link.peer.has_connected, "a connection that has not connected gets a callback");
+    ensure!(!link.record.had_early_input, "a filter takes input that it was to refuse");
     let is_first = !std::mem::replace(&mut link.record.has_opened, true);
     if is_first {
         link.record.opened_at = el.now();
@@ -107,10 +108,7 @@ pub(crate) fn flush(link: &mut Link, result: Option<Poll<()>>) {
     ensure!(result.is_some() || !is_sound, "`poll_flush` fails on a sound connection");
     link.record.awaits_flush = result == Some(Poll::Pending);
     link.record.has_awaited_flush |= link.record.awaits_flush;
-    let socket = link.peer.socket.as_ref().filter(|_| link.peer.fault.is_none());
-    if let Some((Poll::Ready(()), (in_kernel, has_end))) =
-        result.zip(socket.and_then(|s| s.incoming()))
-    {
+    if let Some((Poll::Ready(()), (in_kernel, has_end))) = result.zip(link.peer.incoming()) {
         let Link { record, peer, .. } = link;
         let has_all = peer.wire_delivered + in_kernel >= record.written.len();
         let is_ending = record.called_close || record.called_close_write;
@@ -150,11 +148,15 @@ pub(crate) fn on_shutdown(el: &Loop, world: &mut World, index: usize) {
     );
 }
 
-pub(crate) fn on_accept_error(world: &World, error: &io::Error) {
+pub(crate) fn on_accept_error(el: &Loop, world: &mut World, listener: Listener, error: &io::Error) {
     ensure!(!world.is_in_a_call, "a callback runs inside a call");
-    let has_limit = world.services.iter().any(|(spec, _)| spec.max_connections < world.links.len());
+    observe(el, world);
     let is_possible = if error.kind() == ErrorKind::QuotaExceeded {
-        has_limit
+        world.refusals += 1;
+        match world.listeners.iter().position(|&one| one == Some(listener)) {
+            Some(service) if !world.has_shut_down => may_be_at_limit(world, service),
+            _ => world.services.iter().any(|(spec, _)| spec.max_connections < world.links.len()),
+        }
     } else {
         // A client that has gone, or an interrupted call, is nothing that the program has to hear of.
         let is_harmless =
@@ -162,6 +164,17 @@ pub(crate) fn on_accept_error(world: &World, error: &io::Error) {
         world.conditions.failure_rate > 0.0 && !is_harmless
     };
     ensure!(is_possible, "`on_accept_error` has no cause: {error}");
+}
+
+/// Whether the TCP listener of `service` can have as many connections as it may.
+fn may_be_at_limit(world: &World, service: usize) -> bool {
+    let spec = &world.services[service].0;
+    let knows_all = spec.has(Callback::Open) && !spec.filtered;
+    let clients = world.links.iter().filter(|link| {
+        let is_open = link.record.gone_at.is_none() && (link.conn.is_some() || !knows_all);
+        link.listener == Some(service) && link.route.is_none() && !link.is_unix && is_open
+    });
+    clients.count() >= spec.max_connections
 }
 
 /// Checks a write of `len` bytes, given what `queued` said before and after it.
@@ -211,7 +224,8 @@ pub(crate) fn write(
             );
         }
         (Err(ErrorKind::BrokenPipe), Some(_), Some(_)) => {
-            let stays_open = record.relay.is_some() || !link.spec.closes_on_end();
+            let stays_open =
+                record.relay.is_some() || record.is_replying || !link.spec.closes_on_end();
             let is_writable = link.is_undisturbed()
                 || link.is_sound() && stays_open && !record.called_close_write;
             let may_be_ended =

@@ -8,6 +8,9 @@ use crate::case::{Callback, Reader, Route};
 use crate::link::Link;
 use crate::world::{Loop, World, ms};
 
+/// By how much the connections may pass the budget before a turn ends.
+const SLACK: usize = 1 << 20;
+
 fn live(world: &World) -> impl Iterator<Item = &Link> {
     world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none())
 }
@@ -40,7 +43,26 @@ pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
     let is_larger = |other: &Link| {
         !other.record.has_sent_a_file && queued(el, other) > most_memory(world, link)
     };
-    world.conditions.budget.is_some_and(|budget| total > budget) && !live(world).any(is_larger)
+    let holds_nothing = link.spec.reader == Reader::All
+        && link.spec.has(Callback::Data)
+        && link.record.largest_write == 0
+        && !link.spec.filtered
+        && link.header.is_none()
+        && link.reads_at_once()
+        && !world.has_nested
+        && !world.has_panicked
+        && total < SLACK;
+    world.conditions.budget.is_some_and(|budget| total > budget)
+        && !live(world).any(is_larger)
+        && !holds_nothing
+}
+
+/// Checks the budget in the middle of a turn.
+pub(crate) fn after_write(el: &Loop, world: &World) {
+    let Some(budget) = world.conditions.budget else { return };
+    let queued: usize =
+        live(world).filter(|link| !link.record.has_sent_a_file).map(|link| queued(el, link)).sum();
+    ensure!(queued <= budget + SLACK, "writes take the connections far past the budget");
 }
 
 /// Checks a turn, once its flush is over.
@@ -101,7 +123,8 @@ pub(crate) fn after_flush(el: &Loop, world: &mut World) {
 }
 
 /// Checks a loop in which no callback is running. It took `turns` turns in the last `millis`.
-pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
+pub(super) fn at_rest(el: &Loop, world: &mut World, (turns, millis): (u64, u64)) {
+    let earlier = std::mem::take(&mut world.rest);
     let least: usize = live(world)
         .map(|link| {
             kept(link)
@@ -141,7 +164,8 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
             // A peer that has left no longer sees what arrives.
             let arrived =
                 if link.peer.fault.is_some() { link.peer.sent } else { link.peer.arrived };
-            arrived.max(link.record.offered).saturating_sub(link.record.consumed)
+            let len = arrived.max(link.record.offered).saturating_sub(link.record.consumed);
+            if link.record.called_close { 0 } else { len }
         });
         let most: usize = unconsumed.map(|len| if len > 0 { 2 * len + 1024 } else { 0 }).sum();
         ensure!(el.memory_in_use() <= most, "kept input costs more than twice its size");
@@ -149,10 +173,12 @@ pub(super) fn at_rest(el: &Loop, world: &World, (turns, millis): (u64, u64)) {
     let intervals: Option<Vec<_>> =
         live(world).map(|link| shortest_interval(el, world, link)).collect();
     let Some(intervals) = intervals else { return };
-    let most: u64 = intervals.iter().flatten().map(|interval| 5 * (millis / interval + 1)).sum();
-    // The wait's own timer takes a turn, and so do a trim of the pool and a timer that is out of date.
+    world.rest = [earlier[0] + turns, earlier[1] + millis, earlier[2] + 1];
+    let [turns, millis, waits] = world.rest;
+    let most: u64 = intervals.iter().flatten().map(|interval| 3 * millis / interval + 5).sum();
+    // Each wait's own timer takes a turn, and so do a trim of the pool and a timer that is out of date.
     ensure!(
-        turns <= most + 2 + intervals.len() as u64,
+        turns <= most + waits + 1 + intervals.len() as u64,
         "the loop wakes up too often: {turns} turns in {millis} ms"
     );
     let has_timeout = |link: &Link| {
@@ -198,5 +224,6 @@ fn shortest_interval(el: &Loop, world: &World, link: &Link) -> Option<Option<u64
         .filter(|_| !link.is_unix && (is_sending || record.called_close_write))
         .map(|idle| idle / 8);
     let dead_peer = (record.is_paused || link.peer.has_ended || other.is_some()).then_some(400);
-    Some([timeout, progress, keepalive, dead_peer].into_iter().flatten().min())
+    let both = spec.idle.and(spec.read).and(timeout).map(|timeout| timeout / 2);
+    Some([both, timeout, progress, keepalive, dead_peer].into_iter().flatten().min())
 }

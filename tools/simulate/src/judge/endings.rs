@@ -6,7 +6,7 @@ use ae_core::Time;
 use ae_net::{Net, Reason};
 
 use super::{costs, observe, partner};
-use crate::case::{Callback, Route};
+use crate::case::{Act, Callback, Route};
 use crate::link::{Link, Report, Stop};
 use crate::world::{Loop, World, ms};
 
@@ -40,6 +40,16 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
     // A connection whose peer is gone reads ahead of `on_data`.
     let input = if peer.fault.is_some() {
         record.last_input.min(peer.last_arrival)
+    } else if spec.filtered
+        && link.reads_at_once()
+        && peer.last_arrival < now
+        && !world.has_nested
+        && world.punctual_from == Time::default()
+        && world.conditions.failure_rate == 0.0
+        && !world.has_panicked
+    {
+        // A part of a record is a sign of life too.
+        record.last_input.max(peer.last_arrival)
     } else {
         record.last_input
     };
@@ -96,8 +106,10 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
             !peer.has_connected && has_passed(Some(spec.connect), link.began)
         }
         Reason::ConnectFailed(_) => {
-            matches!(link.route, Some(Route::Refused | Route::DeadName | Route::UnknownName))
-                || link.route.is_some() && (can_fail || link.is_unix && peer.fault.is_some())
+            matches!(
+                link.route,
+                Some(Route::Refused | Route::Missing | Route::DeadName | Route::UnknownName)
+            ) || link.route.is_some() && (can_fail || link.is_unix && peer.fault.is_some())
         }
         Reason::HandshakeFailed(_) => {
             let is_late = has_passed(Some(spec.handshake), link.began);
@@ -228,6 +240,25 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
         return ensure!(false, "`unsent` or `relayed` fails in `on_close`");
     };
     ensure!(unsent == 0 || !reason.is_clean(), "rule 2, a clean close leaves output unsent");
+    let has_left = matches!(peer.fault, Some((Act::Reset | Act::Leave, at)) if at < gone_at);
+    let is_short =
+        if link.is_unix { peer.received.len() } else { peer.wire_delivered } < record.written.len();
+    ensure!(
+        !reason.is_clean() || !has_left || !is_short || link.spec.filtered,
+        "rule 2, a close is clean though the peer has left without the output"
+    );
+    let was_cut_off = matches!(reason, Reason::CloseTimeout);
+    let is_owed = link.spec.has(Callback::Shutdown)
+        && record.has_opened
+        && !record.has_moved
+        && !record.called_close
+        && !record.called_close_write
+        && !link.peer_may_have_ended()
+        && record.relay.is_none();
+    ensure!(
+        !was_cut_off || !is_owed || record.was_told_of_shutdown,
+        "a stop cuts a connection off without `on_shutdown`"
+    );
     if reason.to_string().contains("other side of the relay") {
         let other = partner(world, link).filter(|other| !other.record.was_relayed_too_late);
         let report = other.and_then(|other| other.record.report);
@@ -240,7 +271,8 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
     }
     let (is_clean, was_aborted) = (reason.is_clean(), matches!(reason, Reason::Aborted));
     let (unsent, relayed) = (unsent as usize, relayed as usize);
-    world.links[index].record.report = Some(Report { is_clean, was_aborted, unsent, relayed });
+    world.links[index].record.report =
+        Some(Report { is_clean, was_aborted, was_cut_off, unsent, relayed });
 }
 
 pub(crate) fn after_shutdown(el: &Loop, world: &mut World) {

@@ -6,13 +6,14 @@ mod callbacks;
 mod costs;
 mod endings;
 mod progress;
+mod relays;
 mod streams;
 
 use ae_core::Time;
 use ae_net::Net;
 
 pub(crate) use self::callbacks::*;
-pub(crate) use self::costs::after_flush;
+pub(crate) use self::costs::{after_flush, after_write};
 pub(crate) use self::endings::{after_shutdown, on_close, on_done, on_timeout};
 pub(crate) use self::progress::while_waiting;
 pub(crate) use self::streams::at_the_end;
@@ -33,6 +34,9 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
             stop.arrived = 0;
         }
         let Some(conn) = link.conn else { continue };
+        if el.queued(conn).is_ok() && link.peer.incoming().is_some_and(|(_, has_end)| has_end) {
+            link.record.handed_all_over = Some(link.peer.wire_arrived);
+        }
         match (link.record.gone_at, el.queued(conn).is_ok()) {
             (None, false) => {
                 link.record.gone_at = Some(el.now());

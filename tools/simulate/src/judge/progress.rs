@@ -18,10 +18,11 @@ const SLACK: u64 = 35;
 /// Checks each live connection, after a wait of so many turns and milliseconds. No callback is running.
 pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
     super::observe(el, world);
-    let world = &*world;
     super::costs::at_rest(el, world, wait);
+    let world = &*world;
     check_stops(el, world);
     world.links.iter().for_each(|link| check_opening(el, world, link));
+    check_refusals(el, world);
     let live =
         || world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none());
     ensure!(
@@ -43,6 +44,7 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
         if link.header.is_some() {
             continue;
         }
+        super::relays::check_side(el, world, link);
         if quiet.exceeds(SETTLED) {
             check_flow(el, link, other);
         }
@@ -53,6 +55,7 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
             && other.is_none();
         if world.conditions.failure_rate == 0.0 || sends_nothing {
             check_timeouts(el, link, other, quiet);
+            super::relays::check_end(world, link, quiet.now - quiet.since);
         }
         // What the peer sends does not put the end of a close off, unless it is its own end.
         if let Some(at) = link
@@ -120,6 +123,28 @@ fn check_opening(el: &Loop, world: &World, link: &Link) {
     }
 }
 
+/// Checks that the program has heard of each client that a full listener has turned away.
+fn check_refusals(el: &Loop, world: &World) {
+    let is_refused = |link: &&Link| {
+        let quiet = Quiet { now: el.now(), since: link.last_event().max(world.punctual_from) };
+        let would_hear = link.spec.has(Callback::Open)
+            && link.spec.has(Callback::AcceptError)
+            && !link.spec.filtered;
+        would_hear
+            && link.route.is_none()
+            && link.conn.is_none()
+            && link.peer.has_connected
+            && quiet.exceeds(SETTLED)
+    };
+    let is_exact = world.listeners.iter().all(Option::is_some)
+        && !world.has_shut_down
+        && world.conditions.failure_rate == 0.0;
+    ensure!(
+        !is_exact || world.links.iter().filter(is_refused).count() <= world.refusals,
+        "`on_accept_error` does not come"
+    );
+}
+
 /// Checks that the connections which have nothing to deliver do not hold a stop up.
 fn check_stops(el: &Loop, world: &World) {
     for link in
@@ -139,7 +164,10 @@ fn check_stops(el: &Loop, world: &World) {
             && link.spec.has(Callback::Open)
             && !record.has_opened
             && !record.has_moved;
-        if is_handshaking && record.written.is_empty() && link.conn.is_some() {
+        if is_handshaking
+            && record.written.is_empty()
+            && (link.conn.is_some() || peer.incoming().is_some_and(|(_, has_end)| !has_end))
+        {
             let longest = if peer.wire_arrived > 0 { link.spec.linger } else { 0 };
             ensure!(!quiet.exceeds(longest + SLACK), "a handshake holds a stop up");
         }

@@ -5,17 +5,19 @@ use ae_net::sim::__private as bare;
 use super::partner;
 use crate::case::{Act, Callback, Ending};
 use crate::link::Link;
-use crate::peer::{FROM_A_PEER, Seen, byte};
+use crate::peer::{FROM_A_PEER, Seen};
 use crate::world::World;
 
 fn is_from_peer(data: &[u8], link: &Link, offset: usize) -> bool {
-    let expected = (offset..link.peer.sent).map(|at| FROM_A_PEER | byte(link.peer.stream, at));
-    data.iter().copied().eq(expected.take(data.len()))
+    link.peer.plain.get(offset..).map_or(data.is_empty(), |rest| rest.starts_with(data))
 }
 
 /// Checks that `data` is the input that has not been consumed.
 pub(super) fn check_input(world: &World, index: usize, data: &[u8]) {
     let link = &world.links[index];
+    // Long input that is consumed in small parts would take quadratic time to check whole.
+    let is_known = link.record.consumed + data.len() == link.record.offered;
+    let data = if is_known { &data[..data.len().min(4096)] } else { data };
     ensure!(
         is_from_peer(data, link, link.record.consumed),
         "a callback gets the wrong bytes: {index}"
@@ -128,6 +130,23 @@ fn check_output(world: &World, link: &Link, index: usize) {
         );
     }
     let Some(report) = record.report.filter(|_| peer.fault.is_none()) else { return };
+    if report.was_cut_off && !link.is_unix && !link.spec.filtered {
+        let may_have_ended = record.called_close
+            || record.called_close_write
+            || record.has_moved
+            || source.is_some()
+            || peer.has_ended
+            || !link.spec.has(Callback::Shutdown);
+        ensure!(
+            may_have_ended || peer.seen != Some(Seen::End),
+            "rule 3, a stream that is cut off ends normally: {index}"
+        );
+        let is_left_to_kernel = record.handed_all_over == Some(peer.sent) && source.is_none();
+        ensure!(
+            !is_left_to_kernel || peer.seen == Some(Seen::End),
+            "rule 3, a stream that the kernel has whole is reset: {index}"
+        );
+    }
     ensure!(
         is_whole || !report.is_clean,
         "rule 2, the peer cannot read all after a clean close: {index}"

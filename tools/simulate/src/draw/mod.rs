@@ -4,6 +4,8 @@
 //! more often than they would with equal chances ("swarm testing"). Two cases in three go further:
 //! they are short, and have one callback make many calls of only a few kinds.
 
+mod openings;
+
 use ae_net::EarlyInput;
 use ae_net::sim::__private::Random;
 
@@ -41,7 +43,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         arm_weights: swarm(&mut random, [4, 6, 4, 2, 2, 2, 3, 1]),
         random,
     };
-    let network = Conditions {
+    let mut network = Conditions {
         layer,
         delay: draw.pick(&[0, 0, 1, 20]),
         buffer: draw.scale * draw.pick(&[1, 2, 10, 100]) / 6,
@@ -55,9 +57,10 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         draw.focus(&mut services);
     }
     let count = if is_focused { 3 } else { draw.pick(&[10, 30, 100]) };
+    let has_opening = draw.scale < 1000 && draw.random.chance(0.35);
+    let mut steps =
+        if has_opening { draw.opening(&mut network, &mut services) } else { Vec::new() };
     // Most cases begin with connections that have input, and with callbacks that all act.
-    let has_opening = draw.scale < 1000 && draw.random.chance(0.15);
-    let mut steps = if has_opening { draw.opening(&mut services[0]) } else { Vec::new() };
     for index in 0..=draw.random.below(3) as usize {
         let route = draw.pick(&[Route::Tcp, Route::AdoptTcp, Route::AdoptUnix]);
         let opening = draw.sometimes(0.25, |draw| Step::Call(Call::Open(draw.service(), route)));
@@ -99,38 +102,6 @@ impl Draw {
             self.call_weights[self.weighted(CALL_WEIGHTS.map(|weight| weight.min(4)))] = 1
         });
         services.iter_mut().for_each(|spec| spec.callbacks.push(CALLBACKS[chosen]));
-    }
-
-    /// Takes the first connection to a state that random steps seldom reach, and fits `spec` to it.
-    fn opening(&mut self, spec: &mut Spec) -> Vec<Step> {
-        use Step::{Peer, Wait};
-        let (first, route) = (Who::Link(0), self.pick(&[Route::AdoptTcp, Route::AdoptUnix]));
-        spec.callbacks.extend([Callback::Open, Callback::Data, Callback::Close]);
-        let dial = Step::Dial { service: 0, unix: self.random.chance(0.3) };
-        match self.random.below(3) {
-            // The peer's alert waits unread, and a reset follows it.
-            0 => {
-                spec.filtered = true;
-                let (pause, write) = (Call::Pause(first), Call::Write(first, self.len()));
-                let alert = [Step::Call(pause), Peer(0, Act::Alert), Wait(50), Peer(0, Act::Reset)];
-                [&[dial, Wait(150)], &alert[..], &[Wait(50), Step::Call(write)]].concat()
-            }
-            // The peer takes a long reply in small parts, each shortly before the idle timeout.
-            1 => {
-                (spec.idle, spec.read, spec.max_output) = (Some(400), None, 64 << 20);
-                let write = Step::Call(Call::Write(first, 3 * self.scale));
-                let mut steps = vec![dial, Wait(150), Peer(0, Act::Read(0)), write];
-                (0..4).for_each(|_| steps.extend([Wait(300), Peer(0, Act::Read(self.len() / 8))]));
-                steps
-            }
-            // An adopted connection has many requests to answer, and its output stalls.
-            _ => {
-                (spec.filtered, spec.pause_when_full) = (false, None);
-                spec.reader = Reader::Answers(1);
-                let requests = Peer(0, Act::Send(4 * self.scale));
-                vec![Step::Call(Call::Open(0, route)), Peer(0, Act::Read(0)), requests, Wait(1000)]
-            }
-        }
     }
 
     fn pick<T: Copy>(&mut self, options: &[T]) -> T {
@@ -200,6 +171,11 @@ impl Draw {
                 service: self.service(),
                 secure: self.service(),
                 header: self.len(),
+                early: self.pick(&[
+                    EarlyInput::Handshake,
+                    EarlyInput::Handshake,
+                    EarlyInput::Refuse,
+                ]),
             };
         }
         Step::Dial { service: self.service(), unix: self.random.chance(0.25) }
@@ -244,7 +220,7 @@ impl Draw {
         let route = {
             use Route::*;
             let name = Name { refused: self.pick(&[0, 1, 2]), silent: self.pick(&[0, 1, 2]) };
-            let rare = self.pick(&[Crowded(time), Refused, Silent, DeadName, UnknownName]);
+            let rare = self.pick(&[Crowded(time), Refused, Missing, Silent, DeadName, UnknownName]);
             self.pick(&[Tcp, Tcp, Unix, AdoptTcp, AdoptUnix, name, rare])
         };
         let calls = [
