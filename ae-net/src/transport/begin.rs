@@ -99,7 +99,10 @@ impl Wire {
         match (self, target.to_system()) {
             (_, Err(error)) => Progress::Failed(error),
             (Wire::Real(wire), Ok(target)) => connect::start_connect(&wire.socket, &target),
-            (Wire::Simulated(socket), _) if socket.connect() => Progress::Pending,
+            // A Unix socket is refused at once.
+            (Wire::Simulated(socket), _) if socket.connect() => {
+                socket.take_error().map_or_else(Progress::Failed, |()| Progress::Pending)
+            }
             (Wire::Simulated(_), _) => Progress::Backlogged,
         }
     }

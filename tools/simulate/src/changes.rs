@@ -27,7 +27,11 @@ fn record_move(el: &Loop, world: &mut World, index: usize, spec: Spec) {
     (record.has_been_open, record.has_moved) = (record.has_been_open || record.has_opened, true);
     (record.has_opened, record.was_told_of_end, record.was_told_of_shutdown) =
         (false, false, false);
-    (record.last_touched, record.unfed, record.awaits_drained) = (el.now(), 0, false);
+    (record.last_touched, record.unfed) = (el.now(), 0);
+    // Output that is full stays so until it is down to the new low mark.
+    let queued = link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0);
+    let was_full = record.awaits_drained && link.spec.has(Callback::Drained);
+    record.awaits_drained = queued >= spec.marks.1 || was_full && queued > 0;
     record.awaits_flush = false;
     record.may_be_closing |= (link.spec.closes_on_end() || record.called_close_write)
         && (link.peer.has_ended || link.peer.fault.is_some());

@@ -49,6 +49,9 @@ pub(crate) struct Record {
     pub(crate) may_be_evicted: bool,
     pub(crate) offered: usize,
     pub(crate) consumed: usize,
+    /// Where the input was at the last offer, and how many bytes of the first message have been moved.
+    pub(crate) input_address: usize,
+    pub(crate) copied: usize,
     pub(crate) is_in_on_data: bool,
     /// Whether `on_end` or `on_drained` is running, and so may still write its reply.
     pub(crate) is_replying: bool,

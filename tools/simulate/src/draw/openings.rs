@@ -22,12 +22,14 @@ impl Draw {
         let dial = Step::Dial { service: 0, unix: self.random.chance(0.3) };
         let (write, send) = (Call::Write(FIRST, 3 * self.scale), Act::Send(self.len()));
         let (opened, stall) = (vec![dial.clone(), Wait(150)], Peer(0, Act::Read(0)));
-        let steps = match self.weighted([6, 6, 6, 12, 16, 16, 6, 4, 6, 1]) {
+        let steps = match self.weighted([6, 6, 6, 16, 16, 20, 6, 3, 5, 4, 4, 3]) {
             // The peer's alert waits unread, and a reset follows it.
             0 => {
                 spec.filtered = true;
                 let (pause, alert) = (Step::Call(Call::Pause(FIRST)), Peer(0, Act::Alert));
-                let reset = vec![Peer(0, Act::Reset), Wait(50), Step::Call(write)];
+                let then =
+                    Step::Call(self.pick(&[write, Call::CloseWrite(FIRST), Call::Close(FIRST)]));
+                let reset = vec![Peer(0, Act::Reset), Wait(50), then];
                 [opened, vec![pause, alert, Wait(50)], reset].concat()
             }
             // The peer takes a long reply in small parts, each shortly before the idle timeout.
@@ -79,6 +81,11 @@ impl Draw {
                 }
                 steps.extend([Wait(50), Peer(0, send), Step::Call(Call::Write(FIRST, 1))]);
                 steps.extend([Wait(self.time()), Peer(0, Act::ReadAll), Wait(600)]);
+                steps.extend(
+                    self.sometimes(0.2, |_| [Peer(0, Act::Vanish), Wait(3300)])
+                        .into_iter()
+                        .flatten(),
+                );
                 [opened, vec![stall], steps].concat()
             }
             // A stop finds a handshake that has stalled.
@@ -102,11 +109,36 @@ impl Draw {
                 let stop = Step::Call(Call::Shutdown(20_000));
                 [opened, vec![Step::Call(open), again, stop, Peer(0, Act::End), Wait(600)]].concat()
             }
+            // A peer ends its input, and then leaves without reading its answer.
+            9 => {
+                (spec.filtered, spec.close_on_end) = (false, Some(false));
+                let (answer, close) =
+                    (Step::Call(Call::Write(FIRST, 1)), Step::Call(Call::Close(FIRST)));
+                [
+                    opened,
+                    vec![stall, answer, Peer(0, Act::End), Wait(50), Peer(0, Act::Leave), close],
+                ]
+                .concat()
+            }
+            // One connection keeps a little input, and another takes the loop past its budget.
+            10 => {
+                (network.budget, spec.reader) = (Some(8000), Reader::Nothing);
+                (other.max_output, other.filtered) = (64 << 20, false);
+                let greedy = [Call::Open(second, Route::Silent), Call::Write(Who::Newest, 20_000)];
+                [opened, vec![Peer(0, Act::Send(9)), Wait(50)], greedy.map(Step::Call).into()]
+                    .concat()
+            }
             // More bytes wait than one turn may read, or are written than the budget allows.
             _ => {
                 (spec.filtered, spec.max_input, spec.max_output) = (false, 16 << 20, 64 << 20);
-                spec.reader = self.pick(&[Reader::All, Reader::Nothing, Reader::Frames(100_000)]);
-                (network.buffer, network.delay) = (2 << 20, 0);
+                spec.reader = self.pick(&[
+                    Reader::All,
+                    Reader::Nothing,
+                    Reader::Nothing,
+                    Reader::Frames(100_000),
+                ]);
+                (network.buffer, network.delay) = (self.pick(&[2 << 20, 20_000]), 0);
+                network.budget = self.pick(&[None, None, Some(100_000)]);
                 other.reader = spec.reader;
                 services[1..].iter_mut().for_each(|one| one.reader = other.reader);
                 let burst = match network.budget {

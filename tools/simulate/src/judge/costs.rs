@@ -39,7 +39,14 @@ pub(super) fn most_memory(world: &World, link: &Link) -> usize {
 
 /// Checks the order in which the budget closes connections, when one has just been closed.
 pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
-    let total: usize = world.links.iter().map(|one| most_memory(world, one)).sum();
+    // Those that hold more are closed first, and so do not count against this one.
+    let holds_more = |other: &&Link| {
+        !other.peer.has_connected
+            && !other.record.has_sent_a_file
+            && other.record.written.len() > most_memory(world, link)
+    };
+    let total: usize =
+        world.links.iter().filter(|one| !holds_more(one)).map(|one| most_memory(world, one)).sum();
     let is_larger = |other: &Link| {
         !other.record.has_sent_a_file && queued(el, other) > most_memory(world, link)
     };

@@ -361,6 +361,22 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
     // A failed connection waits for the program or the relay to take the input that it has.
     let keeps_input = (record.is_paused || other.is_some())
         && (peer.sent > record.consumed || peer.has_ended && !record.was_told_of_end);
+    let was_reset = matches!(peer.fault, Some((Act::Reset, _))) && !link.is_unix;
+    let is_owed = was_reset
+        && record.is_paused
+        && other.is_none()
+        && peer.arrived > record.consumed
+        && record.awaits_drained
+        && spec.has(Callback::Drained)
+        && spec.has(Callback::Data)
+        && !record.called_close
+        && !record.called_close_write
+        && !peer.has_ended
+        && record.stop.is_none();
+    ensure!(
+        !is_owed || !quiet.exceeds(1000 + 2 * SLACK),
+        "rule 1, a failed connection that was full gets no `on_drained`"
+    );
     let longest = match peer.fault {
         _ if keeps_input => None,
         Some((Act::Reset, _)) if !link.is_unix => Some(1000),

@@ -29,10 +29,10 @@ pub(super) fn check_side(el: &Loop, world: &World, link: &Link) {
     );
 }
 
-/// Checks a connection on which nothing has happened for `quiet` milliseconds, nor on its partner.
+/// Checks a connection on which nothing has happened for the time `quiet`, nor on its partner.
 pub(super) fn check_end(world: &World, link: &Link, quiet: std::time::Duration) {
     let Some(other) = partner(world, link).filter(|_| link.record.has_opened) else { return };
-    let is_told = link.peer.seen.is_some() || !link.peer.reads_all() || link.peer.pending.len() > 0;
+    let is_told = link.peer.seen.is_some() || !link.peer.reads_all();
     ensure!(
         is_told || !other.record.called_close || quiet < ms(400),
         "a relay does not pass a close on"
