@@ -3,7 +3,7 @@
 //!
 //! A seed gives a case: a network, some services and a list of steps. `world.rs` takes
 //! the steps, `program.rs` has the callbacks, `calls.rs` and `changes.rs` the calls that they make, `peer.rs` the other
-//! ends, and `judge.rs` the rules. A case that breaks a rule is shrunk to the steps that matter.
+//! ends, and `judge/` the rules. A case that breaks a rule is shrunk to the steps that matter.
 //! `futures.rs` has cases of its own, for `ae-stream`.
 
 /// Ends the case with a finding unless the condition holds.

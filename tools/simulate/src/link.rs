@@ -19,7 +19,8 @@ pub(crate) struct Link {
     pub(crate) conn: Option<Conn>,
     /// The service whose listener the peer dialled.
     pub(crate) listener: Option<usize>,
-    /// The length of a header that `on_data` has yet to take, and the service whose filter follows it.
+    /// The length of a header that `on_data` has yet to take, the service whose filter follows it, and what
+    /// that does with the bytes behind the header.
     pub(crate) header: Option<(usize, usize, EarlyInput)>,
     pub(crate) record: Record,
 }
@@ -49,16 +50,13 @@ pub(crate) struct Record {
     pub(crate) may_be_evicted: bool,
     pub(crate) offered: usize,
     pub(crate) consumed: usize,
-    /// Where the input was at the last offer, and how many bytes of the first message have been moved.
-    pub(crate) input_address: usize,
-    pub(crate) copied: usize,
     pub(crate) is_in_on_data: bool,
     /// Whether `on_end` or `on_drained` is running, and so may still write its reply.
     pub(crate) is_replying: bool,
     /// Whether a filter has refused the input that came before it.
     pub(crate) had_early_input: bool,
-    /// Whether the kernel has had all the output and its end, and how much the peer had sent when the
-    /// connection was last seen.
+    /// Once the kernel has all the output and its end, how much input had arrived when the connection was
+    /// last seen alive.
     pub(crate) handed_all_over: Option<usize>,
     pub(crate) is_paused: bool,
     /// When the connection was last paused or resumed.

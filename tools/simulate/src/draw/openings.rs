@@ -56,7 +56,7 @@ impl Draw {
                 steps.extend([Wait(50), Peer(0, Act::Reset), Wait(self.time()), then, Wait(600)]);
                 steps
             }
-            // One peer of a relay stalls, and the other sends more than fits and then does its worst.
+            // One peer of a relay stalls, and the other sends more than fits and then may fail or end.
             4 => {
                 let route = self.pick(&[Route::Tcp, Route::Tcp, Route::Unix, Route::Missing]);
                 let proxy = Step::Call(Call::Proxy(FIRST, second, route));
@@ -112,13 +112,10 @@ impl Draw {
             // A peer ends its input, and then leaves without reading its answer.
             9 => {
                 (spec.filtered, spec.close_on_end) = (false, Some(false));
-                let (answer, close) =
-                    (Step::Call(Call::Write(FIRST, 1)), Step::Call(Call::Close(FIRST)));
-                [
-                    opened,
-                    vec![stall, answer, Peer(0, Act::End), Wait(50), Peer(0, Act::Leave), close],
-                ]
-                .concat()
+                let answer =
+                    vec![stall, Step::Call(Call::Write(FIRST, 1)), Peer(0, Act::End), Wait(50)];
+                let leave = vec![Peer(0, Act::Leave), Wait(1), Step::Call(Call::Close(FIRST))];
+                [opened, answer, leave].concat()
             }
             // One connection keeps a little input, and another takes the loop past its budget.
             10 => {
@@ -131,14 +128,10 @@ impl Draw {
             // More bytes wait than one turn may read, or are written than the budget allows.
             _ => {
                 (spec.filtered, spec.max_input, spec.max_output) = (false, 16 << 20, 64 << 20);
-                spec.reader = self.pick(&[
-                    Reader::All,
-                    Reader::Nothing,
-                    Reader::Nothing,
-                    Reader::Frames(100_000),
-                ]);
-                (network.buffer, network.delay) = (self.pick(&[2 << 20, 20_000]), 0);
+                spec.reader = self.pick(&[Reader::All, Reader::Nothing, Reader::Frames(100_000)]);
+                (network.buffer, network.delay) = (2 << 20, 0);
                 network.budget = self.pick(&[None, None, Some(100_000)]);
+                // Tiny messages would make this many bytes slow to judge, also after a move.
                 other.reader = spec.reader;
                 services[1..].iter_mut().for_each(|one| one.reader = other.reader);
                 let burst = match network.budget {

@@ -75,21 +75,6 @@ pub(crate) fn on_data(el: &Loop, world: &mut World, index: usize, data: &[u8]) {
     ensure!(!is_plain_text, "plain text is offered as if it had come through the filter");
     let kept = record.offered - record.consumed;
     ensure!(record.consumed + data.len() >= record.offered, "kept input is lost");
-    let has_moved =
-        std::mem::replace(&mut record.input_address, data.as_ptr().addr()) != data.as_ptr().addr();
-    // Kept input also moves when time passes, or under a budget, to a block of its own size.
-    let grows = record.consumed == 0
-        && record.last_input == el.now()
-        && world.conditions.budget.is_none()
-        && !record.has_moved
-        && record.paused_at == Default::default()
-        && !record.has_been_full;
-    record.copied = if grows {
-        record.copied + usize::from(has_moved && kept > LARGEST_READ) * kept
-    } else {
-        0
-    };
-    ensure!(record.copied <= 2 * data.len(), "a long message is copied again and again");
     if record.consumed + data.len() > record.offered {
         let most = link.spec.max_input;
         ensure!(

@@ -39,7 +39,7 @@ pub(super) fn most_memory(world: &World, link: &Link) -> usize {
 
 /// Checks the order in which the budget closes connections, when one has just been closed.
 pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
-    // Those that hold more are closed first, and so do not count against this one.
+    // Those that are known to hold more are closed first, and so do not count against this one.
     let holds_more = |other: &&Link| {
         !other.peer.has_connected
             && !other.record.has_sent_a_file
@@ -231,6 +231,7 @@ fn shortest_interval(el: &Loop, world: &World, link: &Link) -> Option<Option<u64
         .filter(|_| !link.is_unix && (is_sending || record.called_close_write))
         .map(|idle| idle / 8);
     let dead_peer = (record.is_paused || link.peer.has_ended || other.is_some()).then_some(400);
+    // Two timeouts wake the loop independently.
     let both = spec.idle.and(spec.read).and(timeout).map(|timeout| timeout / 2);
     Some([both, timeout, progress, keepalive, dead_peer].into_iter().flatten().min())
 }

@@ -15,9 +15,6 @@ fn is_from_peer(data: &[u8], link: &Link, offset: usize) -> bool {
 /// Checks that `data` is the input that has not been consumed.
 pub(super) fn check_input(world: &World, index: usize, data: &[u8]) {
     let link = &world.links[index];
-    // Long input that is consumed in small parts would take quadratic time to check whole.
-    let is_known = link.record.consumed + data.len() == link.record.offered;
-    let data = if is_known { &data[..data.len().min(4096)] } else { data };
     ensure!(
         is_from_peer(data, link, link.record.consumed),
         "a callback gets the wrong bytes: {index}"
