@@ -11,9 +11,9 @@ use std::time::Duration;
 use ae_core::{ApiState, EventLoop, Mask};
 
 use super::connection::{Connection, Dialer, Link};
-use super::open;
 use super::registry::Registry;
 use super::service::BoundService;
+use super::{callbacks, open};
 use crate::machine::{Close, Event, Origin};
 use crate::transport::{Lookup, Progress, Transport, Wire};
 use crate::{Address, Conn};
@@ -136,6 +136,19 @@ fn advance<S: 'static, B: ApiState>(
 
 fn try_next<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>, key: Conn) {
     advance(el, key, |_, _| {});
+}
+
+/// Runs a connection's timer. A connect that has an outcome does not time out, even if the loop has not
+/// polled since (rule 4).
+pub(super) fn on_timer<S: 'static, B: ApiState>(
+    el: &mut EventLoop<S, B>,
+    state: &mut S,
+    key: Conn,
+) {
+    if Registry::of_own(el).peek(key, |one| matches!(one.link, Link::Dialing(_))) == Some(true) {
+        check(el, key, None);
+    }
+    callbacks::on_timer(el, state, key);
 }
 
 /// Acts on the first outcome among the attempts, or `only` on that of one target.

@@ -47,7 +47,7 @@ use crate::{Conn, Service, error, sim};
 /// Returns the loop's registry, which the first call makes.
 pub(crate) fn install<S: 'static, B: ApiState>(el: &mut EventLoop<S, B>) -> Rc<Registry<S, B>> {
     Registry::of(el).cloned().unwrap_or_else(|| {
-        let timers = Timers { on_timeout: callbacks::on_timer, on_notices: callbacks::notify };
+        let timers = Timers { on_timeout: dial::on_timer, on_notices: callbacks::notify };
         let registry = Registry::new(el, timers);
         let for_hook = Rc::clone(&registry);
         el.last_before_sleep(move |el, _| {

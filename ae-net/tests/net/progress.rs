@@ -1,7 +1,9 @@
 //! A timeout judges the peer, and not the loop.
 
+use std::net::TcpListener;
 use std::thread::sleep;
 
+use ae_core::Turn;
 use ae_net::{Net, Reason};
 use socket2::{Socket, Type};
 
@@ -12,7 +14,8 @@ use crate::timeouts::in_time;
 
 suite! {
     reading_from_the_kernels_queue_is_not_idling, a_reader_that_stops_idles_after_all,
-    a_connect_that_succeeded_during_a_stall_opens, a_connect_that_failed_during_a_stall_says_why,
+    a_connect_that_succeeded_during_a_stall_opens,
+    a_connect_that_succeeded_opens_though_only_timers_run, a_connect_that_failed_during_a_stall_says_why,
     reading_during_a_stall_beats_the_close_timeout, a_reply_from_a_slow_handler_is_sent,
     reading_an_earlier_owners_output_is_not_idling,
 }
@@ -101,6 +104,17 @@ fn a_connect_that_succeeded_during_a_stall_opens(rig: Rig) {
             assert_eq!(rig.seen.log, ["open"], "{:?}", rig.seen.closed);
         });
     }
+}
+
+/// The timers of a nested turn and those of the turn around it run with no poll between them too.
+fn a_connect_that_succeeded_opens_though_only_timers_run(mut rig: Rig) {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    rig.el.connect(server.local_addr().unwrap(), recorder().connect_timeout(ms(5))).unwrap();
+    let _accepted = server.accept().unwrap();
+    while rig.seen.log.is_empty() {
+        rig.el.turn(&mut rig.seen, Turn::TIME_EVENTS).unwrap();
+    }
+    assert_eq!(rig.seen.log, ["open"], "{:?}", rig.seen.closed);
 }
 
 fn a_connect_that_failed_during_a_stall_says_why(mut rig: Rig) {
