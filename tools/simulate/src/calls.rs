@@ -19,7 +19,7 @@ use crate::{changes, judge};
 pub(crate) struct OnPurpose;
 
 const MAX_LINKS: usize = 12;
-const MAX_DEPTH: usize = 3;
+pub(crate) const MAX_DEPTH: usize = 3;
 /// The streams that the program makes up come after those of the peers.
 const FIRST_OWN_STREAM: usize = 1000;
 const FILE_STREAM: usize = 2000;

@@ -4,6 +4,7 @@ use ae_core::Time;
 use ae_net::Net;
 
 use super::partner;
+use crate::calls::MAX_DEPTH;
 use crate::case::{Callback, Reader, Route};
 use crate::link::Link;
 use crate::world::{Loop, World, ms};
@@ -112,6 +113,8 @@ pub(crate) fn after_flush(el: &Loop, world: &mut World) {
         } else {
             1 << 20
         };
+        // The turns that others were nested in go on with no flush between them.
+        let most = if world.has_nested { (MAX_DEPTH + 1) * most } else { most };
         // A panic cuts a turn short, and what that turn had left comes on top of the next.
         ensure!(
             record.offered - offered <= most || world.has_panicked || record.has_moved,

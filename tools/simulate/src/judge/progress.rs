@@ -180,7 +180,11 @@ fn check_stops(el: &Loop, world: &World) {
             && !record.called_close
         {
             let has_begun = match link.spec.has(Callback::Shutdown) {
-                true => record.was_told_of_shutdown || link.peer_may_have_ended(),
+                true => {
+                    record.was_told_of_shutdown
+                        || record.was_closed_by_stop
+                        || link.peer_may_have_ended()
+                }
                 false => !peer.reads_all() || peer.seen.is_some(),
             };
             ensure!(has_begun, "a paused connection holds a stop up");
@@ -259,10 +263,11 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
             queued <= high + overdraft + 6 || record.has_moved,
             "rule 7, a stalled connection reads on for too long"
         );
+        // The answer that fills the output again counts towards the overdraft.
         let has_more =
             matches!(spec.reader, Reader::Answers(len) if peer.arrived >= record.consumed + len);
         ensure!(
-            !has_more || record.is_paused || queued >= spec.marks.0 + overdraft,
+            !has_more || record.is_paused || queued + 3 >= spec.marks.0 + overdraft,
             "rule 7, a stalled connection does not read on"
         );
     }
