@@ -194,6 +194,12 @@ pub(super) fn on_timer<S: 'static, B: ApiState>(
         if needs_probe {
             connection.take_step(el, Step::Probe);
         }
+        // Timers can run twice with no poll between them, so the last input may be unread (rule 1).
+        if connection.machine.has_failed()
+            && connection.wire().is_some_and(|wire| wire.unread(el) > 0)
+        {
+            connection.machine.handle_event(Event::Readable);
+        }
         connection.machine.handle_timeout(now).zip(connection.service.callbacks.on_timeout.clone())
     });
     if let Some((reason, on_timeout)) = timeout.flatten() {

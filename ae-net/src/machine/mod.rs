@@ -293,7 +293,7 @@ impl Machine {
         matches!(self.state, State::Closing(_) | State::Lingering(_) | State::Closed { .. })
     }
 
-    fn has_failed(&self) -> bool {
+    pub(crate) fn has_failed(&self) -> bool {
         matches!(self.state, State::Failed { .. })
     }
 

@@ -121,7 +121,9 @@ impl Machine {
             _ => {
                 let read = match self.has_failed() {
                     // Input that the kernel already has comes with the next poll, and no more will.
-                    true => self.wants_input().then_some(Duration::ZERO),
+                    true => {
+                        (self.wants_input() && !self.input.is_waiting()).then_some(Duration::ZERO)
+                    }
                     false => {
                         limits.read_timeout.filter(|_| self.input.is_flowing() && !self.is_paused())
                     }

@@ -129,7 +129,7 @@ impl Wire {
     }
 
     /// How many bytes have arrived and not been read.
-    pub(super) fn unread<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
+    pub(crate) fn unread<S, B: ApiState>(&self, el: &mut EventLoop<S, B>) -> usize {
         match self {
             Wire::Real(wire) => wire.received_ahead(el) + sys::receive_queue(&wire.socket),
             Wire::Simulated(socket) => socket.unread(),

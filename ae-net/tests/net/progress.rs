@@ -15,7 +15,8 @@ use crate::timeouts::in_time;
 suite! {
     reading_from_the_kernels_queue_is_not_idling, a_reader_that_stops_idles_after_all,
     a_connect_that_succeeded_during_a_stall_opens,
-    a_connect_that_succeeded_opens_though_only_timers_run, a_connect_that_failed_during_a_stall_says_why,
+    a_connect_that_succeeded_opens_though_only_timers_run,
+    the_last_input_is_offered_though_only_timers_run, a_connect_that_failed_during_a_stall_says_why,
     reading_during_a_stall_beats_the_close_timeout, a_reply_from_a_slow_handler_is_sent,
     reading_an_earlier_owners_output_is_not_idling,
 }
@@ -115,6 +116,22 @@ fn a_connect_that_succeeded_opens_though_only_timers_run(mut rig: Rig) {
         rig.el.turn(&mut rig.seen, Turn::TIME_EVENTS).unwrap();
     }
     assert_eq!(rig.seen.log, ["open"], "{:?}", rig.seen.closed);
+}
+
+fn the_last_input_is_offered_though_only_timers_run(mut rig: Rig) {
+    let (conn, peer) = rig.link(Kind::Tcp, recorder());
+    rig.el.pause(conn).unwrap();
+    rig.settle();
+    say(&peer, b"last words");
+    reset(peer);
+    rig.el.write(conn, b"answer").and_then(|_| rig.el.resume(conn)).unwrap();
+    for _ in 0..10 {
+        rig.el
+            .turn(&mut rig.seen, Turn::TIME_EVENTS | Turn::BEFORE_SLEEP | Turn::DONT_WAIT)
+            .unwrap();
+    }
+    assert!(matches!(rig.reason(), Reason::Error(_)));
+    assert_eq!(rig.seen.input, b"last words");
 }
 
 fn a_connect_that_failed_during_a_stall_says_why(mut rig: Rig) {
