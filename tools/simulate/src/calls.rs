@@ -210,7 +210,7 @@ pub(crate) fn write(
     world.links[index].record.largest_write =
         world.links[index].record.largest_write.max(data.len());
     let result = guarded(el, world, call).map_err(|error| error.kind());
-    judge::write(world, index, data.len(), (before, el.queued(conn).ok()), result);
+    judge::write(el, world, index, data.len(), (before, el.queued(conn).ok()), result);
     judge::after_write(el, world);
     let record = &mut world.links[index].record;
     record.passed_max_output |= result == Err(ErrorKind::QuotaExceeded);

@@ -179,6 +179,7 @@ fn may_be_at_limit(world: &World, service: usize) -> bool {
 
 /// Checks a write of `len` bytes, given what `queued` said before and after it.
 pub(crate) fn write(
+    el: &Loop,
     world: &World,
     index: usize,
     len: usize,
@@ -228,8 +229,11 @@ pub(crate) fn write(
                 record.relay.is_some() || record.is_replying || !link.spec.closes_on_end();
             let is_writable = link.is_undisturbed()
                 || link.is_sound() && stays_open && !record.called_close_write;
-            let may_be_ended =
-                !is_writable || partner(world, link).is_some_and(|other| !other.is_undisturbed());
+            // The budget can close the other side of a relay in this very call.
+            let has_closed = |other: &Link| other.conn.is_some_and(|conn| el.queued(conn).is_err());
+            let may_be_ended = !is_writable
+                || partner(world, link)
+                    .is_some_and(|other| !other.is_undisturbed() || has_closed(other));
             ensure!(may_be_ended, "the output has ended for no reason");
         }
         _ => ensure!(

@@ -186,9 +186,10 @@ pub(super) fn at_rest(el: &Loop, world: &mut World, (turns, millis): (u64, u64))
     world.rest = [earlier[0] + turns, earlier[1] + millis, earlier[2] + 1];
     let [turns, millis, waits] = world.rest;
     let most: u64 = intervals.iter().flatten().map(|interval| 3 * millis / interval + 5).sum();
-    // Each wait's own timer takes a turn, and so do a trim of the pool and a timer that is out of date.
+    // Each wait's own timer takes a turn, and so do a trim of the pool and, for each link, a timer that
+    // is out of date or that crowds a server.
     ensure!(
-        turns <= most + waits + 1 + intervals.len() as u64,
+        turns <= most + waits + 1 + world.links.len() as u64,
         "the loop wakes up too often: {turns} turns in {millis} ms"
     );
     let has_timeout = |link: &Link| {
