@@ -56,8 +56,8 @@ fn closing_with_output_in_the_kernel(rig: &mut Rig, resets: bool) -> Socket {
     rig.el.write(conn, pattern(SOME)).unwrap();
     peer.set_linger(resets.then_some(ms(0))).unwrap();
     peer.shutdown(Shutdown::Write).unwrap();
-    rig.run_for(ms(30));
     let waits = Need::SendQueue.is_met(Kind::Tcp);
+    rig.within(if waits { ms(30) } else { scaled(ms(1000)) }, |seen| !seen.closed.is_empty());
     assert_eq!(rig.seen.closed.is_empty(), waits, "{:?}", rig.seen.closed);
     peer
 }

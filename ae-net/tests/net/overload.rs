@@ -182,10 +182,7 @@ fn freed_memory_returns_to_the_system(mut rig: Rig) {
     }
     assert!(resident().unwrap() > before + (30 << 20));
     links.iter().for_each(|(conn, _)| rig.el.abort(*conn).unwrap());
-    rig.run_for(scaled(ms(2000)));
-    assert!(
-        resident().unwrap() < before + (6 << 20),
-        "{} bytes stay",
-        resident().unwrap() - before
-    );
+    // Look at once, because Linux's khugepaged may later fill the gaps between the pins again.
+    let has_returned = rig.within(scaled(ms(2000)), |_| resident().unwrap() < before + (6 << 20));
+    assert!(has_returned, "{} bytes stay", resident().unwrap() - before);
 }

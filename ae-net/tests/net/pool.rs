@@ -35,8 +35,15 @@ fn assert_warms_up(rig: &Rig, service: fn(usize) -> Service) {
         for len in [64, 24_000, 400_000] {
             let (_, peer) = rig.wide(kind, service(len));
             let (message, mut reply) = (pattern(len), vec![0; len]);
-            let mut counts = Vec::new();
+            let (mut counts, start) = (Vec::new(), rig.el.now());
             while counts.last() != Some(&0) {
+                // The pool gives back a block that has not been needed for 400 ms.
+                if counts.len() == 8 && rig.el.now() - start > 8 * ms(400) {
+                    return test_support::skip(
+                        &rig.name,
+                        "a series takes longer than the pool keeps a block",
+                    );
+                }
                 assert!(
                     counts.len() < 8,
                     "at {len} bytes, series of 40 allocated {counts:?} times"

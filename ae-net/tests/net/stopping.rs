@@ -29,6 +29,26 @@ fn told_or_not(rig: &Rig, service: Service, case: impl Fn(&mut Rig, Service)) {
     }
 }
 
+/// Waits until what a TCP peer has sent is acknowledged. A busy Linux before 6.5 leaves the delivery over
+/// loopback to a thread.
+#[cfg(target_os = "linux")]
+fn await_arrival(peer: &Socket) {
+    use std::os::fd::AsRawFd;
+
+    let is_pending = || {
+        let mut len: libc::c_int = 0;
+        // SAFETY: the call writes one `int` to `len`, or nothing if it fails.
+        unsafe { libc::ioctl(peer.as_raw_fd(), libc::TIOCOUTQ, &raw mut len) };
+        len > 0
+    };
+    while !peer.local_addr().unwrap().is_unix() && is_pending() {
+        std::thread::sleep(ms(1));
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn await_arrival(_: &Socket) {}
+
 fn shut_down(rig: &mut Rig) {
     rig.el.shutdown(HOUR, |_, seen| seen.log.push("done"));
 }
@@ -47,6 +67,7 @@ fn a_request_in_the_kernel_is_answered(rig: Rig) {
             let (_, peer) = rig.link(kind, service);
             rig.settle();
             say(&peer, &pattern(1000));
+            await_arrival(&peer);
             shut_down(rig);
             rig.assert_whole(&peer, 1000);
             drop(peer);
@@ -65,6 +86,7 @@ fn a_request_that_ends_with_a_half_close_is_answered(rig: Rig) {
             rig.settle();
             say(&peer, &pattern(1000));
             peer.shutdown(Shutdown::Write).unwrap();
+            await_arrival(&peer);
             shut_down(rig);
             rig.assert_whole(&peer, 1000);
             assert_done(rig);
@@ -81,6 +103,7 @@ fn the_accept_queue_is_answered(rig: Rig) {
             let address = rig.el.listener_address(listener).unwrap();
             let clients: Vec<_> = (1..=100).map(|len| (dial_small(&address), len)).collect();
             clients.iter().for_each(|(peer, len)| say(peer, &pattern(*len)));
+            clients.iter().for_each(|(peer, _)| await_arrival(peer));
             shut_down(rig);
             clients.into_iter().for_each(|(peer, len)| rig.assert_whole(&peer, len));
             assert_done(rig);
