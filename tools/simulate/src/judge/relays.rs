@@ -39,7 +39,7 @@ pub(super) fn check_end(world: &World, link: &Link, quiet: std::time::Duration) 
     );
     // TCP sends no reset once both directions have ended.
     let output_may_have_ended = link.peer_may_have_ended() || other.record.called_close_write;
-    let can_reset = !other.is_unix && !(other.peer.has_ended && output_may_have_ended);
+    let can_reset = !(other.is_unix || other.peer.has_ended && output_may_have_ended);
     let was_reset = can_reset && matches!(other.peer.fault, Some((Act::Reset, _)));
     // A side that is paused may hold its last input for as long as the program likes.
     let longest = 1000 + 2 * link.spec.close.max(link.spec.linger) + 200;
