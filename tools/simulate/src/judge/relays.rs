@@ -37,10 +37,11 @@ pub(super) fn check_end(world: &World, link: &Link, quiet: std::time::Duration) 
         is_told || !other.record.called_close || quiet < ms(400),
         "a relay does not pass a close on"
     );
-    // TCP sends no reset once both directions have ended.
+    // TCP sends no reset once both directions have ended, and one that follows a filter's end is a close.
     let output_may_have_ended = link.peer_may_have_ended() || other.record.called_close_write;
-    let can_reset = !(other.is_unix || other.peer.has_ended && output_may_have_ended);
-    let was_reset = can_reset && matches!(other.peer.fault, Some((Act::Reset, _)));
+    let is_close = output_may_have_ended && (other.peer.has_ended || other.spec.filtered);
+    let was_reset =
+        !other.is_unix && !is_close && matches!(other.peer.fault, Some((Act::Reset, _)));
     // A side that is paused may hold its last input for as long as the program likes.
     let longest = 1000 + 2 * link.spec.close.max(link.spec.linger) + 200;
     ensure!(
