@@ -247,6 +247,7 @@ impl Rig {
         chatter: &[u8],
     ) -> Sipped {
         let (mut heard, mut end, mut late) = (Vec::new(), None, false);
+        let mut starts = Vec::new();
         while heard.len() < len && end.is_none() {
             let start = Instant::now();
             self.run_for(timeout / 5);
@@ -261,6 +262,9 @@ impl Rig {
                 Err(error) => end = Some(as_reset(&error)),
             }
             late |= start.elapsed() > timeout * 2 / 5;
+            // A Unix socket's queue shrinks by whole packets, one of which can take four reads.
+            starts.push(start);
+            late |= starts.iter().nth_back(3).is_some_and(|first| first.elapsed() > timeout);
         }
         Sipped { heard, end, late }
     }
