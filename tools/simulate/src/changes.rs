@@ -23,13 +23,13 @@ fn target(world: &World, index: usize, service: usize) -> Option<Spec> {
 /// Records that a link has a new service, to which it is as a new connection.
 fn record_move(el: &Loop, world: &mut World, index: usize, spec: Spec) {
     let (link, deadline) = (&mut world.links[index], world.shutdowns.iter().min());
+    let queued = link.queued(el);
     let record = &mut link.record;
     (record.has_been_open, record.has_moved) = (record.has_been_open || record.has_opened, true);
     (record.has_opened, record.was_told_of_end, record.was_told_of_shutdown) =
         (false, false, false);
     (record.last_touched, record.unfed) = (el.now(), 0);
     // Output that is full stays so until it is down to the new low mark.
-    let queued = link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0);
     let was_full = record.awaits_drained && link.spec.has(Callback::Drained);
     record.awaits_drained = queued >= spec.marks.1 || was_full && queued > 0;
     record.awaits_flush = false;

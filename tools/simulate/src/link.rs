@@ -3,10 +3,11 @@
 use std::rc::Rc;
 
 use ae_core::Time;
-use ae_net::{Conn, EarlyInput};
+use ae_net::{Conn, EarlyInput, Net};
 
-use crate::case::{Route, Spec};
+use crate::case::{Act, Route, Spec};
 use crate::peer::Peer;
+use crate::world::Loop;
 
 pub(crate) struct Link {
     pub(crate) spec: Rc<Spec>,
@@ -118,6 +119,16 @@ pub(crate) struct Report {
 }
 
 impl Link {
+    /// How much output is queued, which is none without a live key.
+    pub(crate) fn queued(&self, el: &Loop) -> usize {
+        self.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0)
+    }
+
+    /// Whether the peer has reset the connection. A Unix socket has no reset.
+    pub(crate) fn was_reset(&self) -> bool {
+        !self.is_unix && matches!(self.peer.fault, Some((Act::Reset, _)))
+    }
+
     pub(crate) fn is_adopted(&self) -> bool {
         matches!(self.route, Some(Route::AdoptTcp | Route::AdoptUnix))
     }

@@ -50,6 +50,7 @@ pub(crate) struct Peer {
     wire_sent: usize,
     pub(crate) wire_arrived: usize,
     marks: VecDeque<(usize, Mark)>,
+    /// All the plain bytes that have been sent.
     pub(crate) plain: Vec<u8>,
     /// How many plain bytes have been sent, and how many have reached the program's kernel whole.
     pub(crate) sent: usize,

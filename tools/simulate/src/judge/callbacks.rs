@@ -7,7 +7,7 @@ use ae_net::{Flow, Listener, Net};
 
 use super::streams::check_input;
 use super::{observe, partner};
-use crate::case::{Act, Callback};
+use crate::case::Callback;
 use crate::link::Link;
 use crate::world::{Loop, World};
 
@@ -88,8 +88,7 @@ pub(crate) fn on_data(el: &Loop, world: &mut World, index: usize, data: &[u8]) {
 pub(crate) fn on_end(world: &mut World, index: usize, rest: &[u8]) {
     check_input(world, index, rest);
     let link = &mut world.links[index];
-    let was_reset = !link.is_unix && matches!(link.peer.fault, Some((Act::Reset, _)));
-    let has_left = link.peer_may_have_ended() && !link.spec.filtered && !was_reset;
+    let has_left = link.peer_may_have_ended() && !link.spec.filtered && !link.was_reset();
     ensure!(link.peer.has_ended || has_left, "rule 1, a cut input seems to end");
     let record = &mut link.record;
     let is_over = record.called_close || record.relay.is_some() || record.was_told_of_end;

@@ -16,10 +16,6 @@ fn live(world: &World) -> impl Iterator<Item = &Link> {
     world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none())
 }
 
-fn queued(el: &Loop, link: &Link) -> usize {
-    link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0)
-}
-
 /// The input that the connection is known to keep.
 fn kept(link: &Link) -> usize {
     let record = &link.record;
@@ -48,9 +44,8 @@ pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
     };
     let total: usize =
         world.links.iter().filter(|one| !holds_more(one)).map(|one| most_memory(world, one)).sum();
-    let is_larger = |other: &Link| {
-        !other.record.has_sent_a_file && queued(el, other) > most_memory(world, link)
-    };
+    let is_larger =
+        |other: &Link| !other.record.has_sent_a_file && other.queued(el) > most_memory(world, link);
     let holds_nothing = link.spec.reader == Reader::All
         && link.spec.has(Callback::Data)
         && link.record.largest_write == 0
@@ -69,7 +64,7 @@ pub(super) fn may_be_evicted(el: &Loop, world: &World, link: &Link) -> bool {
 pub(crate) fn after_write(el: &Loop, world: &World) {
     let Some(budget) = world.conditions.budget else { return };
     let queued: usize =
-        live(world).filter(|link| !link.record.has_sent_a_file).map(|link| queued(el, link)).sum();
+        live(world).filter(|link| !link.record.has_sent_a_file).map(|link| link.queued(el)).sum();
     ensure!(queued <= budget + SLACK, "writes take the connections far past the budget");
 }
 
@@ -141,7 +136,7 @@ pub(super) fn at_rest(el: &Loop, world: &mut World, (turns, millis): (u64, u64))
                 + if link.record.has_sent_a_file || link.record.relay.is_some() {
                     0
                 } else {
-                    queued(el, link)
+                    link.queued(el)
                 }
         })
         .sum();
@@ -167,7 +162,7 @@ pub(super) fn at_rest(el: &Loop, world: &mut World, (turns, millis): (u64, u64))
         !link.spec.filtered
             && link.header.is_none()
             && link.record.relay.is_none()
-            && queued(el, link) == 0
+            && link.queued(el) == 0
             && link.spec.has(Callback::Data)
     }) {
         let unconsumed = live(world).map(|link| {
@@ -223,7 +218,7 @@ fn shortest_interval(el: &Loop, world: &World, link: &Link) -> Option<Option<u64
         return Some(Some(10)).filter(|_| link.peer.has_connected);
     }
     let is_sending = !link.peer.reads_all() && (!record.written.is_empty() || spec.filtered)
-        || queued(el, link) > 0
+        || link.queued(el) > 0
         || other.is_some();
     let timeout = spec.idle.into_iter().chain(spec.read).min();
     let progress = timeout

@@ -34,10 +34,11 @@ pub(crate) fn observe(el: &Loop, world: &mut World) {
             stop.arrived = 0;
         }
         let Some(conn) = link.conn else { continue };
-        if el.queued(conn).is_ok() && link.peer.incoming().is_some_and(|(_, has_end)| has_end) {
+        let is_live = el.queued(conn).is_ok();
+        if is_live && link.peer.incoming().is_some_and(|(_, has_end)| has_end) {
             link.record.handed_all_over = Some(link.peer.wire_arrived);
         }
-        match (link.record.gone_at, el.queued(conn).is_ok()) {
+        match (link.record.gone_at, is_live) {
             (None, false) => {
                 link.record.gone_at = Some(el.now());
                 ended.push(index);

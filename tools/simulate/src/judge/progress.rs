@@ -255,8 +255,7 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         && record.writes == record.answers
         && is_open
     {
-        let (high, queued) =
-            (spec.marks.1, link.conn.and_then(|conn| el.queued(conn).ok()).unwrap_or(0));
+        let (high, queued) = (spec.marks.1, link.queued(el));
         let overdraft = high.min((spec.max_output - high) / 2).max(1);
         // A new service has marks of its own, and so an overdraft of its own.
         ensure!(
@@ -366,8 +365,7 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
     // A failed connection waits for the program or the relay to take the input that it has.
     let keeps_input = (record.is_paused || other.is_some())
         && (peer.sent > record.consumed || peer.has_ended && !record.was_told_of_end);
-    let was_reset = matches!(peer.fault, Some((Act::Reset, _))) && !link.is_unix;
-    let is_owed = was_reset
+    let is_owed = link.was_reset()
         && record.is_paused
         && other.is_none()
         && peer.arrived > record.consumed

@@ -3,7 +3,6 @@
 use ae_net::Net;
 
 use super::partner;
-use crate::case::Act;
 use crate::link::Link;
 use crate::world::{Loop, World, ms};
 
@@ -40,8 +39,7 @@ pub(super) fn check_end(world: &World, link: &Link, quiet: std::time::Duration) 
     // TCP sends no reset once both directions have ended, and one that follows a filter's end is a close.
     let output_may_have_ended = link.peer_may_have_ended() || other.record.called_close_write;
     let is_close = output_may_have_ended && (other.peer.has_ended || other.spec.filtered);
-    let was_reset =
-        !other.is_unix && !is_close && matches!(other.peer.fault, Some((Act::Reset, _)));
+    let was_reset = other.was_reset() && !is_close;
     // A side that is paused may hold its last input for as long as the program likes.
     let longest = 1000 + 2 * link.spec.close.max(link.spec.linger) + 200;
     ensure!(
