@@ -255,8 +255,8 @@ impl Machine {
         };
         let probe = match result {
             // A handshake's only check is for a send that has to be tried again.
-            _ if !self.is_running() => return self.output.set_send_state(SendState::Ready),
-            _ if self.has_failed() => return,
+            _ if !self.was_connected() => return self.output.set_send_state(SendState::Ready),
+            _ if self.has_failed() || self.is_closed() => return,
             Ok(probe) if has_vanished(&probe) => {
                 return self.fail(io::Error::from_raw_os_error(libc::ETIMEDOUT));
             }

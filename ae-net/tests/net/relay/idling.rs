@@ -1,5 +1,6 @@
 //! A relay is idle only when no byte moves in either direction.
 
+use std::io::Read;
 use std::time::Duration;
 
 use super::*;
@@ -8,7 +9,8 @@ use crate::timeouts::in_time;
 
 suite! {
     a_trickle_in_one_direction_is_not_idling, reading_from_the_kernels_queue_is_not_idling,
-    a_silent_relay_times_out, a_stalled_relay_times_out,
+    reading_from_a_side_that_is_being_moved_is_not_idling, a_silent_relay_times_out,
+    a_stalled_relay_times_out,
 }
 
 /// Which of `a` and `b` have an idle timeout. The bytes always go from `left` to `right`.
@@ -73,6 +75,44 @@ fn reading_from_the_kernels_queue_is_not_idling(mut rig: Rig) {
             survived
         });
     }
+}
+
+/// A move takes effect when `on_data` returns, and the kernel goes on delivering until then.
+fn reading_from_a_side_that_is_being_moved_is_not_idling(mut rig: Rig) {
+    if rig.lacks(Need::SendQueue, Kind::Tcp) {
+        return;
+    }
+    in_time(&mut rig, |rig, timeout| {
+        *rig = rig.fresh();
+        let (a, _left) = rig.link(Kind::Tcp, leg());
+        let mover = leg().on_data(move |el, seen, b, data| {
+            el.set_service(b, leg()).and_then(|()| el.relay(a, b)).unwrap();
+            el.set_timeouts(a, Some(timeout), None).unwrap();
+            turn_for_a_while(el, seen, timeout * 2);
+            seen.log.push("returned");
+            data.len()
+        });
+        let (b, right) = rig.link(Kind::Tcp, mover);
+        widen(&rig.el, b);
+        _ = rig.el.write(b, pattern(SOME)).unwrap();
+        rig.settle();
+        say(&right, b"?");
+        let (start, right) = (rig.el.now(), Rc::new(right));
+        for delay in (1..=10).map(|step| timeout / 5 * step) {
+            let right = Rc::clone(&right);
+            rig.el.call_after(delay, move |el, seen| {
+                let has_read = (&*right).read(&mut [0; 20_000]).is_ok();
+                if seen.closed.is_empty() && (!has_read || el.now() > start + delay + timeout / 5) {
+                    seen.log.push("late");
+                }
+            });
+        }
+        rig.until(|seen| seen.count("returned") > 0);
+        let is_open = rig.seen.closed.is_empty();
+        let is_late = rig.seen.count("late") > 0 || rig.el.now() - start > timeout * 12 / 5;
+        assert!(is_open || is_late, "{:?} while bytes were moving", rig.seen.closed);
+        is_open
+    });
 }
 
 /// Requires a timeout once `left` has sent `len` bytes that `right` does not read.
