@@ -3,8 +3,9 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use ae_net::sim::{Client, End, Network};
-use ae_net::{Bytes, Net, Reason};
+use ae_core::{Time, Turn};
+use ae_net::sim::{__private as bare, Client, End, Network};
+use ae_net::{Address, Bytes, Net, Reason};
 use ae_testkit::sim::Sim;
 use test_support::pattern;
 
@@ -205,6 +206,31 @@ fn a_client_is_reset_when_the_upstream_is_reset_or_vanishes() {
         assert!(
             matches!(&seen.closed[..], [(Reason::Error(e), 1..)] if e.kind() == ErrorKind::ConnectionReset)
         );
+    }
+}
+
+/// The rest of the output is short, so a backend with completions would take it though the kernel is full.
+#[test]
+fn a_peer_that_never_reads_times_out_at_most_an_eighth_late() {
+    for address in [Address::Unix("/peer".into()), ([10, 0, 0, 1], 80).into()] {
+        for has_completions in [false, true] {
+            let (mut el, mut seen) = (Loop::new().unwrap(), Seen::default());
+            let network = Network::install(&mut el, 0);
+            network.set_delay(Duration::ZERO);
+            network.set_buffer_size(10_000);
+            if has_completions {
+                bare::imitate_completions(&network);
+            }
+            let _peer = bare::listen(&network, &address, 1).unwrap();
+            let conn = el.connect(address.clone(), echo().idle_timeout(8 * SECOND)).unwrap();
+            _ = el.write(conn, pattern(if address.tcp().is_some() { 21_000 } else { 11_000 }));
+            while seen.closed.is_empty() {
+                el.turn(&mut seen, Turn::FULL).unwrap();
+            }
+            assert!(matches!(seen.closed[..], [(Reason::IdleTimeout, _)]));
+            let took = el.now() - Time::default();
+            assert!((8 * SECOND..=9 * SECOND).contains(&took), "{took:?} at {address}");
+        }
     }
 }
 

@@ -65,6 +65,8 @@ impl Sent {
 pub(crate) struct Probe {
     /// The size of the kernel's send queue, or zero on a system that does not report it.
     pub(crate) send_queue: usize,
+    /// Whether this is a Unix socket that would take a send, which is then as good as delivered.
+    pub(crate) has_room: bool,
     /// How many bytes a backend with completions has yet to put in that queue.
     pub(crate) in_backend: usize,
     /// Whether the peer has closed its socket, as opposed to half-closing it, with no output lost.
@@ -264,10 +266,11 @@ impl Machine {
             Err(error) => return self.fail(error),
         };
         // A slow reader makes room long before the socket is reported writable. Where the size of the
-        // send queue does not count bytes, or is not reported, only another send shows that for sure.
+        // send queue is not reported, only another send shows that. None is tried on a socket that is
+        // known to be full: a backend with completions would take it, which would count as progress.
         let state = self.output.send_state();
         let tries = state == SendState::Blocked
-            && (self.is_unix || probe.send_queue == 0)
+            && (probe.has_room || probe.send_queue == 0)
             && probe.in_backend == 0;
         let is_guess = self.output.needs_probe();
         if self.output.record_send_queue(probe.send_queue + probe.in_backend)

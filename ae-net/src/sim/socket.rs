@@ -182,6 +182,10 @@ impl Socket {
         if stream.is_unix() { unread } else { stream.send_queue.len() }
     }
 
+    pub(crate) fn buffer_size(&self) -> usize {
+        self.kernel.borrow().capacity
+    }
+
     pub(crate) fn set_keepalive(&self, idle: Option<Duration>) {
         self.stream().keepalive = idle;
     }

@@ -175,6 +175,8 @@ impl SocketWire {
             if is_waiting { sys::unanswered_for(&self.socket) } else { Duration::ZERO };
         Ok(Probe {
             send_queue,
+            has_room: self.is_unix
+                && self.socket.send_buffer_size().is_ok_and(|size| send_queue < size),
             in_backend,
             hung_up: self.is_unix && !self.end_sent && refuses(),
             unanswered_for,

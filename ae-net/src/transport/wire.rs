@@ -303,6 +303,7 @@ fn probe_simulated(socket: &sim::Socket, now: Time) -> io::Result<Probe> {
     }
     Ok(Probe {
         send_queue,
+        has_room: socket.is_unix() && send_queue < socket.buffer_size(),
         in_backend: socket.held_by_backend(),
         hung_up: socket.is_unix() && socket.is_broken() && !socket.has_sent_end(),
         unanswered_for: socket.unanswered_for(now),
