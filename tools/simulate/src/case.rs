@@ -23,6 +23,8 @@ pub(crate) struct Conditions {
     pub(crate) failure_rate: f64,
     pub(crate) completions: bool,
     pub(crate) budget: Option<usize>,
+    /// How long the loop's side of [`Layer::Records`] takes to work through a hello.
+    pub(crate) hello_time: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -4,19 +4,20 @@
 use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
 
 use ae_net::{Address, Conn, EarlyInput, Net, Reason, Service};
 use ae_testkit::sim::Sim;
 use ae_tls::TlsService;
 
 use crate::case::{Act, Call, Callback, Reader, Spec, Who};
-use crate::records::Records;
+use crate::records::{Effort, Records};
 use crate::session::TLS;
 use crate::world::{Loop, Roles, SILENT, World, ms};
 use crate::{Layer, calls, changes, judge};
 
 /// Makes the service of `spec` twice: as a filter's server, and as its client.
-pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> Roles {
+pub(crate) fn services(spec: &Spec, layer: Layer, effort: &Rc<Effort>, index: usize) -> Roles {
     let mut service = Service::new()
         .marks(spec.marks.0, spec.marks.1)
         .max_input(spec.max_input)
@@ -40,7 +41,10 @@ pub(crate) fn services(spec: &Spec, layer: Layer, index: usize) -> Roles {
     let service = spec.callbacks.iter().fold(service, |service, &one| with_callback(service, one));
     [false, true].map(|is_client| match (spec.filtered, layer, service.clone()) {
         (false, _, service) => service,
-        (_, Layer::Records, service) => service.filter(move |_| Ok(Records::new(is_client))),
+        (_, Layer::Records, service) => {
+            let effort = Rc::clone(effort);
+            service.filter(move |_| Ok(Records::new(is_client, Some(effort.clone()))))
+        }
         (_, _, service) if is_client => {
             service.tls_client_for(TLS.clients[index % 2].clone(), "localhost")
         }

@@ -1,10 +1,14 @@
 //! A filter with the shape of TLS and none of its cost: a handshake, records, a message of its own
 //! after the handshake, a mark at the end, and an alert for a bad record.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::rc::Rc;
+use std::time::Duration;
 
 use ae_net::Filter;
+use ae_testkit::sim::Control;
 
 use crate::session::Session;
 
@@ -14,8 +18,18 @@ const DATA: u8 = 3;
 const END: u8 = 4;
 const ALERT: u8 = 5;
 
+/// The virtual time that a loop's filters spend on the hellos that they receive.
+pub(crate) struct Effort {
+    pub(crate) clock: Control,
+    pub(crate) per_hello: Duration,
+    /// How much has been spent since the judge last looked.
+    pub(crate) spent: Cell<Duration>,
+}
+
 #[derive(Default)]
 pub(crate) struct Records {
+    /// A peer has none, because it does not hold the loop up.
+    effort: Option<Rc<Effort>>,
     is_client: bool,
     /// How many of the three hellos, which the client begins, have been sent or received.
     hellos: u8,
@@ -27,8 +41,8 @@ pub(crate) struct Records {
 }
 
 impl Records {
-    pub(crate) fn new(is_client: bool) -> Records {
-        let mut records = Records { is_client, ..Records::default() };
+    pub(crate) fn new(is_client: bool, effort: Option<Rc<Effort>>) -> Records {
+        let mut records = Records { is_client, effort, ..Records::default() };
         if is_client {
             records.say_hello();
         }
@@ -53,6 +67,10 @@ impl Records {
             let len = body.len();
             match kind {
                 HELLO if self.hellos < 3 => {
+                    if let Some(effort) = &self.effort {
+                        effort.clock.advance(effort.per_hello);
+                        effort.spent.update(|spent| spent + effort.per_hello);
+                    }
                     self.hellos += 1;
                     if self.hellos < 3 { self.say_hello() } else { self.queue(TICKET, &[0; 20]) }
                 }

@@ -14,7 +14,7 @@ use crate::calls::{self, OnPurpose};
 use crate::case::{Act, Call, Callback, Case, Conditions, Ending, Route, Spec, Step, Who};
 use crate::link::Link;
 use crate::peer::{Peer, Seen};
-use crate::records::Records;
+use crate::records::{Effort, Records};
 use crate::session::{self, Session};
 use crate::{Layer, judge, program};
 
@@ -30,6 +30,7 @@ pub(crate) const SILENT: ([u8; 4], u16) = ([10, 9, 9, 9], 9);
 pub(crate) struct World {
     pub(crate) conditions: Conditions,
     pub(crate) network: Network,
+    pub(crate) effort: Rc<Effort>,
     pub(crate) services: Vec<(Rc<Spec>, Roles)>,
     /// The TCP listener of each service. All listeners are gone after the first shutdown.
     pub(crate) listeners: Vec<Option<Listener>>,
@@ -53,6 +54,8 @@ pub(crate) struct World {
     pub(crate) punctual_from: Time,
     /// When a callback last began to hold the loop up, and when it ended.
     pub(crate) busy: (Time, Time),
+    /// When the last flush ended, and how long handshakes have taken since.
+    pub(crate) handshakes: (Time, Duration),
     /// How many times `on_close` has had a key that no other callback had.
     pub(crate) unknown_closes: usize,
     /// How many times `on_accept_error` has said that a listener is full.
@@ -108,9 +111,11 @@ impl World {
         if conditions.completions {
             bare::imitate_completions(&network);
         }
+        let (clock, per_hello) = (el.backend().control().clone(), ms(conditions.hello_time));
+        let effort = Rc::new(Effort { clock, per_hello, spent: Default::default() });
         let (mut services, mut listeners) = (Vec::new(), Vec::new());
         for (index, spec) in case.services.iter().enumerate() {
-            let pair = program::services(spec, conditions.layer, index);
+            let pair = program::services(spec, conditions.layer, &effort, index);
             el.listen(listening_address(index, true, 0), pair[0].clone()).unwrap();
             let listener = el.listen(format!("ar:{}", 1 + index), pair[0].clone()).unwrap();
             let is_first =
@@ -124,6 +129,7 @@ impl World {
         World {
             conditions,
             network,
+            effort,
             services,
             listeners,
             links: Vec::new(),
@@ -139,6 +145,7 @@ impl World {
             clients_seen_at: Time::MAX,
             punctual_from: Time::default(),
             busy: Default::default(),
+            handshakes: Default::default(),
             unknown_closes: 0,
             refusals: 0,
             rest: [0; 3],
@@ -149,7 +156,7 @@ impl World {
 
     pub(crate) fn new_session(&self, index: usize, is_client: bool) -> Box<dyn Session> {
         match self.conditions.layer {
-            Layer::Records => Box::new(Records::new(is_client)),
+            Layer::Records => Box::new(Records::new(is_client, None)),
             Layer::Tls => Box::new(session::tls(is_client, index)),
         }
     }

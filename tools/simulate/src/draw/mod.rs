@@ -50,6 +50,7 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
         failure_rate: draw.pick(&[0.0, 0.0, 0.0, 0.05]),
         budget: draw.sometimes(0.15, |draw| 10 * draw.len()),
         completions: draw.random.chance(0.3),
+        hello_time: 0,
     };
     let mut services: Vec<Spec> = (0..draw.services).map(|_| draw.spec(layer)).collect();
     let is_focused = draw.random.chance(0.67);
@@ -83,6 +84,12 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
             DropTheLoop,
         ])
     };
+    // More handshakes come at once than a turn has time for.
+    if layer == Layer::Records && !has_opening && draw.random.chance(0.15) {
+        (network.hello_time, services[0].filtered) = (draw.pick(&[1, 30]), true);
+        let at = draw.random.below(steps.len() as u64) as usize;
+        steps.splice(at..at, vec![Step::Dial { service: 0, unix: false }; 5]);
+    }
     Case { seed, network, services, steps, ending }
 }
 

@@ -1,5 +1,7 @@
 //! What connections may cost: memory, the work of one turn, and wake-ups while nothing happens.
 
+use std::time::Duration;
+
 use ae_core::Time;
 use ae_net::Net;
 
@@ -72,6 +74,10 @@ pub(crate) fn after_write(el: &Loop, world: &World) {
 pub(crate) fn after_flush(el: &Loop, world: &mut World) {
     let is_within = world.conditions.budget.is_none_or(|budget| el.memory_in_use() <= budget);
     ensure!(is_within || world.depth > 0, "the connections hold more than the budget");
+    let (since, spent) = std::mem::replace(&mut world.handshakes, (el.now(), Duration::ZERO));
+    // The step that uses the share up is finished.
+    let share = (el.now() - since) / 5 + world.effort.per_hello;
+    ensure!(spent <= share, "handshakes take too much of a turn");
     let is_regular =
         !world.has_panicked && !world.has_nested && world.conditions.failure_rate == 0.0;
     for link in &mut world.links {

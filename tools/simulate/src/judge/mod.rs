@@ -24,6 +24,11 @@ use crate::world::{Loop, World, ms};
 /// Notes what the peers' kernels have got, and checks that each connection that has ended had a
 /// cause.
 pub(crate) fn observe(el: &Loop, world: &mut World) {
+    let spent = world.effort.spent.take();
+    world.handshakes.1 += spent;
+    if !spent.is_zero() {
+        world.punctual_from = world.punctual_from.max(el.now()) + 2 * spent;
+    }
     let mut ended = Vec::new();
     for (index, link) in world.links.iter_mut().enumerate() {
         link.peer.observe(el.now());
