@@ -87,8 +87,9 @@ pub(crate) fn case(seed: u64, layer: Layer) -> Case {
     // More handshakes come at once than a turn has time for.
     if layer == Layer::Records && !has_opening && draw.random.chance(0.15) {
         (network.hello_time, services[0].filtered) = (draw.pick(&[1, 30]), true);
+        services[0].handshake = draw.pick(&[10_000, 5 * network.hello_time]);
         let at = draw.random.below(steps.len() as u64) as usize;
-        steps.splice(at..at, vec![Step::Dial { service: 0, unix: false }; 5]);
+        steps.splice(at..at, vec![Step::Dial { service: 0, unix: false }; 8]);
     }
     Case { seed, network, services, steps, ending }
 }

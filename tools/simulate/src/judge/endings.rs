@@ -112,17 +112,7 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
             ) || link.route.is_some() && (can_fail || link.is_unix && peer.fault.is_some())
         }
         Reason::HandshakeFailed(_) => {
-            // The wait behind other handshakes does not count, so a client that answers at once is in time.
-            let is_prompt = link.route.is_none()
-                && record.last_touched == Time::default()
-                && peer.appetite.is_none()
-                && !record.has_moved
-                && link.header.is_none()
-                && world.busy == Default::default()
-                && !can_fail
-                && spec.handshake > 4 * (world.conditions.hello_time + world.conditions.delay)
-                && world.conditions.hello_time > 0;
-            let is_late = has_passed(Some(spec.handshake), link.began) && !is_prompt;
+            let is_late = has_passed(Some(spec.handshake), link.began);
             spec.filtered && !record.has_opened && (peer.fault.is_some() || is_late)
         }
         _ => {

@@ -121,6 +121,32 @@ fn check_opening(el: &Loop, world: &World, link: &Link) {
             peer.stream
         );
     }
+    // The wait behind other handshakes does not count, so a client that answers at once is in time.
+    // Delayed packets come in pieces, and a peer can act on only one in each of the loop's slow turns.
+    let (spec, conditions) = (&link.spec, &world.conditions);
+    let is_prompt = link.record.last_touched == Time::default()
+        && peer.appetite.is_none()
+        && peer.fault.is_none()
+        && conditions.delay == 0
+        && spec.handshake > 4 * conditions.hello_time;
+    let is_welcome = link.listener.is_some_and(|service| world.listeners[service].is_some())
+        && link.header.is_none()
+        && spec.max_connections > world.links.len()
+        && !world.has_shut_down
+        && conditions.budget.is_none();
+    let is_regular = conditions.failure_rate == 0.0 && world.busy == Default::default();
+    if conditions.hello_time > 0
+        && is_prompt
+        && is_welcome
+        && is_regular
+        && spec.has(Callback::Open)
+    {
+        ensure!(
+            link.record.has_opened || peer.seen.is_none(),
+            "a handshake times out while it waits its turn: {}",
+            peer.stream
+        );
+    }
 }
 
 /// Checks that the program has heard of each client that a full listener has turned away.
