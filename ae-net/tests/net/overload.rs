@@ -4,8 +4,11 @@ use std::cell::Cell;
 use std::io::{self, IoSlice, Read, Write};
 use std::rc::Rc;
 
+use ae_core::EventLoop;
+use ae_net::sim::Network;
 use ae_net::{Bytes, Filter, Net, Reason};
 use ae_testkit::CountingAllocator;
+use ae_testkit::sim::Sim;
 
 use crate::link::*;
 use crate::rig::*;
@@ -100,15 +103,12 @@ fn short_shared_messages_are_shared_by_slow_readers(mut rig: Rig) {
     assert!(members[..2].iter().all(|(_, peer)| rig.hear(peer, all.len()) == all));
 }
 
-/// A filter whose handshake reads one byte, and then takes a millisecond.
-struct Costly(Rc<Cell<usize>>);
+/// A filter that has only a handshake.
+struct Handshake<F>(F);
 
-impl Filter for Costly {
+impl<F: FnMut(&mut dyn Read) -> io::Result<()> + 'static> Filter for Handshake<F> {
     fn handshake(&mut self, socket: &mut dyn Read) -> io::Result<()> {
-        socket.read_exact(&mut [0])?;
-        std::thread::sleep(ms(1));
-        self.0.update(|count| count + 1);
-        Ok(())
+        (self.0)(socket)
     }
 
     fn read(&mut self, socket: &mut dyn Read, plain: &mut [u8]) -> io::Result<usize> {
@@ -132,7 +132,13 @@ impl Filter for Costly {
 fn storm(rig: &mut Rig, service: Service) -> (Vec<socket2::Socket>, Rc<Cell<usize>>) {
     let count = Rc::new(Cell::new(0));
     let for_filter = Rc::clone(&count);
-    let address = rig.listen(service.filter(move |_| Ok(Costly(for_filter.clone()))));
+    let costly = move |socket: &mut dyn Read| {
+        socket.read_exact(&mut [0])?;
+        std::thread::sleep(ms(1));
+        for_filter.update(|count| count + 1);
+        Ok(())
+    };
+    let address = rig.listen(service.filter(move |_| Ok(Handshake(costly.clone()))));
     let crowd: Vec<_> = (0..200).map(|_| dial(&address)).collect();
     crowd.iter().for_each(|client| say(client, b"h"));
     (crowd, count)
@@ -156,6 +162,40 @@ fn a_handshake_that_waits_its_turn_does_not_time_out(mut rig: Rig) {
     let (_crowd, _) = storm(&mut rig, recorder().handshake_timeout(ms(50)));
     rig.until(|seen| seen.log.len() == 200);
     assert_eq!(rig.seen.count("open"), 200, "{:?}", rig.seen.closed.first());
+}
+
+/// The first steps take a second each, so they wait from 0 to 9 s. The bytes that end the handshakes
+/// come after 11.2 s, which is too late for two.
+#[test]
+fn the_wait_behind_other_handshakes_is_added_to_the_timeout() {
+    let (mut el, mut closed) = (EventLoop::<Vec<Reason>, Sim>::new().unwrap(), Vec::new());
+    Network::install(&mut el, 0).set_delay(ms(0));
+    let clock = el.backend().control().clone();
+    let service = el
+        .service()
+        .filter(move |_| {
+            let mut clock = Some(clock.clone());
+            Ok(Handshake(move |socket: &mut dyn Read| {
+                if clock.is_some() {
+                    socket.read_exact(&mut [0])?;
+                    clock.take().unwrap().advance(ms(1000));
+                }
+                socket.read_exact(&mut [0])
+            }))
+        })
+        .on_close(|_, closed, _, reason| closed.push(reason))
+        .handshake_timeout(ms(9500))
+        .on_open(|el, _, conn| el.abort(conn).unwrap());
+    let listener = el.listen("10.0.0.1:80", service).unwrap();
+    for _ in 0..10 {
+        let client = el.connect("10.0.0.1:80", el.service()).unwrap();
+        _ = el.write(client, b"1").unwrap();
+        el.call_after(ms(11_200), move |el, _| _ = el.write(client, b"2"));
+    }
+    el.call_after(ms(12_000), move |el, _| el.close_listener(listener).unwrap());
+    el.run_until_idle(&mut closed).unwrap();
+    let opened = closed.iter().filter(|why| matches!(why, Reason::Aborted)).count();
+    assert_eq!((opened, closed.len()), (8, 10), "{closed:?}");
 }
 
 fn freed_memory_returns_to_the_system(mut rig: Rig) {
