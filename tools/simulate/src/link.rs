@@ -49,6 +49,8 @@ pub(crate) struct Record {
     pub(crate) passed_max_output: bool,
     /// Whether the budget could explain the end of the connection.
     pub(crate) may_be_evicted: bool,
+    /// Whether the idle timeout had passed by its end. Its partner's bytes can move before `on_close`.
+    pub(crate) was_idle: bool,
     pub(crate) offered: usize,
     pub(crate) consumed: usize,
     pub(crate) is_in_on_data: bool,

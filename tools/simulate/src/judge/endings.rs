@@ -153,6 +153,7 @@ pub(super) fn check_cause(el: &Loop, world: &mut World, index: usize) {
         reasons.any(|reason| is_caused(world, link, &reason, now)),
         "a connection ends for no reason: {index}"
     );
+    world.links[index].record.was_idle = is_caused(world, link, &IdleTimeout, now);
 }
 
 pub(crate) fn on_timeout(el: &Loop, world: &mut World, index: usize, reason: &Reason) {
@@ -184,7 +185,9 @@ pub(crate) fn on_close(el: &mut Loop, world: &mut World, index: usize, reason: &
     };
     let name = format!("{reason:?}").split('(').next().unwrap_or_default().to_owned();
     ensure!(
-        is_caused(world, link, reason, gone_at) || peer.last_delivery > gone_at,
+        is_caused(world, link, reason, gone_at)
+            || peer.last_delivery > gone_at
+            || matches!(reason, Reason::IdleTimeout) && record.was_idle,
         "{name} has no cause: {reason} on {index}"
     );
     let is_timeout = matches!(reason, Reason::IdleTimeout | Reason::ReadTimeout);

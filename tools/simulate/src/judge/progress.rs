@@ -142,7 +142,7 @@ fn check_opening(el: &Loop, world: &World, link: &Link) {
         && spec.has(Callback::Open)
     {
         ensure!(
-            link.record.has_opened || peer.seen.is_none(),
+            link.conn.is_some() || peer.seen.is_none(),
             "a handshake times out while it waits its turn: {}",
             peer.stream
         );
@@ -300,7 +300,9 @@ fn check_flow(el: &Loop, link: &Link, other: Option<&Link>) {
         ensure!(peer.received.len() >= record.written.len(), "output is not sent");
         let is_writing = !record.called_close && !record.called_close_write;
         let is_fed = record.unfed == 0 && !(record.awaits_drained && spec.has(Callback::Drained));
-        ensure!(is_fed || !is_writing || other.is_some(), "`on_drained` does not come");
+        // A stop may have ended the output before a move made it full.
+        let has_ended = !is_writing || record.was_closed_by_stop && peer.seen == Some(Seen::End);
+        ensure!(is_fed || has_ended || other.is_some(), "`on_drained` does not come");
         ensure!(
             !record.awaits_flush || !spec.has(Callback::Drained),
             "`on_drained` does not follow `poll_flush`"
