@@ -18,7 +18,9 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
         let (deadline, (from, until)) = (since.max(link.began) + timeout, world.busy);
         // A timeout that passes while the loop is busy is extended by as long as the loop was late.
         let extended = until + (until - (from + timeout)).min(timeout);
-        now >= deadline && (deadline <= from || now < until || now >= extended)
+        // A connect or a handshake may have used its one extension under an earlier service's timeout.
+        let may_have_used_it = record.has_moved && !record.has_opened;
+        now >= deadline && (deadline <= from || now < until || now >= extended || may_have_used_it)
     };
     let is_half_closed = |link: &Link| {
         link.record.called_close_write
