@@ -64,8 +64,8 @@ pub(crate) struct World {
     pub(crate) rest: [u64; 3],
     /// The keys that have been detached, and whose `on_close` has yet to come.
     pub(crate) detached: Vec<Conn>,
-    /// When a byte last moved or the time last changed, and how many turns there have been since.
-    turns: (Time, u32),
+    /// The time and the count of consumed bytes, and how many turns have changed neither and moved no byte.
+    turns: ((Time, usize), u32),
 }
 
 pub(crate) fn ms(count: u64) -> Duration {
@@ -205,8 +205,9 @@ fn add_hooks(el: &mut Loop) {
             el.call_after(Duration::ZERO, |_, _| {});
         }
         judge::after_flush(el, world);
+        let now = (el.now(), world.links.iter().map(|link| link.record.consumed).sum());
         let (since, count) = &mut world.turns;
-        (*since, *count) = (el.now(), if *since == el.now() { *count + 1 } else { 0 });
+        (*since, *count) = (now, if *since == now { *count + 1 } else { 0 });
         ensure!(*count < SPIN_LIMIT, "the loop spins");
     });
 }

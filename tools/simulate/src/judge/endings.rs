@@ -114,7 +114,9 @@ fn is_caused(world: &World, link: &Link, reason: &Reason, now: Time) -> bool {
             ) || link.route.is_some() && (can_fail || link.is_unix && peer.fault.is_some())
         }
         Reason::HandshakeFailed(_) => {
-            let is_late = has_passed(Some(spec.handshake), link.began);
+            // A handshake that waited its turn while the loop was busy gets that time, and no extension.
+            let with_wait = link.began + ms(spec.handshake) + (world.busy.1 - world.busy.0);
+            let is_late = has_passed(Some(spec.handshake), link.began) || now >= with_wait;
             spec.filtered && !record.has_opened && (peer.fault.is_some() || is_late)
         }
         _ => {
