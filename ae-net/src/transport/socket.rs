@@ -173,10 +173,10 @@ impl SocketWire {
         let is_waiting = !self.is_unix && (send_queue > 0 || self.end_sent);
         let unanswered_for =
             if is_waiting { sys::unanswered_for(&self.socket) } else { Duration::ZERO };
+        let is_below_limit = || self.socket.send_buffer_size().is_ok_and(|size| send_queue < size);
         Ok(Probe {
             send_queue,
-            has_room: self.is_unix
-                && self.socket.send_buffer_size().is_ok_and(|size| send_queue < size),
+            has_room: self.is_unix && (send_queue == 0 || is_below_limit()),
             in_backend,
             hung_up: self.is_unix && !self.end_sent && refuses(),
             unanswered_for,
