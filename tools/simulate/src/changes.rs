@@ -121,9 +121,9 @@ pub(crate) fn start_filter(
     record_move(el, world, index, spec);
     let link = &mut world.links[index];
     link.began = el.now();
-    link.record.filter_began_at = Some(link.peer.sent);
+    link.record.filter_began_at = Some(link.peer.sent());
     link.peer.start_session(session, link.record.written.len());
-    if link.peer.has_ended || link.peer.sent > link.record.consumed {
+    if link.peer.has_ended || link.peer.sent() > link.record.consumed {
         link.peer.fault.get_or_insert((Act::BadRecord, el.now()));
     }
 }

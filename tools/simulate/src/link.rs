@@ -173,7 +173,7 @@ impl Link {
     pub(crate) fn is_idle(&self) -> bool {
         let record = &self.record;
         let is_plain = !self.spec.filtered && self.header.is_none() && record.relay.is_none();
-        let has_all_input = self.peer.sent == record.offered && self.peer.pending.is_empty();
+        let has_all_input = self.peer.sent() == record.offered && self.peer.pending.is_empty();
         let is_quiet = record.writes == 0 && has_all_input;
         record.has_opened && self.is_undisturbed() && is_plain && is_quiet
     }

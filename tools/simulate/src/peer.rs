@@ -52,8 +52,7 @@ pub(crate) struct Peer {
     marks: VecDeque<(usize, Mark)>,
     /// All the plain bytes that have been sent.
     pub(crate) plain: Vec<u8>,
-    /// How many plain bytes have been sent, and how many have reached the program's kernel whole.
-    pub(crate) sent: usize,
+    /// How many of them have reached the program's kernel whole.
     pub(crate) arrived: usize,
     pub(crate) has_ended: bool,
     pub(crate) end_has_arrived: bool,
@@ -132,6 +131,11 @@ impl Peer {
             _ => self.pending.push_back(act),
         }
         self.serve(now);
+    }
+
+    /// How many plain bytes have been sent.
+    pub(crate) fn sent(&self) -> usize {
+        self.plain.len()
     }
 
     /// Notes what the two kernels have acknowledged to each other by now.
@@ -235,15 +239,14 @@ impl Peer {
         let mut mark = None;
         match (act, &mut self.session) {
             (Act::Send(len), session) => {
-                let range = self.sent..self.sent + len;
+                let range = self.plain.len()..self.plain.len() + len;
                 let plain: Vec<u8> = range.map(|at| FROM_A_PEER | byte(self.stream, at)).collect();
                 match session {
                     Some(session) => session.write(&plain),
                     None => self.outgoing.extend(&plain),
                 }
                 self.plain.extend(plain);
-                self.sent += len;
-                mark = Some(Mark::Plain(self.sent));
+                mark = Some(Mark::Plain(self.sent()));
             }
             (Act::End, session) => {
                 session.iter_mut().for_each(|session| session.end());

@@ -95,7 +95,7 @@ pub(crate) fn on_end(world: &mut World, index: usize, rest: &[u8]) {
     ensure!(!is_over && !record.is_in_on_data, "`on_end` is called out of turn");
     if link.spec.has(Callback::Data) {
         ensure!(record.consumed + rest.len() == record.offered, "`on_end` gets the wrong rest");
-        let due = if link.peer.fault.is_some() { link.peer.arrived } else { link.peer.sent };
+        let due = if link.peer.fault.is_some() { link.peer.arrived } else { link.peer.sent() };
         ensure!(record.offered >= due, "`on_end` comes before all input");
     }
     record.was_told_of_end = true;

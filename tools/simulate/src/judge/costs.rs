@@ -28,8 +28,8 @@ fn kept(link: &Link) -> usize {
 /// More than a connection can hold, judging by what it has been sent and given.
 pub(super) fn most_memory(world: &World, link: &Link) -> usize {
     let relayed =
-        partner(world, link).map_or(0, |other| other.peer.wire_arrived.max(other.peer.sent));
-    let bytes = link.peer.wire_arrived.max(link.peer.sent)
+        partner(world, link).map_or(0, |other| other.peer.wire_arrived.max(other.peer.sent()));
+    let bytes = link.peer.wire_arrived.max(link.peer.sent())
         + link.record.written.len()
         + link.record.largest_write
         + relayed;
@@ -174,7 +174,7 @@ pub(super) fn at_rest(el: &Loop, world: &mut World, (turns, millis): (u64, u64))
         let unconsumed = live(world).map(|link| {
             // A peer that has left no longer sees what arrives.
             let arrived =
-                if link.peer.fault.is_some() { link.peer.sent } else { link.peer.arrived };
+                if link.peer.fault.is_some() { link.peer.sent() } else { link.peer.arrived };
             let len = arrived.max(link.record.offered).saturating_sub(link.record.consumed);
             if link.record.called_close { 0 } else { len }
         });

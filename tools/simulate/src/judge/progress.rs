@@ -21,7 +21,10 @@ pub(crate) fn while_waiting(el: &Loop, world: &mut World, wait: (u64, u64)) {
     super::costs::at_rest(el, world, wait);
     let world = &*world;
     check_stops(el, world);
-    world.links.iter().for_each(|link| check_opening(el, world, link));
+    for link in &world.links {
+        check_opening(el, world, link);
+        check_handshake_wait(world, link);
+    }
     check_refusals(el, world);
     let live =
         || world.links.iter().filter(|link| link.conn.is_some() && link.record.gone_at.is_none());
@@ -121,9 +124,12 @@ fn check_opening(el: &Loop, world: &World, link: &Link) {
             peer.stream
         );
     }
-    // The wait behind other handshakes does not count, so a client that answers at once is in time.
+}
+
+/// Checks that the wait behind other handshakes does not time out a client that answers at once.
+fn check_handshake_wait(world: &World, link: &Link) {
+    let (peer, spec, conditions) = (&link.peer, &link.spec, &world.conditions);
     // Delayed packets come in pieces, and a peer can act on only one in each of the loop's slow turns.
-    let (spec, conditions) = (&link.spec, &world.conditions);
     let is_prompt = link.record.last_touched == Time::default()
         && peer.appetite.is_none()
         && peer.fault.is_none()
@@ -392,7 +398,7 @@ fn check_timeouts(el: &Loop, link: &Link, other: Option<&Link>, quiet: Quiet) {
     }
     // A failed connection waits for the program or the relay to take the input that it has.
     let keeps_input = (record.is_paused || other.is_some())
-        && (peer.sent > record.consumed || peer.has_ended && !record.was_told_of_end);
+        && (peer.sent() > record.consumed || peer.has_ended && !record.was_told_of_end);
     let is_owed = link.was_reset()
         && record.is_paused
         && other.is_none()

@@ -81,7 +81,7 @@ pub(super) fn check_bytes(
     // Without `on_data`, input is discarded unseen until the relay begins.
     let start = source.and_then(|source| match source.spec.has(Callback::Data) {
         true => Some(source.record.consumed).filter(|&at| is_from_peer(&relayed, source, at)),
-        false => (0..=source.peer.sent).rev().find(|&at| is_from_peer(&relayed, source, at)),
+        false => (0..=source.peer.sent()).rev().find(|&at| is_from_peer(&relayed, source, at)),
     });
     ensure!(relayed.is_empty() || start.is_some(), "a relay passes on the wrong bytes: {index}");
     (own, relayed, start)
@@ -138,7 +138,7 @@ fn check_output(world: &World, link: &Link, index: usize) {
             may_have_ended || peer.seen != Some(Seen::End),
             "rule 3, a stream that is cut off ends normally: {index}"
         );
-        let is_left_to_kernel = record.handed_all_over == Some(peer.sent) && source.is_none();
+        let is_left_to_kernel = record.handed_all_over == Some(peer.sent()) && source.is_none();
         ensure!(
             !is_left_to_kernel || peer.seen == Some(Seen::End),
             "rule 3, a stream that the kernel has whole is reset: {index}"
